@@ -1,0 +1,1 @@
+"""Bayesian optimisation over manifolds and large boxes, inside Ax."""

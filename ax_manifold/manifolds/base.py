@@ -1,0 +1,215 @@
+"""The contract that every manifold, with its domain, keeps."""
+
+from __future__ import annotations
+
+import math
+from abc import abstractmethod
+from functools import cached_property
+from typing import ClassVar
+
+import geoopt
+import torch
+from torch import Tensor
+
+from ax_manifold.manifolds.linalg import dot, norm, normal, safe_sqrt, squared_distances, uniform
+
+TOLERANCE = 1e-9
+
+
+class Manifold(geoopt.Manifold):
+    """A geoopt manifold together with the domain that is searched on it.
+
+    A point is a flat `... x width` tensor of the scalars that Ax stores, in the user's units.
+    A tangent vector has the same shape, in coordinates where the metric is the dot product.
+    Every method broadcasts over leading axes and keeps the caller's device.
+
+    Attributes:
+        shape: The shape of a value as the user sees it.
+        width: The number of scalars in a point.
+        dim: The intrinsic dimension.
+        unit_width: The number of uniform draws that `from_unit` turns into a point.
+        restricted: Whether the domain is smaller than the manifold.
+        discrete: Whether `snap` moves points.
+        kernels: The names of the intrinsic kernels that exist here, the default first.
+    """
+
+    ndim = 1
+    reversible = False
+    restricted = False
+    discrete = False
+    kernels: ClassVar[tuple[str, ...]] = ()
+
+    def __init__(self, shape: tuple[int, ...], dim: int, width: int | None = None) -> None:
+        super().__init__()
+        self.name = type(self).__name__
+        self.shape, self.dim = shape, dim
+        self.width = self.unit_width = math.prod(shape) if width is None else width
+
+    def extra_repr(self) -> str:
+        return " x ".join(map(str, self.shape))
+
+    # Values
+
+    def pack(self, value: Tensor) -> Tensor:
+        """`... x *shape` -> `... x width`."""
+        return value.flatten(-len(self.shape))
+
+    def unpack(self, x: Tensor) -> Tensor:
+        """`... x width` -> `... x *shape`."""
+        return x.unflatten(-1, self.shape)
+
+    def defect(self, x: Tensor) -> Tensor:
+        """How far `x` lies from the manifold, in the user's units: `...`."""
+        return (x - self.projx(x)).norm(dim=-1)
+
+    def rounding_error(self, x: Tensor) -> Tensor:
+        """The largest `defect` that rounding to two decimals explains: `...`."""
+        return torch.full_like(x[..., 0], min(0.00501 * math.sqrt(self.width), 0.05))
+
+    def canonical(self, x: Tensor) -> Tensor:
+        """The preferred spelling of a point that has several."""
+        return x
+
+    # Geometry
+
+    @abstractmethod
+    def embed(self, x: Tensor) -> Tensor:
+        """Equivariant Euclidean coordinates, equal for all spellings of a point: `... x f`."""
+
+    def inner(
+        self, x: Tensor, u: Tensor, v: Tensor | None = None, *, keepdim: bool = False
+    ) -> Tensor:
+        return (u * (u if v is None else v)).sum(-1, keepdim=keepdim)
+
+    def proju(self, x: Tensor, u: Tensor) -> Tensor:
+        return u
+
+    def egrad2rgrad(self, x: Tensor, u: Tensor) -> Tensor:
+        return self.proju(x, u)
+
+    def retr(self, x: Tensor, u: Tensor) -> Tensor:
+        return self.expmap(x, u)
+
+    def transp(self, x: Tensor, y: Tensor, v: Tensor) -> Tensor:
+        return v
+
+    def displacement(self, x: Tensor, y: Tensor) -> Tensor:
+        """A cheap stand-in for `logmap`, right to first order."""
+        return self.logmap(x, y)
+
+    def dist2(self, x: Tensor, y: Tensor, *, keepdim: bool = False) -> Tensor:
+        return self.inner(x, self.logmap(x, y), keepdim=keepdim)
+
+    def dist(self, x: Tensor, y: Tensor, *, keepdim: bool = False) -> Tensor:
+        return safe_sqrt(self.dist2(x, y, keepdim=keepdim))
+
+    def geodesic_dist2(self, x: Tensor, y: Tensor) -> Tensor:
+        """Squared distances for the geodesic kernels: `... x n x m` from n and m points."""
+        return self.dist2(x.unsqueeze(-2), y.unsqueeze(-3))
+
+    def _check_point_on_manifold(
+        self, x: Tensor, *, atol: float = 1e-5, rtol: float = 1e-5
+    ) -> tuple[bool, str | None]:
+        ok = bool((self.defect(x) <= atol + rtol * x.norm(dim=-1)).all())
+        return ok, None if ok else "the point is off the manifold"
+
+    def _check_vector_on_tangent(
+        self, x: Tensor, u: Tensor, *, atol: float = 1e-5, rtol: float = 1e-5
+    ) -> tuple[bool, str | None]:
+        ok = torch.allclose(self.proju(x, u), u, atol=atol, rtol=rtol)
+        return ok, None if ok else "the vector is not tangent"
+
+    # Domain
+
+    @abstractmethod
+    def from_unit(self, unit: Tensor) -> Tensor:
+        """Take uniform `... x unit_width` draws to uniform points of a set holding the domain."""
+
+    def component_bounds(self) -> Tensor:
+        """A `2 x width` box that holds the canonical spelling of every point of the domain."""
+        return torch.tensor([[-1.0], [1.0]], dtype=torch.float64).repeat(1, self.width)
+
+    def center(self) -> Tensor | None:
+        """The middle of the domain, if any point stands out."""
+        return None
+
+    def contains(self, x: Tensor) -> Tensor:
+        """Whether points of the manifold lie in the domain: `...`."""
+        return torch.ones_like(x[..., 0], dtype=torch.bool)
+
+    def confine(self, x: Tensor) -> Tensor:
+        """The point of the domain nearest to a point of the manifold."""
+        return x
+
+    def snap(self, x: Tensor) -> Tensor:
+        """Round the discrete components. `contains` tells whether the result is feasible."""
+        return x
+
+    def pinned(self, x: Tensor) -> Manifold:
+        """The domain in which each row of `x` keeps its discrete components."""
+        return self
+
+    def move(self, x: Tensor, u: Tensor) -> Tensor:
+        """Step along `u` and stay in the domain."""
+        return self.confine(self.retr(x, u))
+
+    def feasible_part(self, x: Tensor, u: Tensor) -> Tensor:
+        """`u` without the part that leaves the domain at once."""
+        if not self.restricted:
+            return u
+        step = 1e-6 * self.spread / norm(u)
+        return self.displacement(x, self.move(x, step * u)) / step
+
+    def random_direction(self, x: Tensor, generator: torch.Generator) -> Tensor:
+        """Uniformly random unit tangent vectors at `x`."""
+        u = self.proju(x, normal(*x.shape, generator=generator).to(x))
+        return u / norm(u)
+
+    def perturb(self, x: Tensor, radius: Tensor, generator: torch.Generator) -> Tensor:
+        """Random neighbours of `n x width` points, `radius` (`n x 1`) spreads away."""
+        return self.move(x, radius * self.spread * self.random_direction(x, generator))
+
+    def scatter(self, count: int, generator: torch.Generator) -> Tensor:
+        """Cheap points all over the domain, its boundary included: `count x width`."""
+        return self.confine(self.from_unit(uniform(count, self.unit_width, generator=generator)))
+
+    def sample(self, count: int, generator: torch.Generator) -> Tensor:
+        """Uniform points of the domain: `count x width`."""
+        return self.design(uniform(count, self.unit_width, generator=generator), generator)
+
+    def design(self, unit: Tensor, generator: torch.Generator) -> Tensor:
+        """Uniform points of the domain, as evenly spread as `unit` (`n x unit_width`) allows."""
+        x = self.from_unit(unit)
+        outside = (~self.contains(x)).nonzero().squeeze(-1)
+        if len(outside) == 0:
+            return x
+        draws = min(256 * len(outside), max(1, 2**20 // self.unit_width))
+        spare = self.from_unit(uniform(draws, self.unit_width, generator=generator).to(unit))
+        spare = spare[self.contains(spare)][: len(outside)]
+        x[outside[: len(spare)]] = spare
+        rest = outside[len(spare) :]
+        if len(rest) > 0:
+            x[rest] = self.walk(self.confine(x[rest]), generator)
+        return x
+
+    def walk(self, x: Tensor, generator: torch.Generator) -> Tensor:
+        """Mix `n x width` points of a domain too small for rejection towards its uniform law."""
+        return x
+
+    @cached_property
+    def spread(self) -> float:
+        """The root mean square distance between embedded points of the domain."""
+        features = self.embed(self.scatter(64, torch.Generator().manual_seed(0)))
+        return max(float(squared_distances(features, features).mean().sqrt()), 1e-9)
+
+
+def unit_angle(x: Tensor, y: Tensor) -> Tensor:
+    """The angle between unit vectors, accurate at 0 and at pi where arccos is not: `... x 1`."""
+    return 2 * torch.atan2(norm(x - y), norm(x + y))
+
+
+def perpendicular(x: Tensor) -> Tensor:
+    """Some unit vector at a right angle to the unit vector `x`."""
+    axis = torch.zeros_like(x).scatter(-1, x.abs().argmin(-1, keepdim=True), 1.0)
+    u = axis - dot(x, axis) * x
+    return u / norm(u)

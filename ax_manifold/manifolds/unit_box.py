@@ -1,0 +1,89 @@
+"""Unit vectors whose components are bounded: the domain of spheres and simplices."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from ax_manifold.manifolds.linalg import TINY, dot, safe_sqrt, uniform
+
+
+def innermost(low: Tensor, high: Tensor) -> Tensor:
+    """The shortest vector of a box."""
+    return torch.zeros_like(low).clamp(low, high)
+
+
+def outermost(low: Tensor, high: Tensor) -> Tensor:
+    """A longest vector of a box."""
+    return torch.where(low.abs() > high.abs(), low, high)
+
+
+def nearest_unit_vector(x: Tensor, low: Tensor, high: Tensor) -> Tensor:
+    """A unit vector of the box, the nearest to `x` whenever clip(t x) reaches length one.
+
+    The squared length of clip(t x) is piecewise linear in t^2, so a binary search over its
+    knots finds t exactly.
+    """
+    x = torch.where(x.abs() < 1e-100, 0.0, x)
+    divisor = torch.where(x == 0, math.inf, x)
+    knots = torch.cat([torch.zeros_like(x[..., :1]), low / divisor, high / divisor], -1)
+    knots = knots.clamp_min(0).sort(-1).values
+
+    def squared_length(t: Tensor) -> Tensor:
+        clipped = (t * x).clamp(low, high)
+        return dot(clipped, clipped)
+
+    left = torch.zeros_like(x[..., :1], dtype=torch.long)
+    right = left + knots.shape[-1] - 1
+    for _ in range(knots.shape[-1].bit_length()):
+        middle = (left + right) // 2
+        short = squared_length(knots.gather(-1, middle)) < 1
+        left, right = torch.where(short, middle, left), torch.where(short, right, middle)
+    before, after = knots.gather(-1, left), knots.gather(-1, right)
+    start, end = squared_length(before), squared_length(after)
+    share = ((1 - start) / (end - start).clamp_min(TINY)).clamp(0, 1)
+    y = (torch.lerp(before**2, after**2, share).sqrt() * x).clamp(low, high)
+
+    # If x points away from the box, no t is enough: go on towards the farthest corner.
+    onward, missing = outermost(low, high) - y, 1 - dot(y, y)
+    along, length = dot(y, onward), dot(onward, onward).clamp_min(TINY)
+    step = ((safe_sqrt(along**2 + length * missing) - along) / length).clamp(0, 1)
+    return torch.where(missing > 1e-13, (y + step * onward).clamp(low, high), y)
+
+
+def pairwise_walk(
+    x: Tensor,
+    low: Tensor,
+    high: Tensor,
+    shift: Callable[[Tensor, Tensor, Tensor], tuple[Tensor, Tensor]],
+    allowed: Callable[[Tensor], Tensor],
+    generator: torch.Generator,
+) -> Tensor:
+    """A Metropolis walk that moves disjoint pairs of components at once.
+
+    Args:
+        x: `n x width` starting points.
+        low: The lower bound of each component.
+        high: The upper bound of each component.
+        shift: Takes both halves of the pairs and a signed step to new halves. It must keep the
+            manifold's measure, and the opposite step must undo it.
+        allowed: Any further condition on whole points.
+        generator: The source of randomness.
+    """
+    count, width = x.shape
+    for _ in range(300):
+        order = torch.randperm(width, generator=generator).to(x.device)
+        first, second = order[: width // 2], order[width // 2 : 2 * (width // 2)]
+        room = torch.minimum((high - low)[first], (high - low)[second])
+        size = 100.0 ** -(uniform(count, 1, generator=generator).to(x) ** 2)
+        step = room * size * (2 * uniform(count, len(first), generator=generator).to(x) - 1)
+        a, b = shift(x[:, first], x[:, second], step)
+        fits = (a >= low[first]) & (a <= high[first]) & (b >= low[second]) & (b <= high[second])
+        proposal = x.clone()
+        proposal[:, first] = torch.where(fits, a, x[:, first])
+        proposal[:, second] = torch.where(fits, b, x[:, second])
+        x = torch.where(allowed(proposal).unsqueeze(-1), proposal, x)
+    return x
