@@ -102,7 +102,9 @@ class Box(Manifold):
         lengths = (matrix * self.span).norm(dim=-1).clamp_min(TINY)
         limits = (limits - matrix @ self.middle) / lengths
         # The margin absorbs rounding on the way back to large units.
-        return LinearConstraints(matrix * self.span / lengths[:, None], limits - 1e-12 * ~equal, equal)
+        return LinearConstraints(
+            matrix * self.span / lengths[:, None], limits - 1e-12 * ~equal, equal
+        )
 
     def feasible_part(self, x: Tensor, u: Tensor) -> Tensor:
         if self.constraints is not None:
@@ -179,7 +181,9 @@ class Box(Manifold):
         assert self.constraints is not None
         matrix, limits, equal = (part.cpu().numpy() for part in self.constraints)
         used = [i for i in self.levels if matrix[:, i].any()]
-        whole = [i for i in used if (self.levels[i].diff() == 1).all() and self.levels[i][0] % 1 == 0]
+        whole = [
+            i for i in used if (self.levels[i].diff() == 1).all() and self.levels[i][0] % 1 == 0
+        ]
         listed = [i for i in used if i not in whole]
         # A component with other levels is the sum of those levels times indicators.
         extra = sum(len(self.levels[i]) for i in listed)

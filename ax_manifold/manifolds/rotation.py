@@ -79,7 +79,9 @@ class Rotation(Manifold):
         degree = np.arange(levels)
         characters = np.tril(np.ones((levels, 1)) * np.minimum(degree + 1, 2))
         order = 2 * degree + 1
-        return ZonalSpectrum(4 * degree * (degree + 1), 2 * np.log(order), characters / order[:, None])
+        return ZonalSpectrum(
+            4 * degree * (degree + 1), 2 * np.log(order), characters / order[:, None]
+        )
 
     def cosine(self, a: Tensor, b: Tensor) -> Tensor:
         """The cosines of the rotation angles between embedded points: `... x n x m`."""

@@ -96,10 +96,15 @@ class SPD(Manifold):
 
     def component_bounds(self) -> Tensor:
         eye = upper_triangle(torch.eye(self.size, dtype=torch.float64))
-        return eye * (self.low + self.high) / 2 + super().component_bounds() * (self.high - self.low) / 2
+        return (
+            eye * (self.low + self.high) / 2
+            + super().component_bounds() * (self.high - self.low) / 2
+        )
 
     def center(self) -> Tensor:
-        return self.pack(torch.eye(self.size, dtype=torch.float64) * math.sqrt(self.low * self.high))
+        return self.pack(
+            torch.eye(self.size, dtype=torch.float64) * math.sqrt(self.low * self.high)
+        )
 
     def contains(self, x: Tensor) -> Tensor:
         values = torch.linalg.eigvalsh(symmetric(x))

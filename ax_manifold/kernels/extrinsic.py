@@ -1,0 +1,104 @@
+"""Euclidean kernels on equivariant embeddings (Fang et al. 2022), valid on every manifold."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any, Literal
+
+import torch
+from torch import Tensor
+
+from ax_manifold.kernels.base import ManifoldKernel, matern52, normal_log_density
+from ax_manifold.kernels.metrics import Isotropic, Metric, PerDirection, View
+from ax_manifold.manifolds import Box, Manifold, Product
+from ax_manifold.manifolds.product import as_product
+
+
+@dataclass(frozen=True)
+class FactorView:
+    """A function of one factor's components, applied to points of the whole product."""
+
+    product: Product
+    index: int
+    function: View
+
+    def __call__(self, x: Tensor) -> Tensor:
+        return self.function(self.product.split(x)[self.index])
+
+
+def factor_metrics(
+    manifold: Manifold, per_direction: Literal["none", "boxes", "all"] = "boxes"
+) -> list[Metric]:
+    """A metric on the embedding of each factor.
+
+    Their priors put two random points one lengthscale apart in all, and share that distance
+    among the factors by dimension.
+    """
+    product, metrics = as_product(manifold), list[Metric]()
+    total = sum(max(factor.dim, 1) for factor in product.factors)
+    for index, factor in enumerate(product.factors):
+        view = FactorView(product, index, factor.embed)
+        spread = factor.spread * (total / max(factor.dim, 1)) ** 0.5
+        if per_direction == "all" or (per_direction == "boxes" and isinstance(factor, Box)):
+            size = factor.embed(factor.from_unit(torch.full((factor.unit_width,), 0.3).double()))
+            metrics.append(PerDirection(view, spread, len(size)))
+        else:
+            metrics.append(Isotropic(view, spread))
+    return metrics
+
+
+class MetricKernel(ManifoldKernel):
+    """Matérn 5/2 in the sum of several learned squared distances.
+
+    Args:
+        metrics: The distances.
+        two_scales: Mix a broad Gaussian kernel with a finer Matérn, so that the detail near an
+            optimum does not cost the model its view of the trend.
+    """
+
+    detail_share: torch.nn.Parameter
+    log_detail_ratio: torch.nn.Parameter
+
+    def __init__(self, metrics: Sequence[Metric], two_scales: bool = False) -> None:
+        super().__init__()
+        self.metrics, self.two_scales = torch.nn.ModuleList(metrics), two_scales
+        self._metrics = tuple(metrics)
+        self._widths: list[int] = []
+        if two_scales:
+            self.add_hyperparameter("detail_share", [-2.0], -14.0, 4.0)
+            self.add_hyperparameter("log_detail_ratio", [1.0], 0.0, 4.0)
+
+    def features(self, x: Tensor) -> Tensor:
+        parts = [metric.features(x) for metric in self._metrics]
+        self._widths = [part.shape[-1] for part in parts]
+        return parts[0] if len(parts) == 1 else torch.cat(parts, -1)
+
+    def compare(self, a: Tensor, b: Tensor) -> list[Any]:
+        if len(self._metrics) == 1:
+            return [self._metrics[0].compare(a, b)]
+        left = a.split(self._widths, -1)
+        parts = zip(self._metrics, left, left if b is a else b.split(self._widths, -1), strict=True)
+        return [metric.compare(first, second) for metric, first, second in parts]
+
+    def correlate(self, comparison: list[Any]) -> Tensor:
+        parts = zip(self._metrics, comparison, strict=True)
+        squared = reduce(torch.add, (metric.squared(part) for metric, part in parts))
+        if not self.two_scales:
+            return matern52(squared)
+        detail = matern52(squared * (2 * self.log_detail_ratio).exp())
+        return torch.lerp((-0.5 * squared).exp(), detail, self.detail_share.sigmoid())
+
+    def log_prior(self) -> Tensor:
+        if not self.two_scales:
+            return super().log_prior()
+        share = normal_log_density(self.detail_share, -2.0, 4.0)
+        return share + normal_log_density(self.log_detail_ratio, 1.0, 1.0)
+
+
+class ExtrinsicKernel(MetricKernel):
+    """eBO's kernel: Matérn 5/2 on the embedding, with a lengthscale for each parameter."""
+
+    def __init__(self, manifold: Manifold) -> None:
+        super().__init__(factor_metrics(manifold))

@@ -1,0 +1,139 @@
+"""Learned squared distances between features of points. An extrinsic kernel adds several up."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ax_manifold.kernels.base import Tunable, normal_log_density
+from ax_manifold.manifolds.linalg import orthonormalize, squared_distances
+
+View = Callable[[Tensor], Tensor]
+
+
+class Metric(Tunable):
+    """A squared distance in units of a lengthscale.
+
+    Args:
+        view: Takes `... x width` points to `... x f` features.
+        spread: The typical distance between the features of two points. The lengthscale's prior
+            is centred on it, which scales that prior with dimension and diameter.
+    """
+
+    log_lengthscale: torch.nn.Parameter
+
+    def __init__(self, view: View, spread: float) -> None:
+        super().__init__()
+        self.view, self.spread = view, spread
+        self.add_hyperparameter("log_lengthscale", [0.0], -5.0, 6.0)
+
+    @property
+    def lengthscale(self) -> Tensor:
+        """In the units of the features."""
+        return self.spread * self.log_lengthscale.exp()
+
+    def features(self, x: Tensor) -> Tensor:
+        return self.view(x) / self.spread
+
+    def compare(self, a: Tensor, b: Tensor) -> Any:
+        return a, b
+
+    @abstractmethod
+    def squared(self, comparison: Any) -> Tensor:
+        """`... x n x m` squared distances."""
+
+    def log_prior(self) -> Tensor:
+        return normal_log_density(self.log_lengthscale, 0.0, 1.0)
+
+
+class Isotropic(Metric):
+    """One lengthscale for all features."""
+
+    def compare(self, a: Tensor, b: Tensor) -> Tensor:
+        return squared_distances(a, b)
+
+    def squared(self, comparison: Tensor) -> Tensor:
+        return comparison * (-2 * self.log_lengthscale).exp()
+
+
+class _Linear(Metric):
+    @abstractmethod
+    def stretch(self, features: Tensor) -> Tensor:
+        """Features between which the distance is Euclidean."""
+
+    def squared(self, comparison: tuple[Tensor, Tensor]) -> Tensor:
+        a, b = comparison
+        stretched = self.stretch(a)
+        return squared_distances(stretched, stretched if b is a else self.stretch(b))
+
+
+class PerDirection(_Linear):
+    """A lengthscale for each of `size` features, drawn towards a shared one."""
+
+    log_stretch: torch.nn.Parameter
+
+    def __init__(self, view: View, spread: float, size: int) -> None:
+        super().__init__(view, spread)
+        self.add_hyperparameter("log_stretch", [0.0] * size, -6.0, 6.0)
+
+    def stretch(self, features: Tensor) -> Tensor:
+        return features * (self.log_stretch - self.log_lengthscale).exp()
+
+    def log_prior(self) -> Tensor:
+        return super().log_prior() + normal_log_density(self.log_stretch, 0.0, 1.0)
+
+
+class Mahalanobis(_Linear):
+    """Any quadratic form in `size` features, drawn towards the isotropic one."""
+
+    shear: torch.nn.Parameter
+
+    def __init__(self, view: View, spread: float, size: int) -> None:
+        super().__init__(view, spread)
+        self.add_hyperparameter("shear", torch.zeros(size, size), -8.0, 8.0)
+
+    def stretch(self, features: Tensor) -> Tensor:
+        # The exponential of a symmetric matrix treats all directions alike, as a random basis needs.
+        root = torch.linalg.matrix_exp((self.shear + self.shear.mT) / 2)
+        return features @ (root * (-self.log_lengthscale).exp())
+
+    def log_prior(self) -> Tensor:
+        return super().log_prior() + normal_log_density(self.shear, 0.0, 1.0)
+
+
+class Projected(_Linear):
+    """The distance after a projection through a learned orthonormal frame.
+
+    The frame is the Gram-Schmidt retraction of a free matrix, so every step of a fit lies on the
+    Grassmann manifold.
+
+    Args:
+        view: Takes points to what `project` reads.
+        spread: The typical distance between projected points.
+        project: Takes features and the frame to Euclidean coordinates.
+        start: A `size x rank` frame to begin with.
+    """
+
+    raw_frame: torch.nn.Parameter
+
+    def __init__(
+        self, view: View, spread: float, project: Callable[[Tensor, Tensor], Tensor], start: Tensor
+    ) -> None:
+        super().__init__(view, spread)
+        self.project = project
+        # The frame is far more sensitive than a lengthscale; longer columns even that out.
+        self.add_hyperparameter("raw_frame", 3 * start, -1e3, 1e3)
+
+    @property
+    def frame(self) -> Tensor:
+        return orthonormalize(self.raw_frame)
+
+    def features(self, x: Tensor) -> Tensor:
+        return self.view(x)
+
+    def stretch(self, features: Tensor) -> Tensor:
+        return self.project(features, self.frame) / self.lengthscale

@@ -1,0 +1,113 @@
+"""Fitting HD-GaBO's projection, and its latent size, together with the Gaussian process."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from ax_manifold.embeddings.nested import NESTINGS
+from ax_manifold.kernels.embedded import NestedKernel
+from ax_manifold.kernels.extrinsic import ExtrinsicKernel
+from ax_manifold.manifolds import Manifold, Product
+from ax_manifold.manifolds.linalg import normalize, orthonormalize
+from ax_manifold.manifolds.product import as_product
+from ax_manifold.models.fitting import Fit, Memory, is_restart_due, observations
+from ax_manifold.models.gp import ManifoldGP
+from ax_manifold.models.likelihood import Observations
+
+# What a further column of the frame must gain in log likelihood, for each free number in it.
+PRICE = 0.5
+
+
+def _steepest_directions(model: ManifoldGP, domain: Product, index: int) -> Tensor:
+    """A `size x size` basis, ordered by how much the model's mean varies along each column."""
+    x = model.observations.x.clone().requires_grad_()
+    with torch.enable_grad():
+        (gradient,) = torch.autograd.grad(model.closed_form(x)[0].sum(), x)
+    tangent = domain.split(domain.egrad2rgrad(x.detach(), gradient.nan_to_num(0.0)))[index]
+    directions = NESTINGS[type(domain.factors[index])].directions(normalize(tangent))
+    columns = directions.transpose(0, 1).flatten(1)
+    return torch.linalg.svd(columns, full_matrices=columns.shape[1] < len(columns)).U
+
+
+def fit_nested(
+    domain: Product,
+    index: int,
+    data: Observations,
+    latent_size: int | None,
+    distance: str = "exact",
+    memory: Memory | None = None,
+) -> Fit:
+    """Fit a `full` kernel and a `nested` one, which projects factor `index`.
+
+    The frame starts from the last fit. Now and then it also starts afresh from the directions in
+    which the full model varies most and, if `latent_size` is None, with a column more or less.
+    """
+    memory, count = memory or {}, len(data.y)
+    size = domain.factors[index].shape[0]
+    least = NESTINGS[type(domain.factors[index])].least_size
+    fit = Fit(count)
+    fit.add("full", ExtrinsicKernel(domain), data, memory)
+
+    def attempt(frame: Tensor, start: Memory, rounds: int = 1) -> tuple[float, Fit]:
+        trial = Fit(count)
+        loss = trial.add("nested", NestedKernel(domain, frame, index, distance), data, start)
+        for _ in range(rounds):  # a frame needs more steps than lengthscales do
+            vector, loss = trial.objectives["nested"].descend(
+                trial.vectors["nested"], 12 + 30 * (not start)
+            )
+            trial.vectors["nested"] = vector
+        return loss + PRICE * frame.shape[1] * (size - frame.shape[1]), trial
+
+    def frame_of(found: tuple[float, Fit]) -> Tensor:
+        return found[1].model().kernel.frame
+
+    rank = latent_size or memory.get("latent_size", min(least + 1, size - 1))
+    restart = is_restart_due(memory, count)
+    basis = (
+        _steepest_directions(fit.model("full"), domain, index) if restart else torch.eye(size, rank)
+    )
+    best = attempt(basis[:, :rank].to(data.x), memory, rounds=int(restart))
+    score = best[1].scores["nested"]
+    while restart and latent_size is None and rank + 1 < size:
+        frame = frame_of(best)
+        unused = basis - frame @ (frame.mT @ basis)
+        column = unused[:, (unused.norm(dim=0) > 0.5 / size**0.5).int().argmax(), None]
+        grown = attempt(orthonormalize(torch.cat([frame, column], -1)), {})
+        if grown[0] >= best[0]:
+            break
+        best, rank = grown, rank + 1
+    if restart and latent_size is None and rank > least:
+        ordered = _steepest_directions(best[1].model(), domain, index)
+        best = min(best, attempt(ordered[:, : rank - 1], {}), key=lambda found: found[0])
+
+    fit.objectives["nested"], fit.vectors["nested"] = (
+        best[1].objectives["nested"],
+        best[1].vectors["nested"],
+    )
+    fit.scores["nested"] = score
+    fit.notes["latent_size"] = frame_of(best).shape[1]
+    fit._models["nested"] = best[1].model()
+    return fit
+
+
+def fit_nested_gp(
+    train_X: Tensor,
+    train_Y: Tensor,
+    manifold: Manifold,
+    latent_size: int | None = None,
+    distance: str = "exact",
+    train_Yvar: Tensor | None = None,
+) -> ManifoldGP:
+    """Fit HD-GaBO's model on a sphere or SPD manifold. `model.kernel.frame` is the projection.
+
+    Args:
+        train_X: `n x width` flat points.
+        train_Y: `n x 1` outcomes.
+        manifold: A sphere or SPD manifold, or a product whose first factor is one.
+        latent_size: The `size` of the latent manifold, or None to choose it from the data.
+        distance: For SPD, the `exact` or the `approximate` log-Euclidean distance.
+        train_Yvar: `n x 1` noise variances. Without them the noise is learned.
+    """
+    data = observations(train_X, train_Y, train_Yvar)
+    return fit_nested(as_product(manifold), 0, data, latent_size, distance).model("nested")

@@ -1,0 +1,246 @@
+"""Riemannian solvers that advance all restarts in one batch and stay within the domain."""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Callable
+from typing import Any
+
+import geoopt
+import torch
+from geoopt.optim.mixin import OptimMixin
+from torch import Tensor
+
+from ax_manifold.manifolds import Manifold
+from ax_manifold.manifolds.linalg import TINY, dot, norm
+
+Loss = Callable[[Tensor], Tensor]
+
+
+class _Restarts:
+    """The best point of each restart so far. `step(loss)` never makes one worse.
+
+    Args:
+        point: `restarts x width` points on a `Manifold`, updated in place.
+        loss: Takes `restarts x width` points to `restarts` independent values.
+        tolerance: A restart is done when a step promises less than this.
+    """
+
+    steps_per_iteration = 1.0
+
+    def __init__(
+        self, point: geoopt.ManifoldParameter, loss: Loss, tolerance: float, **options: Any
+    ) -> None:
+        super().__init__([point], **options)  # type: ignore[call-arg]
+        self.point, self.tolerance = point, tolerance
+        self.domain: Manifold = point.manifold
+        self.x = point.detach().as_subclass(Tensor).clone()
+        self.value, self.gradient = self._evaluate(loss, self.x)
+        self.done = torch.zeros_like(self.value, dtype=torch.bool)
+
+    def _evaluate(self, loss: Loss, x: Tensor) -> tuple[Tensor, Tensor]:
+        """`restarts x 1` values, and gradients less the part that the boundary blocks."""
+        value, gradient = _value_and_gradient(loss, x)
+        return value, -self.domain.feasible_part(x, -self.domain.egrad2rgrad(x, gradient))
+
+    def _accept(self, accepted: Tensor, x: Tensor, value: Tensor, gradient: Tensor) -> None:
+        self.x = torch.where(accepted, x, self.x)
+        self.value = torch.where(accepted, value, self.value)
+        self.gradient = torch.where(accepted, gradient, self.gradient)
+
+
+def _value_and_gradient(loss: Loss, x: Tensor) -> tuple[Tensor, Tensor]:
+    with torch.enable_grad():
+        x = x.detach().requires_grad_()
+        value = loss(x)
+        (gradient,) = torch.autograd.grad(value.sum(), x)
+    return value.detach().unsqueeze(-1).nan_to_num(torch.inf), gradient.nan_to_num(0.0, 0.0, 0.0)
+
+
+class LineSearch(_Restarts, geoopt.optim.RiemannianLineSearch):
+    """geoopt's line search with a step size for each restart, along L-BFGS directions.
+
+    geoopt shares one step over the batch, so one stiff restart stalls the rest. Here a step costs
+    one evaluation, in which each restart either backtracks or tries its next direction.
+    """
+
+    def __init__(self, point: geoopt.ManifoldParameter, loss: Loss, tolerance: float) -> None:
+        super().__init__(point, loss, tolerance)
+        self.history: deque[tuple[Tensor, Tensor, Tensor]] = deque(maxlen=6)
+        self.inverse_curvature = 0.05 * self.domain.spread / norm(self.gradient)
+        self.direction = -self.inverse_curvature * self.gradient
+        self.steepest = torch.ones_like(self.done)
+
+    def step(self, closure: Loss) -> None:
+        start, old_gradient = self.x, self.gradient
+        trial = self.domain.move(start, self.direction)
+        value, gradient = self._evaluate(closure, trial)
+        moved = self.domain.displacement(start, trial)
+        slope, rise = dot(old_gradient, moved), value - self.value
+        accepted = rise < 1e-4 * slope.clamp_max(0)
+        self._accept(accepted, trial, value, gradient)
+
+        change = gradient - self.domain.proju(trial, old_gradient)
+        bend = dot(moved, change)
+        curved = accepted & (bend > 1e-10 * norm(moved) * norm(change))
+        self.inverse_curvature = torch.where(
+            curved,
+            bend / dot(change, change).clamp_min(TINY),
+            self.inverse_curvature * torch.where(accepted, 3.0, 0.5),
+        )
+        onward = self._next_direction(moved, change, torch.where(curved, 1 / bend, 0.0))
+        # After a failure, go to the minimum of the parabola through what is known.
+        shrink = (-slope / (2 * (rise - slope))).nan_to_num(0.1).clamp(0.1, 0.5)
+        direction = torch.where(accepted, onward, shrink * self.direction)
+
+        # A direction that the boundary or a stale history spoils gives way to steepest descent.
+        promise = torch.where(accepted, -dot(self.gradient, direction), -slope * shrink)
+        stalled = promise < self.tolerance
+        self.done = stalled & self.steepest & (-rise < self.tolerance)
+        self.steepest = stalled | (self.steepest & ~accepted)
+        direction = torch.where(stalled, -self.inverse_curvature * self.gradient, direction)
+        self.direction = direction * (0.5 * self.domain.spread / norm(direction)).clamp_max(1)
+        self.point.data.copy_(self.x)
+
+    def _next_direction(self, moved: Tensor, change: Tensor, weight: Tensor) -> Tensor:
+        """The two-loop recursion. `weight` is zero where the last step showed no curvature."""
+        self.history.append((moved, change, weight))
+        direction, amounts = -self.gradient, []
+        for step, difference, scale in reversed(self.history):
+            amounts.append(scale * dot(step, direction))
+            direction = direction - amounts[-1] * difference
+        direction = direction * self.inverse_curvature
+        for step, difference, scale in self.history:
+            direction = direction + (amounts.pop() - scale * dot(difference, direction)) * step
+        return self.domain.proju(self.x, direction)
+
+
+class ConjugateGradient(LineSearch):
+    """Hestenes-Stiefel conjugate gradients, restarted whenever the boundary bends a step."""
+
+    steps_per_iteration = 1.25
+
+    def _next_direction(self, moved: Tensor, change: Tensor, weight: Tensor) -> Tensor:
+        bent = norm(moved - self.direction) > 0.2 * norm(self.direction)
+        beta = (weight * dot(self.gradient, change)).clamp_min(0) * ~bent
+        direction = beta * self.domain.proju(self.x, moved) - self.gradient
+        # The first trial goes to the minimum of a parabola with the curvature last seen.
+        inverse = torch.where(weight > 0, weight * dot(moved, moved), self.inverse_curvature)
+        length = (
+            inverse * -dot(self.gradient, direction) / dot(direction, direction).clamp_min(TINY)
+        )
+        return direction * length.clamp_min(0)
+
+
+class Adam(_Restarts, geoopt.optim.RiemannianAdam):
+    """geoopt's Adam, confined to the domain, with a decaying rate."""
+
+    steps_per_iteration = 2.0
+
+    def __init__(self, point: geoopt.ManifoldParameter, loss: Loss, tolerance: float) -> None:
+        rate = 0.08 * point.manifold.spread
+        super().__init__(point, loss, tolerance, lr=rate, betas=(0.7, 0.9))
+        self.point.grad = _value_and_gradient(loss, self.x)[1]
+
+    def step(self, closure: Loss) -> None:
+        geoopt.optim.RiemannianAdam.step(self)
+        x = self.domain.confine(self.point.detach().as_subclass(Tensor)).clone()
+        self.point.data.copy_(x)
+        value, self.point.grad = _value_and_gradient(closure, x)
+        self.done = ((value - self.value).abs() < self.tolerance**2) & (value != self.value)
+        self._accept(value < self.value, x, value, self.gradient)
+        self.param_groups[0]["lr"] *= 0.94
+
+
+class TrustRegion(_Restarts, OptimMixin, torch.optim.Optimizer):
+    """Trust regions with truncated conjugate gradients and a finite-difference Hessian.
+
+    Gradients lose the part that the boundary blocks, so the inner iteration runs along an active
+    face, and an optimum on the boundary is reached.
+    """
+
+    steps_per_iteration = 0.3
+
+    def __init__(self, point: geoopt.ManifoldParameter, loss: Loss, tolerance: float) -> None:
+        super().__init__(point, loss, tolerance, defaults={})
+        self.radius = torch.full_like(self.value, 0.1 * self.domain.spread)
+
+    def _hessian_times(self, loss: Loss, vector: Tensor) -> Tensor:
+        step = 1e-5 * self.domain.spread / norm(vector)
+        gradient = self._evaluate(loss, self.domain.move(self.x, step * vector))[1]
+        return (self.domain.proju(self.x, gradient) - self.gradient) / step
+
+    def _truncated_cg(self, loss: Loss) -> tuple[Tensor, Tensor]:
+        """Steps within the radius, and the decrease that the quadratic model expects of each."""
+        step, residual, direction = torch.zeros_like(self.x), self.gradient, -self.gradient
+        running = ~self.done
+        for _ in range(min(max(self.domain.dim, 1), 4)):
+            product = self._hessian_times(loss, direction)
+            curvature, size = dot(direction, product), dot(residual, residual)
+            along, length = dot(step, direction), dot(direction, direction).clamp_min(TINY)
+            room = (self.radius**2 - dot(step, step)).clamp_min(0)
+            to_edge = ((along**2 + length * room).sqrt() - along) / length
+            to_minimum = torch.where(curvature > 0, size / curvature, torch.inf)
+            amount = torch.minimum(to_minimum, to_edge) * running
+            step, residual = step + amount * direction, residual + amount * product
+            running = (
+                running & (to_minimum < to_edge) & (norm(residual) > 0.1 * norm(self.gradient))
+            )
+            if not running.any():
+                break
+            direction = dot(residual, residual) / size.clamp_min(TINY) * direction - residual
+        return step, -dot(step, self.gradient + residual) / 2
+
+    def step(self, closure: Loss) -> None:
+        step, promise = self._truncated_cg(closure)
+        trial = self.domain.move(self.x, step)
+        value, gradient = self._evaluate(closure, trial)
+        ratio = (self.value - value) / promise.clamp_min(TINY)
+        grown = torch.maximum(self.radius, 2 * norm(step)).clamp_max(self.domain.spread)
+        self.radius = torch.where(
+            ratio < 0.25, norm(step) / 4, torch.where(ratio > 0.75, grown, self.radius)
+        )
+        self.done = self.done | ((promise < self.tolerance) & (self.value - value < self.tolerance))
+        self._accept(value < self.value, trial, value, gradient)
+        self.point.data.copy_(self.x)
+
+
+SOLVERS: dict[str, Any] = {
+    "line_search": LineSearch,
+    "adam": Adam,
+    "conjugate_gradient": ConjugateGradient,
+    "trust_region": TrustRegion,
+}
+
+
+def minimize(
+    loss: Loss,
+    starts: Tensor,
+    domain: Manifold,
+    optimizer: str = "line_search",
+    iterations: int = 200,
+    tolerance: float = 1e-12,
+) -> tuple[Tensor, Tensor]:
+    """Descend from `restarts x width` points of the domain.
+
+    Args:
+        loss: Takes `restarts x width` points to `restarts` independent values.
+        starts: The starting points.
+        domain: The manifold and its domain.
+        optimizer: `line_search`, `adam`, `conjugate_gradient` or `trust_region`.
+        iterations: The effort, in steps of the line search.
+        tolerance: The least decrease worth another step.
+
+    Returns:
+        The best point of each restart, and its `restarts` losses.
+    """
+    if optimizer not in SOLVERS:
+        raise ValueError(f"Unknown optimizer {optimizer!r}. Choose from {list(SOLVERS)}.")
+    point = geoopt.ManifoldParameter(starts.detach().clone(), manifold=domain)
+    solver = SOLVERS[optimizer](point, loss, tolerance)
+    with torch.no_grad():
+        for _ in range(round(iterations * solver.steps_per_iteration)):
+            solver.step(loss)
+            if solver.done.all():
+                break
+    return solver.x, solver.value.squeeze(-1)
