@@ -111,14 +111,12 @@ class ManifoldSpace:
 
     def unflatten(self, parameters: Mapping[str, Any]) -> dict[str, Any]:
         """Replace components by float64 arrays, and pass other entries through."""
-        rest, arrays = dict(parameters), {}
-        for name, config in self.arrays.items():
-            if (value := _gather(config, rest)) is not None:
-                arrays[name] = value
-                for component in config.components:
-                    del rest[component]
-        merged = rest | arrays
-        return {c.name: merged[c.name] for c in self.parameters if c.name in merged} | merged
+        arrays = {name: _gather(config, parameters) for name, config in self.arrays.items()}
+        owners = {part: name for name, config in self.arrays.items() for part in config.components}
+        return {
+            owners.get(name, name): arrays[owners[name]] if name in owners else value
+            for name, value in parameters.items()
+        }
 
 
 def _gather(config: ManifoldParameterConfig, flat: Mapping[str, Any]) -> np.ndarray | None:
@@ -143,7 +141,11 @@ def _as_service_dict(config: AxConfig) -> dict[str, Any]:
         cast = int if config.parameter_type == "int" else float
         low, high = map(cast, config.bounds)
         if config.step_size is None:
-            return entry | {"type": "range", "bounds": [low, high], "log_scale": config.scaling == "log"}
+            return entry | {
+                "type": "range",
+                "bounds": [low, high],
+                "log_scale": config.scaling == "log",
+            }
         steps = np.linspace(low, high, round((high - low) / config.step_size) + 1)
         return entry | {"type": "choice", "values": list(map(cast, steps)), "is_ordered": True}
     fields = dataclasses.asdict(config)

@@ -1,0 +1,374 @@
+"""Ax's `Client`, speaking in whole arrays."""
+
+from __future__ import annotations
+
+import json
+import os
+import warnings
+from collections.abc import Mapping, Sequence
+from concurrent.futures import Executor
+from typing import Any, Self
+
+import pandas as pd
+import torch
+from ax.analysis.analysis import Analysis
+from ax.api.client import Client
+from ax.api.configs import StorageConfig
+from ax.api.utils.instantiation.from_struct import experiment_from_struct
+from ax.api.utils.structs import ExperimentStruct
+from ax.core import Experiment
+from ax.core.analysis_card import AnalysisCardBase
+from ax.core.trial_status import TrialStatus
+from ax.exceptions.core import AxError, DataRequiredError, UnsupportedError
+from ax.generation_strategy.generation_strategy import GenerationStrategy
+
+from ax_manifold import checks, record, storage
+from ax_manifold.errors import ManifoldInputError, ManifoldWarning
+from ax_manifold.generators.layout import check_search_space
+from ax_manifold.inputs import add_constraints, check_outcomes, flat_parameters, read_frame
+from ax_manifold.latent import LatentSpace, latent_space
+from ax_manifold.parameters import ManifoldParameterConfig
+from ax_manifold.runner import Loop, TrialFunction
+from ax_manifold.space import AxConfig, ManifoldSpace
+from ax_manifold.strategy import check_strategy, manifold_generation_strategy, space_of_strategy
+
+Parameterization = dict[str, Any]
+BestPoint = tuple[Parameterization, Any, int, str]
+
+
+class ManifoldClient(Client):
+    """Every method that takes or returns a parameterization takes or returns whole arrays.
+
+    The flat spelling is accepted as input too.
+
+    Attributes:
+        space: The array-valued parameters, for `flatten` and `unflatten`.
+    """
+
+    def __init__(
+        self, storage_config: StorageConfig | None = None, random_seed: int | None = None
+    ) -> None:
+        self._storage_config = storage_config and storage.prepare_database(storage_config)
+        super().__init__(storage_config=self._storage_config, random_seed=random_seed)
+        self.space = ManifoldSpace([])
+
+    @property
+    def db_settings(self) -> Any:
+        if self._storage_config is not None:
+            storage.select_database(self._storage_config)
+        return super().db_settings
+
+    # Configuration
+
+    def configure_experiment(  # type: ignore[override]
+        self,
+        parameters: Sequence[ManifoldParameterConfig | AxConfig],
+        parameter_constraints: Sequence[str] | None = None,
+        name: str | None = None,
+        description: str | None = None,
+        experiment_type: str | None = None,
+        owner: str | None = None,
+    ) -> None:
+        """As in Ax, with manifold configs too. Constraints may involve ranges and vectors."""
+        if self._maybe_experiment is not None:
+            raise UnsupportedError("Experiment already configured. Create a new client.")
+        if self._storage_config is not None:
+            storage.check_new_name(name, self.db_settings)
+        space = ManifoldSpace(parameters)
+        constraints = list(parameter_constraints or ())
+        struct = ExperimentStruct(
+            space.parameter_configs(), [], name, description, experiment_type, owner
+        )
+        experiment = experiment_from_struct(struct)
+        add_constraints(space, experiment.search_space, constraints)
+        experiment._properties[record.KEY] = record.to_record(space) | {
+            "random_seed": self._random_seed
+        }
+        self.space = space
+        super().set_experiment(experiment)
+
+    def set_experiment(self, experiment: Experiment) -> None:
+        space = record.space_of(experiment) or ManifoldSpace([])
+        check_search_space(space, experiment.search_space)
+        storage.restore_small_outcomes(experiment)
+        if self._random_seed is None:
+            self._random_seed = experiment._properties.get(record.KEY, {}).get("random_seed")
+        self.space = space
+        super().set_experiment(experiment)
+
+    def set_generation_strategy(self, generation_strategy: GenerationStrategy) -> None:
+        """As in Ax. An experiment with no record of its manifolds takes the strategy's space."""
+        space = space_of_strategy(generation_strategy)
+        adopted = space is not None and record.KEY not in self._experiment._properties
+        check_strategy(
+            generation_strategy, space if space and adopted else self.space, self._experiment
+        )
+        if space is not None and adopted:
+            self.space, self._experiment._properties[record.KEY] = space, record.to_record(space)
+            self._save_experiment_to_db_if_possible(self._experiment)
+        super().set_generation_strategy(generation_strategy)
+
+    def configure_optimization(
+        self,
+        objective: str,
+        outcome_constraints: Sequence[str] | None = None,
+        pruning_target_parameterization: Mapping[str, Any] | None = None,
+    ) -> None:
+        target = pruning_target_parameterization
+        target = None if target is None else self._flat(target)
+        super().configure_optimization(objective, outcome_constraints, target)
+
+    def configure_generation_strategy(  # type: ignore[override]
+        self,
+        method: str = "auto",
+        initialization_budget: int | None = None,
+        initialization_random_seed: int | None = None,
+        initialize_with_center: bool = True,
+        use_existing_trials_for_initialization: bool = True,
+        min_observed_initialization_trials: int | None = None,
+        allow_exceeding_initialization_budget: bool = False,
+        torch_device: str | None = None,
+        simplify_parameter_changes: bool = False,
+        **options: Any,
+    ) -> None:
+        """Choose a method. See `manifold_generation_strategy` for the methods and their options.
+
+        `fast` and `quality` are Ax's own strategies on a plain box, and `auto` otherwise.
+        """
+        arguments: dict[str, Any] = {
+            "initialization_budget": initialization_budget,
+            "initialization_random_seed": initialization_random_seed,
+            "initialize_with_center": initialize_with_center,
+            "use_existing_trials_for_initialization": use_existing_trials_for_initialization,
+            "min_observed_initialization_trials": min_observed_initialization_trials,
+            "allow_exceeding_initialization_budget": allow_exceeding_initialization_budget,
+            "torch_device": torch_device,
+        }
+        if method in ("fast", "quality") and not self.space.manifolds:
+            if options:
+                raise ManifoldInputError(
+                    f"Options {list(options)} do not apply to Ax's {method!r}, which takes "
+                    f"{list(arguments)}. Use method='auto'."
+                )
+            arguments["simplify_parameter_changes"] = simplify_parameter_changes
+            super().configure_generation_strategy(method, **arguments)  # type: ignore[arg-type]
+            return
+        if simplify_parameter_changes:
+            raise ManifoldInputError(
+                "simplify_parameter_changes resets single components, so it applies only to "
+                "methods 'fast' and 'quality' on a plain box. Leave it out."
+            )
+        if initialization_random_seed is None:
+            arguments["initialization_random_seed"] = self._random_seed
+        self.set_generation_strategy(
+            manifold_generation_strategy(self.space, method, **arguments, **options)
+        )
+
+    # Trials
+
+    def _flat(self, parameters: Mapping[str, Any], whole: bool = True) -> dict[str, Any]:
+        return flat_parameters(self.space, self._experiment.search_space, parameters, whole)
+
+    def get_next_trials(  # type: ignore[override]
+        self, max_trials: int, fixed_parameters: Mapping[str, Any] | None = None
+    ) -> dict[int, Parameterization]:
+        fixed = None if fixed_parameters is None else self._flat(fixed_parameters, whole=False)
+        for name, value in (fixed or {}).items():
+            parameter = self._experiment.search_space.parameters[name]
+            if (
+                name not in self._experiment.search_space.nontunable_parameters
+                and not parameter.validate(value)
+            ):
+                raise ManifoldInputError(
+                    f"The fixed value {value!r} is outside {parameter}. Choose one inside."
+                )
+        trials = super().get_next_trials(max_trials, fixed)
+        return {index: self.space.unflatten(flat) for index, flat in trials.items()}
+
+    def attach_trial(self, parameters: Mapping[str, Any], arm_name: str | None = None) -> int:
+        """As in Ax. A valid point outside the domain is kept with a warning."""
+        flat = self._flat(parameters)
+        for name, config in self.space.manifolds.items():
+            point = torch.tensor(
+                [flat[column] for column in config.components], dtype=torch.float64
+            )
+            if not config.manifold.contains(point):
+                message = f"Parameter {name!r} lies outside its domain. The trial is attached all the same."
+                warnings.warn(message, ManifoldWarning, stacklevel=2)
+        if (
+            arm_name in self._experiment.arms_by_name
+            and self._experiment.arms_by_name[arm_name].parameters != flat
+        ):
+            raise ManifoldInputError(f"Another arm is named {arm_name!r}. Choose a new name.")
+        return super().attach_trial(flat, arm_name)
+
+    def attach_data(
+        self, trial_index: int, raw_data: Mapping[str, Any], progression: int | None = None
+    ) -> None:
+        """As in Ax. A NaN or infinite outcome is stored as NaN, and no model reads it."""
+        outcomes = check_outcomes(raw_data)
+        if trial_index not in self._experiment.trials:
+            raise ManifoldInputError(
+                f"There is no trial {trial_index!r}. Use an index that was returned."
+            )
+        super().attach_data(trial_index, outcomes, progression)
+        trial = self._experiment.trials[trial_index]
+        if storage.keep_small_outcomes(trial, self._experiment):
+            self._save_or_update_trial_in_db_if_possible(self._experiment, trial)
+
+    def complete_trial(
+        self,
+        trial_index: int,
+        raw_data: Mapping[str, Any] | None = None,
+        progression: int | None = None,
+    ) -> TrialStatus:
+        trial = self._experiment.trials.get(trial_index)
+        if trial is not None and not trial.status.is_running:
+            # Ax would overwrite the trial's data first, and only then refuse.
+            raise ManifoldInputError(
+                f"Trial {trial_index} is {trial.status.name}, not running. To change its data, use attach_data."
+            )
+        return super().complete_trial(trial_index, raw_data, progression)
+
+    def attach_dataframe(self, frame: pd.DataFrame) -> list[int]:
+        """Attach earlier results, all or nothing, and return their trial indices.
+
+        Columns are matched by name: components, metrics, and `{metric}_sem` for standard errors.
+        Other columns and empty rows are passed over. A row with no outcome stays running.
+        """
+        rows = read_frame(self.space, self._experiment, frame)
+        indices = [self.attach_trial(row.parameters) for row in rows]
+        for index, row in zip(indices, rows, strict=True):
+            if row.outcomes:
+                self.complete_trial(index, row.outcomes)
+        return indices
+
+    def optimize(
+        self,
+        function: TrialFunction,
+        max_trials: int,
+        parallelism: int = 1,
+        executor: Executor | None = None,
+    ) -> None:
+        """Run `max_trials` trials of `function`, with a progress bar.
+
+        A trial that raises, or whose worker dies, is marked failed with its reason. After Ctrl-C
+        or a kill, the next call first runs the trials that this one left unfinished.
+
+        Args:
+            function: Takes a parameterization and returns `raw_data`.
+            max_trials: How many trials this call runs, failed ones included.
+            parallelism: How many run at once.
+            executor: Where they run. By default in this process, on threads if in parallel.
+        """
+        try:
+            checks.whole_number("max_trials", max_trials, 0, 10**9)
+            checks.whole_number("parallelism", parallelism, 1, 10**5)
+            if not callable(function):
+                raise ValueError(f"function must be callable, not {function!r:.80}")
+        except ValueError as error:
+            raise ManifoldInputError(f"{error}.") from None
+        if (
+            self._maybe_generation_strategy is None and parallelism > 5
+        ):  # no worker waits for a design
+            self.configure_generation_strategy(
+                initialization_budget=parallelism, allow_exceeding_initialization_budget=True
+            )
+        Loop(self, self.space, function, parallelism, executor).run(max_trials)
+
+    # Results
+
+    def _refit(self) -> bool:
+        """Bring the model up to date, since Ax's is as old as the last suggestion."""
+        strategy = self._generation_strategy_or_choose()
+        if self._experiment.data.empty:
+            return False
+        try:
+            if strategy.optimization_complete:
+                strategy.current_node._fit(self._experiment)
+            else:
+                strategy.fit(self._experiment)
+        except DataRequiredError:
+            return False
+        return strategy.adapter is not None and strategy.adapter.can_predict
+
+    def get_best_parameterization(self, use_model_predictions: bool = True) -> BestPoint:
+        modelled = (
+            use_model_predictions
+            and self._experiment.optimization_config is not None
+            and self._refit()
+        )
+        modelled = (
+            modelled and len(self._generation_strategy.adapter.get_training_data(True).arm_data) > 2
+        )
+        flat, *rest = super().get_best_parameterization(modelled)
+        return self.space.unflatten(flat), *rest
+
+    def get_pareto_frontier(self, use_model_predictions: bool = True) -> list[BestPoint]:
+        if self._experiment.optimization_config is not None:
+            self._refit()
+        frontier = super().get_pareto_frontier(use_model_predictions)
+        return [(self.space.unflatten(flat), *rest) for flat, *rest in frontier]
+
+    def predict(self, points: Sequence[Mapping[str, Any]]) -> list[dict[str, tuple[float, float]]]:
+        flat = [self._flat(point) for point in points]
+        if not self._refit():
+            raise UnsupportedError("There is no model yet. Complete the initial design first.")
+        return super().predict(flat)
+
+    def get_latent_space(self, metric: str | None = None) -> LatentSpace:
+        """The projection of `hd_gabo` or a fixed embedding, and the trials' latent coordinates."""
+        self._refit()
+        return latent_space(self._generation_strategy.adapter, metric)
+
+    def compute_analyses(
+        self, analyses: Sequence[Analysis] | None = None, display: bool = True
+    ) -> list[AnalysisCardBase]:
+        """As in Ax. By default, the cards that fit the space and never leave its manifolds."""
+        from ax_manifold.analysis import default_analyses
+
+        self._refit()
+        if analyses is None:
+            analyses = default_analyses(self.space, self._experiment, self._generation_strategy)
+        return super().compute_analyses(analyses, display)
+
+    # Storage
+
+    def save_to_json_file(
+        self, filepath: str | os.PathLike[str] = "ax_client_snapshot.json"
+    ) -> None:
+        """As in Ax, but atomically: a kill or an error leaves the earlier snapshot whole."""
+        snapshot = self._to_json_snapshot()
+        if snapshot["generation_strategy"] is not None:
+            snapshot["generation_strategy"]["experiment"] = None  # a second copy, never read
+        storage.write_atomically(filepath, json.dumps(snapshot, separators=(",", ":")))
+
+    @classmethod
+    def load_from_json_file(
+        cls,
+        filepath: str | os.PathLike[str] = "ax_client_snapshot.json",
+        storage_config: StorageConfig | None = None,
+    ) -> Self:
+        try:
+            return cls._from_json_snapshot(storage.read_snapshot(filepath), storage_config)
+        except ManifoldInputError:
+            raise
+        except (
+            AxError,
+            ValueError,
+            KeyError,
+            TypeError,
+            AttributeError,
+            AssertionError,
+            RecursionError,
+        ) as error:
+            raise ManifoldInputError(
+                f"{os.fspath(filepath)!r} is damaged or is no snapshot ({error!r:.300}). Restore it from a copy."
+            ) from error
+
+    @classmethod
+    def load_from_database(
+        cls, experiment_name: str, storage_config: StorageConfig | None = None
+    ) -> Self:
+        config = storage.prepare_database(storage_config or StorageConfig())
+        return super().load_from_database(experiment_name, config)

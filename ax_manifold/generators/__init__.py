@@ -1,0 +1,1 @@
+"""Glue between Ax and the mathematics: adapters, generators and methods."""

@@ -1,0 +1,136 @@
+"""The space-filling design, and the state that all our generators pass from run to run."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from ax.core.search_space import SearchSpaceDigest
+from ax.exceptions.core import SearchSpaceExhausted
+from ax.generators.base import Generator
+from torch import Tensor
+from torch.quasirandom import SobolEngine
+
+from ax_manifold.errors import ManifoldInputError
+from ax_manifold.generators.layout import Layout
+from ax_manifold.generators.methods import METHODS, Method, check_options, random_stream
+from ax_manifold.manifolds import Product
+from ax_manifold.manifolds.linalg import uniform
+from ax_manifold.optim.multistart import Effort
+from ax_manifold.optim.suggest import DomainExhausted, Search
+from ax_manifold.space import ManifoldSpace
+
+STATE = "manifold_state"
+
+
+class Sequenced:
+    """A generator whose randomness is a function of a seed and the count of points so far.
+
+    Ax hands each generator the state of its node's last run, which is all that resuming needs.
+    """
+
+    def _configure(
+        self,
+        space: ManifoldSpace | None,
+        method: str,
+        seed: int | None,
+        state: Mapping[str, Any] | None,
+        options: Mapping[str, Any],
+    ) -> None:
+        if space is not None and not isinstance(space, ManifoldSpace):
+            raise ManifoldInputError(f"space must be a ManifoldSpace, not {space!r:.80}.")
+        self.space, self.method_name, self._options = space, method, options
+        self._seed, self._state = seed, dict(state or {})
+        self.count: int = self._state.get("count", 0)
+
+    def join(self, space: ManifoldSpace, latest: Mapping[str, Any]) -> None:
+        """Take the experiment's space, and carry on from its `latest` state, of whichever node."""
+        self.space = space
+        self.options = check_options(self.method_name, space, self._options)
+        self.count = max(self.count, latest.get("count", 0))
+        seeds = (self._seed, self._state.get("seed"), latest.get("seed"))
+        seed = next((each for each in seeds if each is not None), None)
+        # As for Ax's Sobol, a client's random_seed reaches us through torch's global generator.
+        self.seed = int(torch.randint(2**31, ())) if seed is None else int(seed) % 2**63
+
+    def _get_state(self) -> dict[str, Any]:
+        return {STATE: {"seed": self.seed, "count": self.count}}
+
+    def _method(self, digest: SearchSpaceDigest) -> Method:
+        assert self.space is not None
+        return METHODS[self.method_name](Layout(self.space, digest), self.options, self.seed)
+
+    def _design(
+        self, method: Method, domain: Product, n: int, taken: Tensor, center: bool
+    ) -> Tensor:
+        """The next `n x width` points of a scrambled Sobol sequence, apart from `taken` ones."""
+        generator = random_stream(self.seed, 1, self.count)
+        embedding = method.fixed_embedding(domain)
+        width = domain.unit_width if embedding is None else embedding.latent.unit_width
+        if width <= SobolEngine.MAXDIM:
+            engine = SobolEngine(width, scramble=True, seed=self.seed).fast_forward(self.count)
+            unit = engine.draw(n, dtype=torch.float64)
+        else:
+            unit = uniform(n, width, generator=generator)
+        points = domain.snap((embedding or domain).design(unit, generator))
+        if center and self.count == 0 and (middle := domain.center()) is not None:
+            points[0] = middle
+        search, taken = Search(method.layout.manifold, domain, generator, Effort()), taken.cpu()
+        for row in range(n):
+            others = torch.cat([taken, points[:row]])
+            if not search.usable(points[row : row + 1], others, others[:0]):
+                try:
+                    points[row] = search.random_new(others, others[:0])
+                except DomainExhausted as error:
+                    raise SearchSpaceExhausted(str(error)) from None
+        self.count += n
+        return domain.canonical(points)
+
+
+class DesignGenerator(Sequenced, Generator):
+    """A seeded design that is uniform on each domain.
+
+    Args:
+        space: The manifolds among the experiment's parameters.
+        seed: By default that of the experiment's earlier runs, or one drawn from torch.
+        center: Start with the middle of the domain, where every parameter has one.
+        method: The method that follows. The design lies on its embedding, if it has a fixed one.
+        latent_size: As for that method.
+        mapping: As for that method.
+        manifold_state: Passed by Ax.
+    """
+
+    can_predict = can_model_in_sample = False
+    deduplicate = True
+
+    def __init__(
+        self,
+        space: ManifoldSpace | None = None,
+        seed: int | None = None,
+        center: bool = False,
+        method: str = "random_search",
+        latent_size: int | None = None,
+        mapping: str | None = None,
+        manifold_state: Mapping[str, Any] | None = None,
+    ) -> None:
+        options = {"latent_size": latent_size, "mapping": mapping}
+        self._configure(space, method, seed, manifold_state, options)
+        self.center = center
+
+    def gen(
+        self,
+        n: int,
+        search_space_digest: SearchSpaceDigest,
+        linear_constraints: Any = None,
+        equality_constraints: Any = None,
+        fixed_features: dict[int, float] | None = None,
+        generated_points: np.ndarray | None = None,
+        **unused: Any,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        method = self._method(search_space_digest)
+        domain = method.layout.domain(fixed_features, linear_constraints, equality_constraints)
+        taken = np.zeros((0, domain.width)) if generated_points is None else generated_points
+        points = self._design(method, domain, n, torch.tensor(taken.astype(float)), self.center)
+        return points.numpy(), np.ones(n)

@@ -1,0 +1,299 @@
+"""Each method as a choice of kernel and embedding, with the options that it takes."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from numbers import Integral
+from typing import Any, ClassVar
+
+import numpy as np
+import torch
+from botorch.acquisition import AcquisitionFunction
+
+from ax_manifold.embeddings import (
+    ClippedEmbedding,
+    CondensingEmbedding,
+    FactorEmbedding,
+    HashingEmbedding,
+    PolytopeEmbedding,
+    gaussian_matrix,
+    hashing_matrix,
+)
+from ax_manifold.embeddings.base import Embedding
+from ax_manifold.embeddings.nested import NESTINGS
+from ax_manifold.errors import ManifoldInputError
+from ax_manifold.generators.layout import Layout
+from ax_manifold.kernels import ExtrinsicKernel, LinearEmbeddingKernel, intrinsic_kernel
+from ax_manifold.kernels.base import ManifoldKernel
+from ax_manifold.kernels.geodesic import cached_beta_min
+from ax_manifold.kernels.product import INTRINSIC_KERNELS
+from ax_manifold.manifolds import SPD, Product
+from ax_manifold.models.fitting import Fit, Memory, auto_kernels, fit_kernels
+from ax_manifold.models.gp import ManifoldGP
+from ax_manifold.models.likelihood import Observations
+from ax_manifold.models.nested import fit_nested
+from ax_manifold.optim.solvers import SOLVERS
+from ax_manifold.space import ManifoldSpace
+
+MAX_LATENT_SIZE = 50
+SHARED_OPTIONS: dict[str, tuple[Any, ...]] = {
+    "acquisition": ("ei", "pi", "ucb", AcquisitionFunction),
+    "optimizer": tuple(SOLVERS),
+}
+
+
+def random_stream(seed: int, *keys: int) -> torch.Generator:
+    """An independent generator for each list of keys. Ax resets the global ones at every call."""
+    state = np.random.SeedSequence(seed, spawn_key=keys).generate_state(1)
+    return torch.Generator().manual_seed(int(state[0]))
+
+
+class Method:
+    """The base class, and random search. `options` are checked with `check_options` first.
+
+    Attributes:
+        allowed: For each option, its values. `Integral` and classes stand for their instances
+            and subclasses.
+    """
+
+    allowed: ClassVar[dict[str, tuple[Any, ...]]] = {}
+
+    def __init__(self, layout: Layout, options: Mapping[str, Any], seed: int) -> None:
+        self.layout, self.options, self.seed = layout, options, seed
+
+    @classmethod
+    def check_space(cls, space: ManifoldSpace, options: Mapping[str, Any]) -> None:
+        """Refuse a space that the method cannot search, and do its slow preparations."""
+
+    def kernels(self) -> dict[str, ManifoldKernel]:
+        return {"extrinsic": ExtrinsicKernel(self.layout.manifold)}
+
+    def fit(self, data: Observations, memory: Memory) -> Fit:
+        return fit_kernels(self.kernels(), data, memory)
+
+    def fixed_embedding(self, domain: Product) -> FactorEmbedding | None:
+        """The embedding that holds all trials, those of the initial design included."""
+        return None
+
+    def learned_embedding(self, fit: Fit, domain: Product) -> FactorEmbedding | None:
+        """The embedding as the data show it."""
+        return self.fixed_embedding(domain)
+
+    def plan(
+        self, fits: Sequence[Fit], lead: int, domain: Product, number: int
+    ) -> tuple[list[ManifoldGP], Embedding | None]:
+        """The models and the embedding for suggestion `number`. `lead` is an objective's index."""
+        return [fit.model() for fit in fits], self.fixed_embedding(domain)
+
+
+class Extrinsic(Method):
+    allowed = SHARED_OPTIONS
+
+
+class Auto(Extrinsic):
+    def kernels(self) -> dict[str, ManifoldKernel]:
+        return auto_kernels(self.layout.manifold)
+
+
+class Intrinsic(Method):
+    allowed = SHARED_OPTIONS | {"kernel": tuple(INTRINSIC_KERNELS)}
+
+    @classmethod
+    def check_space(cls, space: ManifoldSpace, options: Mapping[str, Any]) -> None:
+        if (kernel := options.get("kernel")) is None:
+            return
+        offers = {name: list(config.manifold.kernels) for name, config in space.manifolds.items()}
+        if not any(kernel in kernels for kernels in offers.values()):
+            raise ManifoldInputError(
+                f"kernel={kernel!r} exists on none of the parameters. Their kernels are {offers}. "
+                "Choose one of those, or leave the option out."
+            )
+        for name, kernels in offers.items():
+            if kernel == "geodesic" and kernel in kernels:
+                cached_beta_min(space.manifolds[name].manifold)
+
+    def kernels(self) -> dict[str, ManifoldKernel]:
+        return {"intrinsic": intrinsic_kernel(self.layout.manifold, self.options.get("kernel"))}
+
+
+class Nested(Method):
+    """Projects the largest sphere or SPD parameter."""
+
+    allowed = SHARED_OPTIONS | {
+        "latent_size": ("auto", Integral),
+        "distance": ("exact", "approximate"),
+    }
+
+    @staticmethod
+    def parameter(space: ManifoldSpace) -> str:
+        widths = {
+            name: config.manifold.width
+            for name, config in space.manifolds.items()
+            if (nesting := NESTINGS.get(type(config.manifold)))
+            and config.manifold.shape[0] > nesting.least_size
+        }
+        if not widths:
+            raise ManifoldInputError(
+                "hd_gabo needs a sphere of size 3 or more, or an SPD matrix of size 2 or more, "
+                f"and parameters {list(space.arrays)} hold neither. Use method='auto'."
+            )
+        return max(widths, key=widths.__getitem__)
+
+    @classmethod
+    def check_space(cls, space: ManifoldSpace, options: Mapping[str, Any]) -> None:
+        name = cls.parameter(space)
+        manifold, size = space.manifolds[name].manifold, options.get("latent_size", "auto")
+        least, most = NESTINGS[type(manifold)].least_size, manifold.shape[0] - 1
+        if size != "auto" and not least <= size <= most:
+            raise ManifoldInputError(
+                f"latent_size={size} does not fit parameter {name!r}. Choose from {least} to {most}."
+            )
+        if "distance" in options and not isinstance(manifold, SPD):
+            raise ManifoldInputError(f"distance applies to SPD matrices, and {name!r} is a sphere.")
+
+    @cached_property
+    def index(self) -> int:
+        return self.layout.names.index(self.parameter(self.layout.space))
+
+    def fit(self, data: Observations, memory: Memory) -> Fit:
+        size = self.options.get("latent_size", "auto")
+        size, distance = None if size == "auto" else size, self.options.get("distance", "exact")
+        return fit_nested(self.layout.manifold, self.index, data, size, distance, memory)
+
+    def learned_embedding(self, fit: Fit, domain: Product) -> FactorEmbedding | None:
+        factor = domain.factors[self.index]
+        if type(factor) not in NESTINGS:  # fixed by the user
+            return None
+        inner = NESTINGS[type(factor)](factor, fit.model("nested").kernel.frame)
+        return FactorEmbedding(domain, inner, self.index)
+
+    def plan(
+        self, fits: Sequence[Fit], lead: int, domain: Product, number: int
+    ) -> tuple[list[ManifoldGP], Embedding | None]:
+        # Lifted points share one slice, so they can never show that the frame is wrong. Every
+        # other suggestion therefore searches the whole manifold.
+        if number % 2 or (embedding := self.learned_embedding(fits[lead], domain)) is None:
+            return [fit.model() for fit in fits], None
+        x, y, _, goal = fits[lead].model("nested").observations
+        best = (goal * y).topk(min(len(y), 5)).indices if goal else slice(-20, None)
+        embedding.inner.fit_reconstruction(domain.split(x[best])[self.index])  # type: ignore[attr-defined]
+        return [fit.model("nested") for fit in fits], embedding
+
+
+class Linear(Method):
+    """Embeds the ordinary ranges and vectors. Manifolds and unordered choices stay as they are."""
+
+    allowed = SHARED_OPTIONS | {"latent_size": (Integral,)}
+
+    def __init__(self, layout: Layout, options: Mapping[str, Any], seed: int) -> None:
+        super().__init__(layout, options, seed)
+        if self.layout.box is None:
+            raise ManifoldInputError(
+                "Random embeddings need range or vector parameters, and the experiment has none. "
+                "Use method='auto' or 'hd_gabo'."
+            )
+        self.index = self.layout.box
+        self.size = self.layout.manifold.widths[self.index]
+        most = min(self.size, MAX_LATENT_SIZE)
+        self.latent_size = self.options.get("latent_size", min(most, 6))
+        if not 1 <= self.latent_size <= most:
+            raise ManifoldInputError(
+                f"latent_size={self.latent_size} does not fit {self.size} range parameters. "
+                f"Choose from 1 to {most}."
+            )
+
+
+class Fixed(Linear):
+    build: ClassVar[Any]
+
+    @cached_property
+    def inner(self) -> Embedding:
+        own = {key: self.options[key] for key in ("mapping", "kernel") if key in self.options}
+        return type(self).build(self.size, self.latent_size, random_stream(self.seed), **own)
+
+    def fixed_embedding(self, domain: Product) -> FactorEmbedding:
+        return FactorEmbedding(domain, self.inner, self.index)
+
+    def kernels(self) -> dict[str, ManifoldKernel]:
+        return {"embedded": LinearEmbeddingKernel(self.fixed_embedding(self.layout.manifold))}
+
+
+class Rembo(Fixed):
+    allowed = Linear.allowed | {"mapping": ("gamma", "phi"), "kernel": ("psi", "x", "y")}
+    build = ClippedEmbedding
+
+
+class Hesbo(Fixed):
+    build = HashingEmbedding
+
+
+class Alebo(Fixed):
+    build = PolytopeEmbedding
+
+
+class CepRembo(Linear):
+    """Suggests from a model of the condensed history. Predictions come from a model of all of it."""
+
+    draw: ClassVar[Any] = gaussian_matrix
+
+    def plan(
+        self, fits: Sequence[Fit], lead: int, domain: Product, number: int
+    ) -> tuple[list[ManifoldGP], Embedding | None]:
+        matrix = type(self).draw(self.latent_size, self.size, random_stream(self.seed, 2, number))
+        inner = CondensingEmbedding(matrix)
+        whole = FactorEmbedding(self.layout.manifold, inner, self.index)
+        models = [
+            fit_kernels(
+                {"condensed": LinearEmbeddingKernel(whole)}, fit.model().observations
+            ).model()
+            for fit in fits
+        ]
+        return models, FactorEmbedding(domain, inner, self.index)
+
+
+class CepHesbo(CepRembo):
+    draw = hashing_matrix
+
+
+METHODS: dict[str, type[Method]] = {
+    "auto": Auto,
+    "random_search": Method,
+    "gabo": Intrinsic,
+    "ebo": Extrinsic,
+    "hd_gabo": Nested,
+    "rembo": Rembo,
+    "hesbo": Hesbo,
+    "alebo": Alebo,
+    "cep_rembo": CepRembo,
+    "cep_hesbo": CepHesbo,
+}
+
+
+def _matches(value: Any, choice: Any) -> bool:
+    if choice is Integral:
+        return isinstance(value, Integral) and not isinstance(value, bool)
+    if isinstance(choice, type):
+        return isinstance(value, type) and issubclass(value, choice)
+    return isinstance(value, str) and value == choice
+
+
+def check_options(method: str, space: ManifoldSpace, options: Mapping[str, Any]) -> dict[str, Any]:
+    """The options that are set, as plain values, or an error that lists what applies."""
+    if not isinstance(method, str) or method not in METHODS:
+        raise ManifoldInputError(f"Unknown method {method!r}. Choose from {list(METHODS)}.")
+    allowed = METHODS[method].allowed
+    checked = {key: value for key, value in options.items() if value is not None}
+    for key, value in checked.items():
+        if key not in allowed:
+            raise ManifoldInputError(
+                f"Option {key!r} does not apply to method {method!r}. Its options are "
+                f"{list(allowed)}."
+            )
+        if not any(_matches(value, choice) for choice in allowed[key]):
+            words = {Integral: "a whole number", AcquisitionFunction: "a BoTorch acquisition class"}
+            choices = ", ".join(words.get(choice, repr(choice)) for choice in allowed[key])
+            raise ManifoldInputError(f"{key}={value!r} is not valid for {method!r}. Use {choices}.")
+        checked[key] = int(value) if isinstance(value, Integral) else value
+    METHODS[method].check_space(space, checked)
+    return checked

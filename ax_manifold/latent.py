@@ -1,0 +1,69 @@
+"""Reading a fitted method's projection, and where the trials lie under it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from ax.adapter.base import Adapter
+
+from ax_manifold.embeddings.linear import LinearEmbedding
+from ax_manifold.embeddings.nested import NestedEmbedding
+from ax_manifold.errors import ManifoldInputError
+from ax_manifold.generators.adapter import ManifoldAdapter
+
+
+@dataclass(frozen=True)
+class LatentSpace:
+    """A projection and the trials under it.
+
+    Attributes:
+        columns: The Ax parameters that it acts on.
+        projection: For `hd_gabo`, the orthonormal `size x latent_size` frame W. For a random
+            embedding, its `len(columns) x latent_size` matrix.
+        coordinates: By trial index: W^T x / |W^T x| on a sphere, W^T X W for SPD, and the latent
+            point y for a random embedding.
+        outcomes: By trial index, the model's prediction of the metric.
+        metric: The metric whose model the projection belongs to.
+    """
+
+    columns: list[str]
+    projection: np.ndarray
+    coordinates: dict[int, np.ndarray]
+    outcomes: dict[int, float]
+    metric: str
+
+
+def latent_space(adapter: Adapter | None, metric: str | None = None) -> LatentSpace:
+    """The latent space of `generation_strategy.adapter`, for a metric or the first objective."""
+    embedding = None
+    if isinstance(adapter, ManifoldAdapter) and (fits := adapter.generator.fits):
+        metric = metric or next(iter(adapter.goals() or fits))
+        if metric not in fits:
+            raise ManifoldInputError(f"There is no model of {metric!r}. Choose from {list(fits)}.")
+        method = adapter.generator.method
+        embedding = method.learned_embedding(fits[metric], method.layout.manifold)
+    if embedding is None or not isinstance(adapter, ManifoldAdapter) or metric is None:
+        raise ManifoldInputError(
+            "There is no latent space. It needs method 'hd_gabo', 'rembo', 'hesbo' or 'alebo', and "
+            "a finished initial design."
+        )
+    position = adapter.outcomes.index(metric)
+    dataset, inner = adapter.generator.surrogate.training_data[position], embedding.inner
+    x = embedding.domain.split(dataset.X)[embedding.index]
+    if isinstance(inner, NestedEmbedding):
+        projection, points = inner.frame, inner.latent.unpack(inner.project(x))
+    else:
+        assert isinstance(inner, LinearEmbedding)
+        projection, points = inner.matrix.mT, embedding.in_inner_units(inner.latent_coordinates, x)
+    trials = dataset.group_indices.tolist()
+    scaling = adapter.transforms["StandardizeOutcomes"]
+    means = adapter.generator.predict(dataset.X)[0][:, position]
+    means = means * scaling.Ystd[metric] + scaling.Ymean[metric]
+    return LatentSpace(
+        [adapter.parameters[column] for column in embedding.domain.columns[embedding.index]],
+        projection.cpu().numpy().copy(),
+        dict(zip(trials, points.cpu().numpy(), strict=True)),
+        dict(zip(trials, means.tolist(), strict=True)),
+        metric,
+    )

@@ -1,0 +1,177 @@
+"""The ask-and-tell loop, in the process or on any `concurrent.futures.Executor`."""
+
+from __future__ import annotations
+
+import signal
+import threading
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import (
+    FIRST_COMPLETED,
+    BrokenExecutor,
+    Executor,
+    Future,
+    ProcessPoolExecutor,
+    ThreadPoolExecutor,
+    wait,
+)
+from contextlib import contextmanager
+from typing import Any
+
+from ax.api.client import Client
+from ax.core.trial_status import TrialStatus
+from ax.exceptions.core import DataRequiredError, OptimizationComplete
+from ax.exceptions.generation_strategy import MaxParallelismReachedException
+
+from ax_manifold.errors import ManifoldWarning
+from ax_manifold.inputs import check_outcomes
+from ax_manifold.progress import ProgressBar
+from ax_manifold.record import KEY
+from ax_manifold.space import ManifoldSpace
+
+TrialFunction = Callable[[dict[str, Any]], Any]
+OWNED = f"{KEY}_optimize"
+
+
+class _InProcess(Executor):
+    def submit(self, fn: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future[Any]:
+        future: Future[Any] = Future()
+        try:
+            future.set_result(fn(*args, **kwargs))
+        except Exception as error:
+            future.set_exception(error)
+        return future
+
+
+@contextmanager
+def _uninterrupted() -> Iterator[None]:
+    """Hold Ctrl-C back while a result is being recorded."""
+    main = threading.current_thread() is threading.main_thread()
+    if not main or signal.getsignal(signal.SIGINT) is not signal.default_int_handler:
+        yield
+        return
+    caught: list[Any] = []
+    signal.signal(signal.SIGINT, lambda *details: caught.append(details))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+    if caught:
+        raise KeyboardInterrupt
+
+
+class Loop:
+    """One call of `ManifoldClient.optimize`."""
+
+    def __init__(
+        self,
+        client: Client,
+        space: ManifoldSpace,
+        function: TrialFunction,
+        parallelism: int,
+        executor: Executor | None,
+    ) -> None:
+        self.client, self.space, self.function = client, space, function
+        self.parallelism, self.given = parallelism, executor
+        self.executor = executor or (
+            ThreadPoolExecutor(parallelism) if parallelism > 1 else _InProcess()
+        )
+        self.running: dict[Any, int] = {}
+        # Trials that an earlier call started and never saw finish are run again first.
+        unfinished = client._experiment.trials_by_status[TrialStatus.RUNNING]
+        self.waiting = sorted(t.index for t in unfinished if t._properties.get(OWNED))
+        self.best: float | None = None
+
+    def run(self, max_trials: int) -> None:
+        started = 0
+        with ProgressBar(max_trials) as self.bar:
+            try:
+                while started < max_trials or self.running:
+                    self._collect()
+                    if started < max_trials and len(self.running) < self.parallelism:
+                        try:
+                            self._start(self._next_index())
+                            started += 1
+                            continue
+                        except OptimizationComplete as reason:
+                            warnings.warn(
+                                f"Stopping early: {reason}", ManifoldWarning, stacklevel=3
+                            )
+                            max_trials = started
+                        except (DataRequiredError, MaxParallelismReachedException):
+                            if not self.running:
+                                raise
+                    self._wait()
+            finally:
+                self._collect()
+                for future in self.running:
+                    future.cancel()
+                if self.given is None:
+                    self.executor.shutdown(wait=False)
+
+    def _next_index(self) -> int:
+        if self.waiting:
+            return self.waiting.pop(0)
+        (index,) = self.client.get_next_trials(max_trials=1)
+        trial = self.client._experiment.trials[index]
+        trial._properties[OWNED] = True
+        self.client._save_or_update_trial_in_db_if_possible(self.client._experiment, trial)
+        return index
+
+    def _start(self, index: int) -> None:
+        (arm,) = self.client._experiment.trials[index].arms
+        parameters = self.space.unflatten(arm.parameters)
+        try:
+            future = self.executor.submit(self.function, parameters)
+        except BrokenExecutor:
+            self.executor = _replacement(self.executor)
+            self.given = None
+            future = self.executor.submit(self.function, parameters)
+        self.running[future] = index
+
+    def _wait(self) -> None:
+        # The timeout lets Ctrl-C through, and polls jobs that only look like futures (submitit's).
+        futures = [future for future in self.running if isinstance(future, Future)]
+        if futures:
+            wait(futures, timeout=0.5, return_when=FIRST_COMPLETED)
+        elif self.running:
+            threading.Event().wait(0.1)
+
+    def _collect(self) -> None:
+        for future in [future for future in self.running if future.done()]:
+            with _uninterrupted():
+                self._record(self.running.pop(future), future)
+
+    def _record(self, index: int, future: Any) -> None:
+        config = self.client._experiment.optimization_config
+        assert config is not None
+        names = config.objective.metric_names
+        try:
+            result = future.result()
+            if len(names) == 1 and not isinstance(result, Mapping):
+                result = {names[0]: result}
+            outcomes = check_outcomes(result)
+        except KeyboardInterrupt:  # Ctrl-C reached the worker: the trial is left to be run again
+            return
+        except BaseException as error:
+            reason = f"{type(error).__name__}: {error}"
+            self.client._experiment.trials[index].update_run_metadata({"error": reason})
+            self.client.mark_trial_failed(index, failed_reason=reason[:100])  # SQL's limit
+            warnings.warn(f"Trial {index} failed. {reason}", ManifoldWarning, stacklevel=5)
+        else:
+            self.client.complete_trial(index, raw_data=outcomes)
+            value = outcomes.get(names[0]) if len(names) == 1 else None
+            value = value[0] if isinstance(value, tuple) else value
+            if value is not None and value == value:
+                pick = min if config.objective.minimize else max
+                self.best = value if self.best is None else pick(self.best, value)
+        self.bar.advance("" if self.best is None else f"best {names[0]} {self.best:.6g}")
+
+
+def _replacement(broken: Any) -> Executor:
+    """A standard process pool refuses all work once a worker has died, so start its twin."""
+    if not isinstance(broken, ProcessPoolExecutor):
+        raise BrokenExecutor("The executor is broken. Finished trials are kept: pass a new one.")
+    return ProcessPoolExecutor(
+        broken._max_workers, broken._mp_context, broken._initializer, broken._initargs
+    )  # type: ignore[attr-defined]

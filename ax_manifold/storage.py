@@ -1,0 +1,151 @@
+"""Snapshots that survive a crash and run no code, databases, and outcomes of any size."""
+
+from __future__ import annotations
+
+import ast
+import json
+import math
+import os
+import re
+import shutil
+import uuid
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from ax.api.configs import StorageConfig
+from ax.core import Data, Experiment
+from ax.core.base_trial import BaseTrial
+from ax.utils.common.string_utils import sanitize_name
+
+from ax_manifold.errors import ManifoldInputError, import_extra
+from ax_manifold.record import KEY
+
+DEFAULT_DATABASE = "sqlite:///ax_manifold.db"
+# Ax hands these fields to SymPy, which evaluates them as Python.
+EXPRESSION_FIELDS = {"expression", "expression_str", "inequality", "equality"}
+ARITHMETIC = (
+    *(ast.Expression, ast.Tuple, ast.Compare, ast.BinOp, ast.UnaryOp, ast.Name, ast.Constant),
+    *(ast.operator, ast.unaryop, ast.cmpop, ast.Load),
+)
+
+
+def write_atomically(path: str | os.PathLike[str], text: str) -> None:
+    """Replace a file in one step, so that a kill or an error leaves the earlier one whole."""
+    target = Path(path).resolve()
+    draft = target.with_name(f".{target.name}.{uuid.uuid4().hex}.tmp")
+    try:
+        with draft.open("x", encoding="utf-8") as file:
+            file.write(text)
+            file.flush()
+            os.fsync(file.fileno())
+        if target.exists():
+            shutil.copymode(target, draft)
+        os.replace(draft, target)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def _is_arithmetic(text: str, in_objective: bool) -> bool:
+    try:
+        plain = sanitize_name(re.sub(r"%\s*$", "", text), sanitize_parens=in_objective)
+        nodes = list(ast.walk(ast.parse(plain.strip(), mode="eval")))
+    except (SyntaxError, ValueError):
+        return False
+    texts = any(isinstance(n, ast.Constant) and isinstance(n.value, str | bytes) for n in nodes)
+    return not texts and all(isinstance(node, ARITHMETIC) for node in nodes)
+
+
+def _refuse_code(entry: dict[str, Any]) -> dict[str, Any]:
+    if "__type" not in entry:
+        return entry
+    fields = {key: entry[key] for key in EXPRESSION_FIELDS & entry.keys() if entry[key] is not None}
+    for key, text in fields.items():
+        if not isinstance(text, str) or not _is_arithmetic(text, key != "expression_str"):
+            raise ValueError(f"its expression {text!r:.80} is more than arithmetic")
+    return entry
+
+
+def read_snapshot(path: str | os.PathLike[str]) -> dict[str, Any]:
+    """The contents of a JSON snapshot, checked to hold nothing that Ax would execute."""
+    snapshot = json.loads(Path(path).read_bytes(), object_hook=_refuse_code)
+    if not isinstance(snapshot, dict) or not isinstance(snapshot.get("experiment"), dict):
+        raise ValueError("it holds no experiment")
+    return snapshot
+
+
+def keep_small_outcomes(trial: BaseTrial, experiment: Experiment) -> bool:
+    """Copy outcomes too small for Ax's ten decimals into the trial. Returns whether any are."""
+    rows = [
+        [row.metric_name, _or_none(row.step), _or_none(row.mean), _or_none(row.se)]
+        for row in experiment.data._data_rows
+        if row.trial_index == trial.index
+    ]
+    small = [row for row in rows if any(value and abs(value) < 1e-3 for value in row[2:])]
+    earlier = trial._properties.pop(KEY, None)
+    if small:
+        trial._properties[KEY] = small
+    return bool(small or earlier)
+
+
+def _or_none(value: float | None) -> float | None:
+    return None if value is None or math.isnan(value) else value
+
+
+def restore_small_outcomes(experiment: Experiment) -> None:
+    """Undo the rounding of the outcomes that `keep_small_outcomes` copied."""
+    exact = {
+        (index, metric, step): (mean, sem)
+        for index, trial in experiment.trials.items()
+        for metric, step, mean, sem in trial._properties.get(KEY, ())
+    }
+    rows = experiment.data._data_rows
+    for row in rows:
+        mean, sem = exact.get((row.trial_index, row.metric_name, _or_none(row.step)), (None, None))
+        if (
+            mean is not None
+            and row.mean is not None
+            and abs(row.mean - mean) <= 1e-9 * (1 + abs(mean))
+        ):
+            row.mean, row.se = mean, math.nan if sem is None else sem
+    if exact:
+        restored = Data(data_rows=rows)
+        restored.db_id = experiment.data.db_id
+        experiment.data = restored
+
+
+def prepare_database(config: StorageConfig) -> StorageConfig:
+    """Connect to the configured database, SQLite by default, and create Ax's tables in it."""
+    import_extra("sqlalchemy", "sql")
+    import_extra("tabulate", "sql")
+    from ax.storage.sqa_store.db import Base, get_engine
+
+    if config.url is None and config.creator is None:
+        config = replace(config, url=DEFAULT_DATABASE)
+    select_database(config)
+    if config.creator is None:
+        Base.metadata.create_all(get_engine())
+    return config
+
+
+def select_database(config: StorageConfig) -> None:
+    """Ax keeps one connection for the process and ignores any later URL, so switch it by force."""
+    from ax.storage.sqa_store.db import get_engine, init_engine_and_session_factory
+    from sqlalchemy import make_url
+
+    init_engine_and_session_factory(url=config.url, creator=config.creator)
+    if config.url is not None and get_engine().url != make_url(config.url):
+        init_engine_and_session_factory(url=config.url, force_init=True)
+
+
+def check_new_name(name: str | None, db_settings: Any) -> None:
+    """Refuse a name under which a database cannot hold a new experiment."""
+    from ax.storage.sqa_store.load import _get_experiment_id
+
+    if not name:
+        raise ManifoldInputError("An experiment in a database needs a name. Pass name=...")
+    if _get_experiment_id(name, db_settings.decoder.config) is not None:
+        raise ManifoldInputError(
+            f"The database already holds an experiment named {name!r}. Resume it with "
+            "ManifoldClient.load_from_database, or choose another name."
+        )

@@ -1,0 +1,144 @@
+"""The generation strategy: a space-filling design, then a model-based method."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from ax.core import Experiment
+from ax.core.experiment_status import ExperimentStatus
+from ax.core.trial_status import TrialStatus
+from ax.generation_strategy.generation_node import GenerationNode
+from ax.generation_strategy.generation_strategy import GenerationStrategy
+from ax.generation_strategy.generator_spec import GeneratorSpec
+from ax.generation_strategy.transition_criterion import MaxTrialsAwaitingData, MinTrials
+from ax.storage.botorch_modular_registry import (
+    ACQUISITION_FUNCTION_REGISTRY,
+    register_acquisition_function,
+)
+
+from ax_manifold import checks
+from ax_manifold.errors import ManifoldInputError
+from ax_manifold.generators.layout import check_search_space, layout_of
+from ax_manifold.generators.methods import METHODS, Fixed, check_options
+from ax_manifold.registry import ManifoldGenerators
+from ax_manifold.space import ManifoldSpace
+
+
+def manifold_generation_strategy(
+    space: ManifoldSpace | None = None,
+    method: str = "auto",
+    *,
+    initialization_budget: int | None = None,
+    initialization_random_seed: int | None = None,
+    initialize_with_center: bool = True,
+    use_existing_trials_for_initialization: bool = True,
+    min_observed_initialization_trials: int | None = None,
+    allow_exceeding_initialization_budget: bool = False,
+    torch_device: str | None = None,
+    **options: Any,
+) -> GenerationStrategy:
+    """A strategy for a stock `Client` or `AxClient`.
+
+    Args:
+        space: The manifolds among the experiment's parameters. A plain box needs none.
+        method: `auto`, `random_search`, `gabo`, `ebo`, `hd_gabo`, `rembo`, `hesbo`, `alebo`,
+            `cep_rembo` or `cep_hesbo`.
+        initialization_budget: The size of the initial design, 5 by default.
+        initialization_random_seed: Seeds the design, the embedding and every later suggestion.
+        initialize_with_center: Start in the middle of the domain, if every parameter has one.
+        use_existing_trials_for_initialization: Count attached trials towards the design.
+        min_observed_initialization_trials: How many results the model waits for; by default half
+            the design.
+        allow_exceeding_initialization_budget: Extend the design while it waits.
+        torch_device: Where the model runs.
+        **options: The method's own, and `acquisition` and `optimizer`.
+    """
+    if space is not None and not isinstance(space, ManifoldSpace):
+        raise ManifoldInputError(f"space must be a ManifoldSpace, not {space!r:.80}.")
+    method = "auto" if method in ("fast", "quality") else method
+    options = check_options(method, space or ManifoldSpace([]), options)
+    try:
+        budget = 5 if initialization_budget is None else initialization_budget
+        budget = checks.whole_number("initialization_budget", budget, 0, 10**6)
+        seed = initialization_random_seed
+        seed = (
+            None if seed is None else checks.whole_number("the random seed", seed, -(2**63), 2**64)
+        )
+    except ValueError as error:
+        raise ManifoldInputError(f"{error}.") from None
+    acquisition = options.get("acquisition")
+    if isinstance(acquisition, type) and acquisition not in ACQUISITION_FUNCTION_REGISTRY:
+        register_acquisition_function(acquisition)
+
+    shared: dict[str, Any] = {"space": space, "seed": seed}
+    design = shared | {"center": initialize_with_center}
+    if issubclass(METHODS[method], Fixed):
+        design |= {"method": method} | {
+            k: options[k] for k in ("latent_size", "mapping") if k in options
+        }
+    design_spec = GeneratorSpec(ManifoldGenerators.RANDOM_SEARCH, design)
+    status = ExperimentStatus.INITIALIZATION
+    if method == "random_search":
+        node = GenerationNode(method, [design_spec], suggested_experiment_status=status)
+        return GenerationStrategy(name=method, nodes=[node])
+
+    if torch_device is not None:
+        options["torch_device"] = torch.device(torch_device)
+    # Our generators never repeat a point. Ax's own check would fall back on Sobol, off the manifold.
+    model_node = GenerationNode(
+        method,
+        [GeneratorSpec(ManifoldGenerators[method.upper()], shared | options)],
+        suggested_experiment_status=ExperimentStatus.OPTIMIZATION,
+    )
+    if budget == 0:
+        return GenerationStrategy(name=method, nodes=[model_node])
+    counted: dict[str, Any] = {
+        "threshold": budget,
+        "not_in_statuses": [TrialStatus.FAILED, TrialStatus.ABANDONED],
+        "use_all_trials_in_exp": use_existing_trials_for_initialization,
+    }
+    results = min_observed_initialization_trials
+    observed = MinTrials(
+        threshold=max(1, budget // 2) if results is None else results,
+        transition_to=method,
+        only_in_statuses=[TrialStatus.COMPLETED],
+        use_all_trials_in_exp=True,
+        count_only_trials_with_data=True,
+    )
+    design_node = GenerationNode(
+        "design",
+        [design_spec],
+        transition_criteria=[MinTrials(transition_to=method, **counted), observed],
+        pausing_criteria=[]
+        if allow_exceeding_initialization_budget
+        else [MaxTrialsAwaitingData(**counted)],
+        suggested_experiment_status=status,
+    )
+    return GenerationStrategy(name=f"design+{method}", nodes=[design_node, model_node])
+
+
+def space_of_strategy(strategy: GenerationStrategy | None) -> ManifoldSpace | None:
+    """The space that a strategy's generators were given, if any."""
+    nodes = strategy.nodes_by_name.values() if strategy else ()
+    spaces = (spec.generator_kwargs.get("space") for node in nodes for spec in node.generator_specs)
+    return next((space for space in spaces if isinstance(space, ManifoldSpace)), None)
+
+
+def check_strategy(
+    strategy: GenerationStrategy, space: ManifoldSpace, experiment: Experiment
+) -> None:
+    """Refuse now what a strategy's generators would refuse only when their turn comes."""
+    check_search_space(space, experiment.search_space)
+    layout = layout_of(space, experiment.search_space)
+    several = experiment.optimization_config is not None and experiment.is_moo_problem
+    for spec in (spec for node in strategy.nodes_by_name.values() for spec in node.generator_specs):
+        if not isinstance(spec.generator_enum, ManifoldGenerators):
+            continue
+        method = spec.generator_enum.name.lower()
+        given = {k: v for k, v in spec.generator_kwargs.items() if k in METHODS[method].allowed}
+        METHODS[method](layout, check_options(method, space, given), 0)
+        if several and given.get("acquisition") in ("pi", "ucb"):
+            raise ManifoldInputError(
+                f"acquisition={given['acquisition']!r} needs a single objective. Use 'ei'."
+            )
