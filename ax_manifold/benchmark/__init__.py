@@ -1,0 +1,1 @@
+"""Problems, peers and a runner. See `python -m ax_manifold.benchmark --help`."""

@@ -1,0 +1,66 @@
+"""The methods that the benchmark compares, behind one ask-and-tell interface."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+from ax.api.client import Client
+from ax.core import Experiment, ParameterConstraint, ParameterType, RangeParameter, SearchSpace
+
+import ax_manifold
+from ax_manifold.benchmark.problems import Problem
+from ax_manifold.benchmark.workarounds import Workaround, cholesky_workaround, workaround
+
+Decoder = Callable[[Mapping[str, Any]], dict[str, Any]]
+STOCK = {"stock_ax": workaround, "cholesky_bo": cholesky_workaround}
+
+
+def parse_method(method: str) -> dict[str, Any]:
+    """`rembo:latent_size=4,mapping=phi` as arguments of `configure_generation_strategy`."""
+    name, _, options = method.partition(":")
+    pairs = (option.partition("=") for option in options.split(",") if option)
+    return {"method": name} | {k: int(v) if v.isdigit() else v for k, _, v in pairs}
+
+
+def decode_all(maps: Mapping[str, Workaround], z: np.ndarray) -> dict[str, Any]:
+    """The parameterization that a point of the workarounds' joint box stands for."""
+    parts = np.split(z, np.cumsum([each.count for each in maps.values()]))
+    return {
+        name: each.decode(part) for (name, each), part in zip(maps.items(), parts, strict=False)
+    }
+
+
+def make_client(problem: Problem, method: str, seed: int) -> tuple[Client, Decoder]:
+    """A configured client, and the map from its suggestions to the problem's parameters."""
+    if method in STOCK:
+        return _stock_client({c.name: STOCK[method](c) for c in problem.parameters}, seed)
+    client = ax_manifold.ManifoldClient(random_seed=seed)
+    client.configure_experiment(parameters=problem.parameters)
+    client.configure_optimization(objective="-cost")
+    client.configure_generation_strategy(
+        initialization_random_seed=seed,
+        initialize_with_center=method != "random_search",
+        **parse_method(method),
+    )
+    return client, dict
+
+
+def _stock_client(maps: Mapping[str, Workaround], seed: int) -> tuple[Client, Decoder]:
+    groups = {name: [f"{name}_{i}" for i in range(each.count)] for name, each in maps.items()}
+    names = [name for group in groups.values() for name in group]
+    constraints = [
+        ParameterConstraint(equality=" + ".join(groups[name]) + " == 1")
+        for name, each in maps.items()
+        if each.sums_to_one
+    ]
+    ranges = [RangeParameter(name, ParameterType.FLOAT, 0.0, 1.0) for name in names]
+    client = Client(random_seed=seed)
+    client.set_experiment(Experiment(SearchSpace(ranges, constraints)))
+    client.configure_optimization(objective="-cost")
+    client.configure_generation_strategy(
+        initialization_random_seed=seed,
+        initialize_with_center=all(each.has_center for each in maps.values()),
+    )
+    return client, lambda flat: decode_all(maps, np.array([flat[name] for name in names]))

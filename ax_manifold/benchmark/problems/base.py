@@ -1,0 +1,101 @@
+"""What a benchmark problem is, and the pieces that several are made from."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from botorch.test_functions import Ackley, Rosenbrock, StyblinskiTang
+from botorch.test_functions.synthetic import SyntheticTestFunction
+from scipy.stats import ortho_group
+
+from ax_manifold.parameters import ManifoldParameterConfig
+
+ArrayFunction = Callable[[np.ndarray], float]
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A cost to minimise.
+
+    Attributes:
+        parameters: The search space.
+        cost: Takes a parameterization with whole arrays.
+        budget: The number of trials, the initial design included.
+        minimum: The least cost, where it is known. Results are then regrets.
+    """
+
+    parameters: Sequence[ManifoldParameterConfig]
+    cost: Callable[[dict[str, Any]], float]
+    budget: int
+    minimum: float = 0.0
+
+
+def random_frame(rng: np.random.Generator, size: int, rank: int) -> np.ndarray:
+    return ortho_group.rvs(size, random_state=rng)[:, :rank]
+
+
+def matrix_function(matrix: np.ndarray, function: Callable[..., np.ndarray]) -> np.ndarray:
+    """Apply `function` to the eigenvalues of `... x n x n` symmetric matrices."""
+    values, vectors = np.linalg.eigh(matrix)
+    return np.einsum("...ik,...k,...jk->...ij", vectors, function(values), vectors)
+
+
+def evaluate(function: SyntheticTestFunction, x: np.ndarray) -> float:
+    """A BoTorch test function at a point, which may lie outside its customary box."""
+    return float(function._evaluate_true(torch.from_numpy(x)))
+
+
+def _centered(kind: type[SyntheticTestFunction], stretch: float = 1.0) -> ArrayFunction:
+    """A standard function moved so that its minimum is zero, at the origin."""
+
+    def function(z: np.ndarray) -> float:
+        standard = kind(dim=len(z))  # type: ignore[call-arg]
+        assert standard.optimizers is not None
+        best = standard.optimizers[0].double().numpy()
+        return evaluate(standard, best + stretch * z) - evaluate(standard, best)
+
+    return function
+
+
+ackley = _centered(Ackley)
+rosenbrock = _centered(Rosenbrock)
+styblinski_tang = _centered(StyblinskiTang)
+
+
+def product_of_sines(z: np.ndarray) -> float:
+    """100 sin(x1) prod(sin(x)), moved so that a minimum is zero, at the origin."""
+    x = z + np.pi / 2
+    x[1] -= np.pi
+    return float(100 * (1 + np.sin(x[0]) * np.prod(np.sin(x))))
+
+
+def sphere_coordinates(rng: np.random.Generator, size: int) -> Callable[[np.ndarray], np.ndarray]:
+    """The logarithmic map at a random point, in a random basis. It ignores a vector's length."""
+    pole, *tangents = random_frame(rng, size, size).T
+
+    def coordinates(x: np.ndarray) -> np.ndarray:
+        across = np.stack(tangents) @ x
+        length = max(float(np.linalg.norm(across)), 1e-300)
+        return across / length * np.arctan2(length, pole @ x)
+
+    return coordinates
+
+
+def random_spd(rng: np.random.Generator, size: int, low: float, high: float) -> np.ndarray:
+    frame = random_frame(rng, size, size)
+    return (frame * np.exp(rng.uniform(np.log(low), np.log(high), size))) @ frame.T
+
+
+def spd_coordinates(base: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    """The affine-invariant logarithmic map at `base`, in Mandel's notation."""
+    root = matrix_function(base, lambda values: values**-0.5)
+
+    def coordinates(x: np.ndarray) -> np.ndarray:
+        log = matrix_function(root @ x @ root, np.log)
+        return np.r_[np.diag(log), np.sqrt(2) * log[np.triu_indices(len(log), 1)]]
+
+    return coordinates

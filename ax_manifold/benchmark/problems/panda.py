@@ -1,0 +1,117 @@
+"""The Franka Panda tasks of Jaquier et al. (2019), simulated in MuJoCo."""
+
+from __future__ import annotations
+
+import importlib.metadata
+from collections.abc import Callable
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from ax_manifold.benchmark.problems.base import Problem, matrix_function
+from ax_manifold.errors import import_extra
+from ax_manifold.parameters import RotationParameterConfig, SPDParameterConfig
+
+HOME = (0.0, 0.3, 0.0, -1.0, 0.0, 1.5, 0.0)
+PUSH = np.array([0.0, 20.0, -20.0])
+STIFFNESS = SPDParameterConfig("stiffness", 3, (10.0, 5000.0))
+
+
+@lru_cache(maxsize=1)
+def _model() -> Any:
+    mujoco = import_extra("mujoco", "robots")
+    import_extra("cmeel", "robots")
+    package = importlib.metadata.distribution("example-robot-data")
+    share = Path(str(package.locate_file("cmeel.prefix/share")))
+    urdf = share / "example-robot-data/robots/panda_description/urdf/panda.urdf"
+    spec = mujoco.MjSpec.from_string(urdf.read_text().replace("package://", f"{share}/"))
+    spec.compiler.fusestatic = False  # keeps the tool frame as a body
+    model = spec.compile()
+    model.opt.timestep = 0.002
+    model.opt.disableflags |= int(mujoco.mjtDisableBit.mjDSBL_CONTACT)
+    # The URDF has no rotor inertia, without which the wrist is unstable at this step.
+    model.dof_armature[:] = 0.1
+    model.dof_damping[:] = 2.0
+    return model
+
+
+class _Arm:
+    def __init__(self) -> None:
+        self.mujoco, self.model = import_extra("mujoco", "robots"), _model()
+        self.data = self.mujoco.MjData(self.model)
+        self.data.qpos[:7] = HOME
+        self.hand = self.data.body("panda_hand_tcp")
+        self.mujoco.mj_forward(self.model, self.data)
+
+    def jacobian(self) -> np.ndarray:
+        """`6 x joints`: the hand's linear velocity, then its angular velocity."""
+        rows = np.zeros((6, self.model.nv))
+        self.mujoco.mj_jacBody(self.model, self.data, rows[:3], rows[3:], self.hand.id)
+        return rows
+
+    def orientation(self) -> Rotation:
+        return Rotation.from_quat(np.roll(self.hand.xquat, -1))
+
+
+def hold_position(stiffness: np.ndarray, target: tuple[float, ...]) -> tuple[float, float]:
+    """Reach for `target` for two seconds under impedance control and a constant push.
+
+    Returns:
+        The final squared distance to the target, and the mean squared control torque.
+    """
+    arm, goal = _Arm(), np.array(target)
+    damping = 2 * matrix_function(stiffness, np.sqrt)  # critical for a unit mass
+    arm.hand.xfrc_applied[:3] = PUSH
+    effort = 0.0
+    for _ in range(1000):
+        arm.mujoco.mj_step1(arm.model, arm.data)
+        jacobian = arm.jacobian()[:3]
+        force = stiffness @ (goal - arm.hand.xpos) - damping @ (jacobian @ arm.data.qvel)
+        torque = (force @ jacobian).clip(-87, 87)
+        arm.data.qfrc_applied[:] = torque + arm.data.qfrc_bias
+        arm.mujoco.mj_step2(arm.model, arm.data)
+        effort += torque @ torque / 1000
+    return float(np.sum((goal - arm.hand.xpos) ** 2)), float(effort)
+
+
+def compliance_cost(stiffness: np.ndarray) -> float:
+    """Track a point with a small, round stiffness ellipsoid."""
+    error, _ = hold_position(stiffness, (0.66, -0.01, 0.69))
+    return float(error + 1e-13 * np.linalg.det(stiffness) + 1e-4 * np.linalg.cond(stiffness))
+
+
+def torque_cost(stiffness: np.ndarray) -> float:
+    """Track a point with low torques. Ending within 2 cm of it earns a reward of 1."""
+    error, effort = hold_position(stiffness, (0.5, -0.4, 0.75))
+    return error + 1e-5 * effort - (error < 0.02**2)
+
+
+def stiffness_task(cost: Callable[[np.ndarray], float], rng: np.random.Generator) -> Problem:
+    return Problem([STIFFNESS], lambda p: cost(p["stiffness"]), 40)
+
+
+def orientation_task(rng: np.random.Generator) -> Problem:
+    """Stay near a prior orientation, with low torques and a round manipulability ellipsoid."""
+    config = RotationParameterConfig("grip", center=(0.408, 0.408, 0, 0.816), max_angle=np.pi / 2)
+    prior = Rotation.from_quat(config.center)
+
+    def cost(p: dict[str, Any]) -> float:
+        arm, reference = _Arm(), Rotation.from_quat(p["grip"])
+        place = arm.hand.xpos.copy()
+        for _ in range(100):  # velocity control by damped least squares
+            turn = (reference * arm.orientation().inv()).as_rotvec()
+            rows = arm.jacobian()[:, :7]
+            twist = np.r_[place - arm.hand.xpos, turn]
+            speeds = np.linalg.solve(rows @ rows.T + 0.01 * np.eye(6), twist) @ rows
+            arm.data.qpos[:7] = np.clip(
+                arm.data.qpos[:7] + 0.1 * speeds, *arm.model.jnt_range[:7].T
+            )
+            arm.mujoco.mj_forward(arm.model, arm.data)
+        linear, torque = arm.jacobian()[:3], arm.data.qfrc_bias[:7]
+        angle = (prior * arm.orientation().inv()).magnitude()
+        return float(angle**2 + 1e-4 * torque @ torque + 0.1 * np.linalg.cond(linear @ linear.T))
+
+    return Problem([config], cost, 40)

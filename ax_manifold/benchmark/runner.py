@@ -1,0 +1,125 @@
+"""One run of one method on one problem, and the file that keeps such runs."""
+
+from __future__ import annotations
+
+import json
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import asdict, dataclass
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from ax.api.client import Client
+from scipy.optimize import minimize
+
+from ax_manifold.benchmark.contenders import Decoder, decode_all, make_client
+from ax_manifold.benchmark.problems import Problem, make_problem
+from ax_manifold.benchmark.workarounds import workaround
+from ax_manifold.manifolds import Product
+
+
+@dataclass(frozen=True)
+class Run:
+    """A row of the results file.
+
+    Attributes:
+        noise: The noise's standard deviation, as a share of the cost's over the domain.
+        curve: The least true cost so far, above the problem's minimum, after each trial.
+        score: The end of `curve`; with noise, the same for the point that the method recommends.
+        seconds: The mean time of a suggestion.
+    """
+
+    problem: str
+    method: str
+    seed: int
+    noise: float
+    score: float
+    seconds: float
+    curve: list[float]
+
+
+def read_runs(path: Path) -> list[Run]:
+    """The runs in a results file. A line that a kill cut short is passed over."""
+    lines = path.read_text().splitlines() if path.exists() else []
+    return [Run(**json.loads(line)) for line in lines if line.endswith("}")]
+
+
+def append_run(path: Path, run: Run) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    torn = path.exists() and path.read_bytes()[-1:] not in (b"", b"\n")
+    with path.open("a") as file:
+        file.write("\n" * torn + json.dumps(asdict(run), separators=(",", ":")) + "\n")
+
+
+def trials(
+    client: Client, decode: Decoder, problem: Problem, noise: Callable[[], float] = float
+) -> Iterator[tuple[float, float]]:
+    """Yield each trial's true cost above the minimum, and the seconds its suggestion took."""
+    while True:
+        start = time.perf_counter()
+        ((index, suggestion),) = client.get_next_trials(max_trials=1).items()
+        seconds = time.perf_counter() - start
+        cost = float(problem.cost(decode(suggestion)))
+        client.complete_trial(index, raw_data={"cost": cost + noise()})
+        yield cost - problem.minimum, seconds
+
+
+def random_points(problem: Problem, count: int, seed: int) -> list[dict[str, Any]]:
+    domain = Product([config.manifold for config in problem.parameters])
+    parts = domain.split(domain.sample(count, torch.Generator().manual_seed(seed)))
+    pairs = list(zip(problem.parameters, parts, strict=True))
+    return [{c.name: c.manifold.unpack(x[row]).numpy() for c, x in pairs} for row in range(count)]
+
+
+def _without_ax(problem: Problem, method: str, seed: int, budget: int) -> list[float]:
+    """The costs that `center` or `nelder_mead` meet in the workarounds' box."""
+    maps = {config.name: workaround(config) for config in problem.parameters}
+    count, costs = sum(each.count for each in maps.values()), []
+
+    def cost(z: np.ndarray) -> float:
+        costs.append(problem.cost(decode_all(maps, z)) - problem.minimum)
+        return costs[-1]
+
+    if method == "center":
+        cost(np.full(count, 0.5))
+    else:
+        start = np.random.default_rng(seed).uniform(0.25, 0.75, count)
+        simplex = start + 0.25 * np.vstack([np.zeros(count), np.eye(count)])
+        options = {"maxfev": budget, "initial_simplex": simplex, "xatol": 0, "fatol": 0}
+        minimize(cost, start, method="Nelder-Mead", bounds=[(0, 1)] * count, options=options)
+    return (costs + costs[-1:] * budget)[:budget]
+
+
+def run(
+    name: str,
+    method: str,
+    seed: int,
+    noise: float = 0.0,
+    budget: int | None = None,
+    after_trial: Callable[[], object] = lambda: None,
+) -> Run:
+    """Run `method` on the instance of a problem that `seed` picks."""
+    problem = make_problem(name, seed)
+    budget = budget or problem.budget
+    if method in ("center", "nelder_mead"):
+        if noise:
+            raise ValueError(f"{method} recommends no point, so it cannot be scored under noise.")
+        costs, seconds = _without_ax(problem, method, seed, budget), [0.0]
+    else:
+        rng = np.random.default_rng(seed)
+        sample = random_points(problem, 200, seed) if noise else []
+        scale = noise * float(np.std([problem.cost(point) for point in sample] or [0]))
+        client, decode = make_client(problem, method, seed)
+        costs, seconds = [], []
+        for cost, took in islice(
+            trials(client, decode, problem, lambda: rng.normal(0, scale)), budget
+        ):
+            costs.append(cost)
+            seconds.append(took)
+            after_trial()
+    score = costs[client.get_best_parameterization()[2]] if noise else min(costs)
+    curve = [float(f"{value:.5g}") for value in np.minimum.accumulate(costs)]
+    return Run(name, method, seed, noise, float(score), round(float(np.mean(seconds)), 4), curve)

@@ -1,0 +1,90 @@
+"""How a careful user of stock Ax searches each manifold: a box, and a map onto the domain."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import singledispatch
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import polar
+from scipy.spatial.transform import Rotation
+
+from ax_manifold import parameters as configs
+from ax_manifold.benchmark.problems.base import matrix_function
+
+
+class Workaround(NamedTuple):
+    """`count` variables in [0, 1], and the value that they stand for.
+
+    Attributes:
+        has_center: Whether the middle of the box stands for a value.
+        sums_to_one: Whether Ax should be given an equality constraint.
+    """
+
+    count: int  # type: ignore[assignment]
+    decode: Callable[[np.ndarray], np.ndarray]
+    has_center: bool = True
+    sums_to_one: bool = False
+
+
+@singledispatch
+def workaround(config: configs.ManifoldParameterConfig) -> Workaround:
+    """Frames and subspaces take the polar factor of a matrix; boxes and tori are rescaled."""
+    low, high = config.manifold.component_bounds().numpy()
+    return Workaround(len(low), lambda z: low + (high - low) * z)
+
+
+@workaround.register
+def _sphere(config: configs.SphereParameterConfig) -> Workaround:
+    return Workaround(config.size, lambda z: (z - 0.5) / np.linalg.norm(z - 0.5), False)
+
+
+@workaround.register
+def _rotation(config: configs.RotationParameterConfig) -> Workaround:
+    def euler(z: np.ndarray) -> np.ndarray:
+        return Rotation.from_euler("ZYX", (z - 0.5) * np.pi * [2, 1, 2]).as_quat()
+
+    def within_cap(z: np.ndarray) -> np.ndarray:
+        turn = (2 * z - 1) / max(1.0, float(np.linalg.norm(2 * z - 1))) * config.max_angle
+        return (Rotation.from_quat(config.center) * Rotation.from_rotvec(turn)).as_quat()
+
+    return Workaround(3, euler if config.center is None else within_cap)
+
+
+@workaround.register
+def _frame(config: configs.StiefelParameterConfig | configs.GrassmannParameterConfig) -> Workaround:
+    shape = config.size, config.rank
+    return Workaround(config.manifold.width, lambda z: polar(z.reshape(shape) - 0.5)[0], False)
+
+
+@workaround.register
+def _simplex(config: configs.SimplexParameterConfig) -> Workaround:
+    return Workaround(config.size, lambda z: z / z.sum(), sums_to_one=True)
+
+
+@workaround.register
+def _logarithm(config: configs.SPDParameterConfig) -> Workaround:
+    low, high = np.log(config.eigenvalue_bounds)
+
+    def decode(z: np.ndarray) -> np.ndarray:
+        log = np.zeros((config.size, config.size))
+        log[np.tril_indices(config.size, -1)] = (z[config.size :] - 0.5) / np.sqrt(config.size)
+        log = log + log.T + np.diag(z[: config.size])
+        return matrix_function(log, lambda values: np.exp(low + (high - low) * values.clip(0, 1)))
+
+    return Workaround(config.manifold.width, decode)
+
+
+def cholesky_workaround(config: configs.ManifoldParameterConfig) -> Workaround:
+    """The GaBO paper's Cholesky baseline, with eigenvalues clipped to the domain."""
+    if not isinstance(config, configs.SPDParameterConfig):
+        return workaround(config)
+    low, high = config.eigenvalue_bounds
+
+    def decode(z: np.ndarray) -> np.ndarray:
+        factor = np.diag(low**0.5 + (high**0.5 - low**0.5) * z[: config.size])
+        factor[np.tril_indices(config.size, -1)] = (2 * z[config.size :] - 1) * high**0.5
+        return matrix_function(factor @ factor.T, lambda values: values.clip(low, high))
+
+    return Workaround(config.manifold.width, decode)
