@@ -1,5 +1,6 @@
 """Bayesian optimisation over manifolds and large boxes, inside Ax."""
 
+from ax_manifold import analysis
 from ax_manifold.client import ManifoldClient
 from ax_manifold.errors import ManifoldInputError, ManifoldWarning
 from ax_manifold.latent import latent_space
@@ -33,6 +34,7 @@ __all__ = [
     "StiefelParameterConfig",
     "TorusParameterConfig",
     "VectorParameterConfig",
+    "analysis",
     "latent_space",
     "manifold_generation_strategy",
 ]

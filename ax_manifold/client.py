@@ -5,22 +5,23 @@ from __future__ import annotations
 import json
 import os
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from typing import Any, Self
 
 import pandas as pd
 import torch
-from ax.analysis.analysis import Analysis
+from ax.analysis.analysis import Analysis, display_cards
 from ax.api.client import Client
 from ax.api.configs import StorageConfig
 from ax.api.utils.instantiation.from_struct import experiment_from_struct
 from ax.api.utils.structs import ExperimentStruct
-from ax.core import Experiment
+from ax.core import Experiment, ObservationFeatures
 from ax.core.analysis_card import AnalysisCardBase
 from ax.core.trial_status import TrialStatus
 from ax.exceptions.core import AxError, DataRequiredError, UnsupportedError
 from ax.generation_strategy.generation_strategy import GenerationStrategy
+from ax.service.utils.best_point_mixin import BestPointMixin
 
 from ax_manifold import checks, record, storage
 from ax_manifold.errors import ManifoldInputError, ManifoldWarning
@@ -34,6 +35,9 @@ from ax_manifold.strategy import check_strategy, manifold_generation_strategy, s
 
 Parameterization = dict[str, Any]
 BestPoint = tuple[Parameterization, Any, int, str]
+
+# The analysis package, which lies above the client, registers its default cards here.
+CARD_SOURCES: list[Callable[[Experiment, GenerationStrategy], list[AnalysisCardBase]]] = []
 
 
 class ManifoldClient(Client):
@@ -160,9 +164,12 @@ class ManifoldClient(Client):
             )
         if initialization_random_seed is None:
             arguments["initialization_random_seed"] = self._random_seed
-        self.set_generation_strategy(
-            manifold_generation_strategy(self.space, method, **arguments, **options)
-        )
+        strategy = manifold_generation_strategy(self.space, method, **arguments, **options)
+        if record.KEY in self._experiment._properties:
+            # Generators read the record, so the strategy needs no copy of it.
+            for node in strategy.nodes_by_name.values():
+                del node.generator_spec.generator_kwargs["space"]
+        self.set_generation_strategy(strategy)
 
     # Trials
 
@@ -188,11 +195,8 @@ class ManifoldClient(Client):
     def attach_trial(self, parameters: Mapping[str, Any], arm_name: str | None = None) -> int:
         """As in Ax. A valid point outside the domain is kept with a warning."""
         flat = self._flat(parameters)
-        for name, config in self.space.manifolds.items():
-            point = torch.tensor(
-                [flat[column] for column in config.components], dtype=torch.float64
-            )
-            if not config.manifold.contains(point):
+        for name in self.space.manifolds:
+            if not self._is_inside(name, flat):
                 message = f"Parameter {name!r} lies outside its domain. The trial is attached all the same."
                 warnings.warn(message, ManifoldWarning, stacklevel=2)
         if (
@@ -292,17 +296,37 @@ class ManifoldClient(Client):
             return False
         return strategy.adapter is not None and strategy.adapter.can_predict
 
+    def _is_inside(self, name: str, flat: Mapping[str, Any]) -> bool:
+        config = self.space.manifolds[name]
+        point = torch.tensor([flat[column] for column in config.components], dtype=torch.float64)
+        return bool(config.manifold.contains(point))
+
     def get_best_parameterization(self, use_model_predictions: bool = True) -> BestPoint:
-        modelled = (
-            use_model_predictions
-            and self._experiment.optimization_config is not None
-            and self._refit()
+        """As in Ax, among the trials that lie in the domain and have finite outcomes."""
+        experiment, config = self._experiment, self._experiment.optimization_config
+        if config is None or config.is_moo_problem or not experiment.trials:
+            return super().get_best_parameterization()  # for Ax's own errors
+        table = experiment.lookup_data().df
+        spoiled = table["metric_name"].isin(config.metric_names) & table["mean"].isna()
+        eligible = [
+            index
+            for index in sorted(set(table["trial_index"]) - set(table["trial_index"][spoiled]))
+            if all(
+                self._is_inside(name, arm.parameters)
+                for arm in experiment.trials[index].arms
+                for name in self.space.manifolds
+            )
+        ]
+        # Ax cross-validates the model first, which takes a few trials.
+        modelled = use_model_predictions and len(eligible) > 2 and self._refit()
+        strategy = self._generation_strategy_or_choose()
+        best = eligible and BestPointMixin._get_best_trial(
+            experiment, strategy, None, eligible, modelled
         )
-        modelled = (
-            modelled and len(self._generation_strategy.adapter.get_training_data(True).arm_data) > 2
-        )
-        flat, *rest = super().get_best_parameterization(modelled)
-        return self.space.unflatten(flat), *rest
+        if not best:
+            raise DataRequiredError("No completed trial is feasible and has finite outcomes yet.")
+        flat, prediction, index, arm_name = BestPointMixin._to_best_point_tuple(experiment, *best)
+        return self.space.unflatten(flat), prediction, index, arm_name
 
     def get_pareto_frontier(self, use_model_predictions: bool = True) -> list[BestPoint]:
         if self._experiment.optimization_config is not None:
@@ -311,10 +335,15 @@ class ManifoldClient(Client):
         return [(self.space.unflatten(flat), *rest) for flat, *rest in frontier]
 
     def predict(self, points: Sequence[Mapping[str, Any]]) -> list[dict[str, tuple[float, float]]]:
-        flat = [self._flat(point) for point in points]
-        if not self._refit():
+        """As in Ax, but also at valid points outside the domain, like those it can attach."""
+        features = [ObservationFeatures(self._flat(point)) for point in points]
+        if not self._refit() or (adapter := self._generation_strategy.adapter) is None:
             raise UnsupportedError("There is no model yet. Complete the initial design first.")
-        return super().predict(flat)
+        means, covariances = adapter.predict(features) if features else ({}, {})
+        return [
+            {name: (means[name][row], covariances[name][name][row] ** 0.5) for name in means}
+            for row in range(len(features))
+        ]
 
     def get_latent_space(self, metric: str | None = None) -> LatentSpace:
         """The projection of `hd_gabo` or a fixed embedding, and the trials' latent coordinates."""
@@ -325,12 +354,14 @@ class ManifoldClient(Client):
         self, analyses: Sequence[Analysis] | None = None, display: bool = True
     ) -> list[AnalysisCardBase]:
         """As in Ax. By default, the cards that fit the space and never leave its manifolds."""
-        from ax_manifold.analysis import default_analyses
-
         self._refit()
-        if analyses is None:
-            analyses = default_analyses(self.space, self._experiment, self._generation_strategy)
-        return super().compute_analyses(analyses, display)
+        if analyses is not None:
+            return super().compute_analyses(analyses, display)
+        strategy = self._generation_strategy
+        cards = [card for source in CARD_SOURCES for card in source(self._experiment, strategy)]
+        if display:
+            display_cards(cards)
+        return cards
 
     # Storage
 

@@ -9,6 +9,7 @@ import os
 import re
 import shutil
 import uuid
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -16,14 +17,16 @@ from typing import Any
 from ax.api.configs import StorageConfig
 from ax.core import Data, Experiment
 from ax.core.base_trial import BaseTrial
+from ax.exceptions.core import AxError
 from ax.utils.common.string_utils import sanitize_name
 
 from ax_manifold.errors import ManifoldInputError, import_extra
 from ax_manifold.record import KEY
 
 DEFAULT_DATABASE = "sqlite:///ax_manifold.db"
-# Ax hands these fields to SymPy, which evaluates them as Python.
-EXPRESSION_FIELDS = {"expression", "expression_str", "inequality", "equality"}
+# Ax hands the text in objects of these types to SymPy, which evaluates it as Python.
+EVALUATED_TYPES = re.compile("Constraint|Objective|Threshold|Derived")
+FUNCTIONS = {"log", "exp", "sqrt", "abs", "Abs", "Min", "Max"}
 ARITHMETIC = (
     *(ast.Expression, ast.Tuple, ast.Compare, ast.BinOp, ast.UnaryOp, ast.Name, ast.Constant),
     *(ast.operator, ast.unaryop, ast.cmpop, ast.Load),
@@ -46,23 +49,40 @@ def write_atomically(path: str | os.PathLike[str], text: str) -> None:
         draft.unlink(missing_ok=True)
 
 
-def _is_arithmetic(text: str, in_objective: bool) -> bool:
+def _is_arithmetic(text: str, names_have_parentheses: bool) -> bool:
     try:
-        plain = sanitize_name(re.sub(r"%\s*$", "", text), sanitize_parens=in_objective)
+        plain = sanitize_name(re.sub(r"%\s*$", "", text), sanitize_parens=names_have_parentheses)
         nodes = list(ast.walk(ast.parse(plain.strip(), mode="eval")))
-    except (SyntaxError, ValueError):
+    except (SyntaxError, ValueError, AxError):
         return False
-    texts = any(isinstance(n, ast.Constant) and isinstance(n.value, str | bytes) for n in nodes)
-    return not texts and all(isinstance(node, ARITHMETIC) for node in nodes)
+    return all(
+        getattr(node.func, "id", None) in FUNCTIONS
+        if isinstance(node, ast.Call)
+        else isinstance(node, ARITHMETIC) and not isinstance(getattr(node, "value", 0), str | bytes)
+        for node in nodes
+    )
+
+
+def _texts(value: Any) -> Iterator[str]:
+    """The strings in a field that may end up in an expression."""
+    if isinstance(value, str):
+        yield value
+    elif isinstance(value, list):
+        for item in value:
+            yield from _texts(item)
+    elif isinstance(value, dict) and "__type" not in value:
+        yield from _texts([*value, *value.values()])
+    elif isinstance(value, dict) and not EVALUATED_TYPES.search(str(value["__type"])):
+        yield from _texts([value.get("name"), value.get("value")])
 
 
 def _refuse_code(entry: dict[str, Any]) -> dict[str, Any]:
-    if "__type" not in entry:
-        return entry
-    fields = {key: entry[key] for key in EXPRESSION_FIELDS & entry.keys() if entry[key] is not None}
-    for key, text in fields.items():
-        if not isinstance(text, str) or not _is_arithmetic(text, key != "expression_str"):
-            raise ValueError(f"its expression {text!r:.80} is more than arithmetic")
+    kind = str(entry.get("__type", ""))
+    if EVALUATED_TYPES.search(kind) and not kind.endswith("Config"):
+        derived = "Derived" in kind
+        for text in _texts(entry.get("expression_str") if derived else list(entry.values())):
+            if not _is_arithmetic(text, names_have_parentheses=not derived):
+                raise ValueError(f"its expression {text!r:.80} is more than arithmetic")
     return entry
 
 
@@ -118,14 +138,34 @@ def prepare_database(config: StorageConfig) -> StorageConfig:
     """Connect to the configured database, SQLite by default, and create Ax's tables in it."""
     import_extra("sqlalchemy", "sql")
     import_extra("tabulate", "sql")
-    from ax.storage.sqa_store.db import Base, get_engine
-
     if config.url is None and config.creator is None:
         config = replace(config, url=DEFAULT_DATABASE)
     select_database(config)
     if config.creator is None:
-        Base.metadata.create_all(get_engine())
+        _create_tables()
     return config
+
+
+def _create_tables() -> None:
+    """Create those of Ax's tables that are missing, with column types that lose nothing.
+
+    As Ax declares them, servers refuse some text columns, cut others at 4,096 characters, and
+    keep bounds in single precision.
+    """
+    import sqlalchemy as sql
+    from ax.storage.sqa_store.db import get_engine
+    from ax.storage.sqa_store.sqa_classes import Base
+    from sqlalchemy.dialects.mysql import LONGTEXT
+
+    tables = sql.MetaData()
+    for table in Base.metadata.tables.values():
+        for column in table.to_metadata(tables).columns:
+            kind = getattr(column.type, "impl_instance", column.type)
+            if isinstance(kind, sql.Float):
+                column.type = sql.Double()
+            elif isinstance(kind, sql.String) and not (column.index or column.unique):
+                column.type = sql.Text().with_variant(LONGTEXT(), "mysql", "mariadb")
+    tables.create_all(get_engine())
 
 
 def select_database(config: StorageConfig) -> None:

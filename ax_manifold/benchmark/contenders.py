@@ -9,7 +9,7 @@ import numpy as np
 from ax.api.client import Client
 from ax.core import Experiment, ParameterConstraint, ParameterType, RangeParameter, SearchSpace
 
-import ax_manifold
+from ax_manifold import ManifoldClient
 from ax_manifold.benchmark.problems import Problem
 from ax_manifold.benchmark.workarounds import Workaround, cholesky_workaround, workaround
 
@@ -36,7 +36,7 @@ def make_client(problem: Problem, method: str, seed: int) -> tuple[Client, Decod
     """A configured client, and the map from its suggestions to the problem's parameters."""
     if method in STOCK:
         return _stock_client({c.name: STOCK[method](c) for c in problem.parameters}, seed)
-    client = ax_manifold.ManifoldClient(random_seed=seed)
+    client = ManifoldClient(random_seed=seed)
     client.configure_experiment(parameters=problem.parameters)
     client.configure_optimization(objective="-cost")
     client.configure_generation_strategy(

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import json
+import logging
 import time
 from collections.abc import Callable, Iterator
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, fields
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -13,12 +14,21 @@ from typing import Any
 import numpy as np
 import torch
 from ax.api.client import Client
+from ax.utils.common.logger import set_ax_logger_levels
 from scipy.optimize import minimize
 
 from ax_manifold.benchmark.contenders import Decoder, decode_all, make_client
 from ax_manifold.benchmark.problems import Problem, make_problem
 from ax_manifold.benchmark.workarounds import workaround
 from ax_manifold.manifolds import Product
+
+WITHOUT_AX = ("center", "nelder_mead")
+
+
+def quiet_and_single_threaded() -> None:
+    """Settings for a process that does nothing but measure."""
+    torch.set_num_threads(1)
+    set_ax_logger_levels(logging.ERROR)
 
 
 @dataclass(frozen=True)
@@ -29,7 +39,6 @@ class Run:
         noise: The noise's standard deviation, as a share of the cost's over the domain.
         curve: The least true cost so far, above the problem's minimum, after each trial.
         score: The end of `curve`; with noise, the same for the point that the method recommends.
-        seconds: The mean time of a suggestion.
     """
 
     problem: str
@@ -37,14 +46,14 @@ class Run:
     seed: int
     noise: float
     score: float
-    seconds: float
     curve: list[float]
 
 
 def read_runs(path: Path) -> list[Run]:
     """The runs in a results file. A line that a kill cut short is passed over."""
     lines = path.read_text().splitlines() if path.exists() else []
-    return [Run(**json.loads(line)) for line in lines if line.endswith("}")]
+    rows = (json.loads(line) for line in lines if line.endswith("}"))
+    return [Run(**{field.name: row[field.name] for field in fields(Run)}) for row in rows]
 
 
 def append_run(path: Path, run: Run) -> None:
@@ -57,11 +66,11 @@ def append_run(path: Path, run: Run) -> None:
 def trials(
     client: Client, decode: Decoder, problem: Problem, noise: Callable[[], float] = float
 ) -> Iterator[tuple[float, float]]:
-    """Yield each trial's true cost above the minimum, and the seconds its suggestion took."""
+    """Yield each trial's true cost above the minimum, and the CPU seconds its suggestion took."""
     while True:
-        start = time.perf_counter()
+        start = time.process_time()
         ((index, suggestion),) = client.get_next_trials(max_trials=1).items()
-        seconds = time.perf_counter() - start
+        seconds = time.process_time() - start
         cost = float(problem.cost(decode(suggestion)))
         client.complete_trial(index, raw_data={"cost": cost + noise()})
         yield cost - problem.minimum, seconds
@@ -99,27 +108,21 @@ def run(
     seed: int,
     noise: float = 0.0,
     budget: int | None = None,
-    after_trial: Callable[[], object] = lambda: None,
 ) -> Run:
     """Run `method` on the instance of a problem that `seed` picks."""
     problem = make_problem(name, seed)
     budget = budget or problem.budget
-    if method in ("center", "nelder_mead"):
+    if method in WITHOUT_AX:
         if noise:
             raise ValueError(f"{method} recommends no point, so it cannot be scored under noise.")
-        costs, seconds = _without_ax(problem, method, seed, budget), [0.0]
+        costs = _without_ax(problem, method, seed, budget)
     else:
         rng = np.random.default_rng(seed)
         sample = random_points(problem, 200, seed) if noise else []
         scale = noise * float(np.std([problem.cost(point) for point in sample] or [0]))
         client, decode = make_client(problem, method, seed)
-        costs, seconds = [], []
-        for cost, took in islice(
-            trials(client, decode, problem, lambda: rng.normal(0, scale)), budget
-        ):
-            costs.append(cost)
-            seconds.append(took)
-            after_trial()
+        results = trials(client, decode, problem, lambda: rng.normal(0, scale))
+        costs = [cost for cost, _ in islice(results, budget)]
     score = costs[client.get_best_parameterization()[2]] if noise else min(costs)
-    curve = [float(f"{value:.5g}") for value in np.minimum.accumulate(costs)]
-    return Run(name, method, seed, noise, float(score), round(float(np.mean(seconds)), 4), curve)
+    curve = [float(f"{value:.4g}") for value in np.minimum.accumulate(costs)]
+    return Run(name, method, seed, noise, float(score), curve)

@@ -18,12 +18,13 @@ from ax.adapter.transforms.base import Transform
 from ax.adapter.transforms.derelativize import Derelativize
 from ax.adapter.transforms.map_key_to_float import MapKeyToFloat
 from ax.core import Experiment, GeneratorRun, ObservationFeatures, SearchSpace
+from ax.core.data import MAP_KEY
 from ax.core.optimization_config import OptimizationConfig
 
 from ax_manifold.errors import ManifoldInputError, ManifoldWarning
 from ax_manifold.generators.design import STATE
 from ax_manifold.generators.generator import ManifoldGenerator
-from ax_manifold.generators.layout import DESIGN_TRANSFORMS, check_search_space, usable_rows
+from ax_manifold.generators.layout import DESIGN_TRANSFORMS, check_search_space, column_order, usable_rows
 from ax_manifold.generators.outcomes import StandardizeOutcomes
 from ax_manifold.record import space_of
 from ax_manifold.space import ManifoldSpace
@@ -50,7 +51,8 @@ def _join(experiment: Experiment, generator: Any) -> None:
         )
     space = space or ManifoldSpace([])
     check_search_space(space, experiment.search_space)
-    generator.join(space, next((state for _, state in _states(experiment)), {}))
+    latest = next((state for _, state in _states(experiment)), {})
+    generator.join(space, latest, None if MAP_KEY in experiment.parameters else MAP_KEY)
 
 
 def _slimmed(run: GeneratorRun) -> GeneratorRun:
@@ -116,6 +118,7 @@ class ManifoldAdapter(TorchAdapter):
         self, experiment_data: ExperimentData, search_space: SearchSpace
     ) -> ExperimentData:
         arms, table = experiment_data.arm_data, experiment_data.observation_data
+        arms, table = arms.sort_index(), table.sort_index()  # the newest last, whatever the store
         if not table.empty and not np.isfinite(table["mean"].to_numpy(float)).all():
             table = table.replace([np.inf, -np.inf], np.nan)
             empty = table["mean"].columns[table["mean"].isna().all()]
@@ -136,7 +139,7 @@ class ManifoldAdapter(TorchAdapter):
             usable = usable_rows(search_space, arms).to_numpy(dtype=bool, copy=True)
         for name, config in self._space.manifolds.items():
             x = torch.tensor(
-                arms.reindex(columns=list(config.components)).to_numpy(float)
+                arms.reindex(columns=list(config.components)).to_numpy(float).copy()
             ).nan_to_num()
             off = usable & (config.manifold.defect(x) > config.manifold.rounding_error(x)).numpy()
             if off.any():
@@ -176,6 +179,9 @@ class ManifoldAdapter(TorchAdapter):
     def _fit(
         self, search_space: SearchSpace, experiment_data: ExperimentData, **kwargs: Any
     ) -> None:
+        # Databases return parameters in any order, and sums depend on it in their last digits.
+        columns = search_space.parameters
+        columns.update({name: columns.pop(name) for name in column_order(self._space, columns)})
         if not self._has_data(experiment_data):
             self.parameters, self._last_experiment_data = list(search_space.parameters), None
             self.generator.fit([], extract_search_space_digest(search_space, self.parameters))
@@ -201,9 +207,12 @@ class ManifoldAdapter(TorchAdapter):
             # A design needs no constraints on outcomes, and relative ones have no value yet.
             optimization_config = optimization_config.clone_with_args(outcome_constraints=[])
         pending = {name: pending_observations.get(name, []) for name in self.outcomes}
-        return super()._gen(
+        results = super()._gen(
             n, search_space, pending, fixed_features, model_gen_options, optimization_config
         )
+        for features in filter(None, [*results.observation_features, results.best_observation_features]):
+            features.parameters = {name: features.parameters[name] for name in search_space.parameters}
+        return results
 
     def _fruitless(self) -> list[ObservationFeatures]:
         """Recent trials that failed or gave NaN. Ax would suggest the same point again and again."""

@@ -45,9 +45,11 @@ class Sequenced:
         self._seed, self._state = seed, dict(state or {})
         self.count: int = self._state.get("count", 0)
 
-    def join(self, space: ManifoldSpace, latest: Mapping[str, Any]) -> None:
+    def join(
+        self, space: ManifoldSpace, latest: Mapping[str, Any], progression: str | None
+    ) -> None:
         """Take the experiment's space, and carry on from its `latest` state, of whichever node."""
-        self.space = space
+        self.space, self._progression = space, progression
         self.options = check_options(self.method_name, space, self._options)
         self.count = max(self.count, latest.get("count", 0))
         seeds = (self._seed, self._state.get("seed"), latest.get("seed"))
@@ -60,7 +62,9 @@ class Sequenced:
 
     def _method(self, digest: SearchSpaceDigest) -> Method:
         assert self.space is not None
-        return METHODS[self.method_name](Layout(self.space, digest), self.options, self.seed)
+        return METHODS[self.method_name](
+            Layout(self.space, digest, self._progression), self.options, self.seed
+        )
 
     def _design(
         self, method: Method, domain: Product, n: int, taken: Tensor, center: bool

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import pandas as pd
@@ -17,7 +17,6 @@ from ax.adapter.transforms.choice_encode import ChoiceToNumericChoice
 from ax.adapter.transforms.log import Log
 from ax.adapter.transforms.logit import Logit
 from ax.adapter.transforms.remove_fixed import RemoveFixed
-from ax.core.data import MAP_KEY
 from ax.core.parameter import ChoiceParameter, ParameterType, RangeParameter
 from ax.core.search_space import SearchSpace, SearchSpaceDigest
 
@@ -32,8 +31,17 @@ from ax_manifold.space import ManifoldSpace
 DESIGN_TRANSFORMS: list[type[Transform]] = [RemoveFixed, ChoiceToNumericChoice, Log, Logit]
 
 
+def column_order(space: ManifoldSpace, names: Collection[str]) -> list[str]:
+    """An order of our own, so that a seed gives the same trials however columns are listed."""
+    components = [c for config in space.manifolds.values() for c in config.components if c in names]
+    return components + sorted(set(names) - set(components), key=lambda name: (len(name), name))
+
+
 class Layout:
     """The manifolds of `space`, one box of all ordered parameters, and each unordered choice.
+
+    `progression` names the column that Ax adds for learning curves. It is a factor of its own, so
+    that its arrival changes no embedding.
 
     Attributes:
         manifold: Their product, over the digest's columns.
@@ -41,14 +49,15 @@ class Layout:
         box: The box's index among the factors, if there is one.
     """
 
-    def __init__(self, space: ManifoldSpace, digest: SearchSpaceDigest) -> None:
+    def __init__(
+        self, space: ManifoldSpace, digest: SearchSpaceDigest, progression: str | None = None
+    ) -> None:
         self.space, self.names = space, list(space.manifolds)
         free = {name: column for column, name in enumerate(digest.feature_names)}
         factors: list[Manifold] = [config.manifold for config in space.manifolds.values()]
         columns = [[free.pop(name) for name in c.components] for c in space.manifolds.values()]
-        apart = {*digest.categorical_features, free.get(MAP_KEY)}
-        # An order of our own keeps a seed's embedding the same however a store orders the columns.
-        ordered = sorted(free, key=lambda name: (len(name), name))
+        apart = {*digest.categorical_features, free.get(progression or "")}
+        ordered = column_order(space, free)
         ranges = [free[name] for name in ordered if free[name] not in apart]
         self.box = len(factors) if ranges else None
         if ranges:

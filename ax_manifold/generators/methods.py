@@ -95,6 +95,13 @@ class Auto(Extrinsic):
     def kernels(self) -> dict[str, ManifoldKernel]:
         return auto_kernels(self.layout.manifold)
 
+    def plan(
+        self, fits: Sequence[Fit], lead: int, domain: Product, number: int
+    ) -> tuple[list[ManifoldGP], Embedding | None]:
+        # A model only gathers trials that suit it. Every third suggestion gives a close rival its
+        # chance to prove better.
+        return [fit.model(fit.rival() if number % 3 == 0 else None) for fit in fits], None
+
 
 class Intrinsic(Method):
     allowed = SHARED_OPTIONS | {"kernel": tuple(INTRINSIC_KERNELS)}

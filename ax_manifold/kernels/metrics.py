@@ -84,7 +84,7 @@ class PerDirection(_Linear):
         return features * (self.log_stretch - self.log_lengthscale).exp()
 
     def log_prior(self) -> Tensor:
-        return super().log_prior() + normal_log_density(self.log_stretch, 0.0, 1.0)
+        return super().log_prior() + normal_log_density(self.log_stretch, 0.0, 1.5)
 
 
 class Mahalanobis(_Linear):

@@ -106,9 +106,9 @@ class TorusMaternKernel(LengthscaleKernel):
         log_times = log_weights = torch.zeros(1, dtype=torch.float64)
         if nu < math.inf:  # the trapezoidal rule in log time, which converges geometrically
             shape = nu + manifold.dim / 2
-            step = min(0.5, shape**-0.5)
+            step = min(0.4, 0.8 * shape**-0.5)
             top = math.log((shape + 6 * shape**0.5 + 8) / nu)
-            log_times = torch.arange(top, -12 / nu - 1, -step, dtype=torch.float64)
+            log_times = torch.arange(top, -14 / nu - 2, -step, dtype=torch.float64)
             log_weights = shape * log_times - nu * log_times.exp()
         self.register_buffer("times", log_times.exp())
         self.register_buffer("log_weights", log_weights)

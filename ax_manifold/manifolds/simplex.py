@@ -50,6 +50,11 @@ class Simplex(Manifold):
         x = x.clamp_min(0)
         return x / x.sum(-1, keepdim=True).clamp_min(TINY)
 
+    def canonical(self, x: Tensor) -> Tensor:
+        # A solver only approaches a face, and a trace of an ingredient helps nobody.
+        traces = (x < 1e-8) & (self.bounds[0].to(x) == 0)
+        return self.confine(self.projx(x * ~traces)) if traces.any() else x
+
     def defect(self, x: Tensor) -> Tensor:
         return torch.hypot(x.clamp_max(0).norm(dim=-1), (x.sum(-1) - 1) / self.width**0.5)
 

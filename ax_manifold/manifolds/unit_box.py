@@ -8,7 +8,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ax_manifold.manifolds.linalg import TINY, dot, safe_sqrt, uniform
+from ax_manifold.manifolds.linalg import TINY, dot, uniform
 
 
 def innermost(low: Tensor, high: Tensor) -> Tensor:
@@ -47,11 +47,19 @@ def nearest_unit_vector(x: Tensor, low: Tensor, high: Tensor) -> Tensor:
     share = ((1 - start) / (end - start).clamp_min(TINY)).clamp(0, 1)
     y = (torch.lerp(before**2, after**2, share).sqrt() * x).clamp(low, high)
 
-    # If x points away from the box, no t is enough: go on towards the farthest corner.
-    onward, missing = outermost(low, high) - y, 1 - dot(y, y)
-    along, length = dot(y, onward), dot(onward, onward).clamp_min(TINY)
-    step = ((safe_sqrt(along**2 + length * missing) - along) / length).clamp(0, 1)
-    return torch.where(missing > 1e-13, (y + step * onward).clamp(low, high), y)
+    missing = 1 - dot(y, y)
+    if (missing <= 1e-13).all():
+        return y
+    # If x points away from the box, no t is enough. Components then go to their far bounds, in
+    # the order of what that costs for the length it adds.
+    far = outermost(low, high)
+    gains = (far**2 - y**2).clamp_min(0)
+    order = (x * (y - far) / gains.clamp_min(TINY)).argsort(dim=-1, stable=True)
+    ranked = gains.gather(-1, order)
+    taken = (missing - ranked.cumsum(-1) + ranked).clamp_min(0).minimum(ranked)
+    added = torch.zeros_like(y).scatter(-1, order, taken)
+    grown = (far.sign() * (y**2 + added).sqrt()).clamp(low, high)
+    return torch.where((added > 0) & (missing > 1e-13), grown, y)
 
 
 def pairwise_walk(

@@ -18,7 +18,8 @@ from ax_manifold.models.gp import ManifoldGP
 from ax_manifold.models.likelihood import FAILED, MarginalLikelihood, Observations
 
 WARM_EVALUATIONS, FRESH_EVALUATIONS = 8, 40
-FORGETTING = 0.9
+FORGETTING = 0.95  # of forecast scores, with each new outcome
+CLOSE = 8.0  # between forecast scores, in nats
 
 Memory = dict[str, Any]
 
@@ -48,6 +49,11 @@ class Fit:
         if name not in self._models:
             self._models[name] = ManifoldGP(self.objectives[name], self.vectors[name])
         return self._models[name]
+
+    def rival(self) -> str | None:
+        """The kernel in second place, unless it has fallen far behind."""
+        ranked = sorted(self.scores, key=self.scores.__getitem__, reverse=True)[:2]
+        return ranked[-1] if self.scores[ranked[0]] - self.scores[ranked[-1]] < CLOSE else None
 
     def memory(self) -> Memory:
         """Plain data from which the next fit starts."""

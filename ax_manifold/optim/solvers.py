@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections import deque
 from collections.abc import Callable
 from typing import Any
@@ -40,21 +41,18 @@ class _Restarts:
 
     def _evaluate(self, loss: Loss, x: Tensor) -> tuple[Tensor, Tensor]:
         """`restarts x 1` values, and gradients less the part that the boundary blocks."""
-        value, gradient = _value_and_gradient(loss, x)
-        return value, -self.domain.feasible_part(x, -self.domain.egrad2rgrad(x, gradient))
+        with torch.enable_grad():
+            leaf = x.detach().requires_grad_()
+            value = loss(leaf)
+            (gradient,) = torch.autograd.grad(value.sum(), leaf)
+        gradient = self.domain.egrad2rgrad(x, gradient.nan_to_num(0.0, 0.0, 0.0))
+        value = value.detach().unsqueeze(-1).nan_to_num(torch.inf)
+        return value, -self.domain.feasible_part(x, -gradient)
 
     def _accept(self, accepted: Tensor, x: Tensor, value: Tensor, gradient: Tensor) -> None:
         self.x = torch.where(accepted, x, self.x)
         self.value = torch.where(accepted, value, self.value)
         self.gradient = torch.where(accepted, gradient, self.gradient)
-
-
-def _value_and_gradient(loss: Loss, x: Tensor) -> tuple[Tensor, Tensor]:
-    with torch.enable_grad():
-        x = x.detach().requires_grad_()
-        value = loss(x)
-        (gradient,) = torch.autograd.grad(value.sum(), x)
-    return value.detach().unsqueeze(-1).nan_to_num(torch.inf), gradient.nan_to_num(0.0, 0.0, 0.0)
 
 
 class LineSearch(_Restarts, geoopt.optim.RiemannianLineSearch):
@@ -132,24 +130,44 @@ class ConjugateGradient(LineSearch):
         return direction * length.clamp_min(0)
 
 
-class Adam(_Restarts, geoopt.optim.RiemannianAdam):
-    """geoopt's Adam, confined to the domain, with a decaying rate."""
+class _Confined:
+    """What geoopt's Adam asks of a manifold, with steps that stay in the domain.
 
-    steps_per_iteration = 2.0
+    Attributes:
+        rates: A learning rate for each restart.
+    """
+
+    def __init__(self, domain: Manifold, rates: Tensor) -> None:
+        self.domain, self.rates = domain, rates
+        self.component_inner = domain.component_inner
+
+    def egrad2rgrad(self, x: Tensor, gradient: Tensor) -> Tensor:
+        return gradient  # it is handed Riemannian gradients
+
+    def retr_transp(self, x: Tensor, u: Tensor, v: Tensor) -> tuple[Tensor, Tensor]:
+        y = self.domain.move(x.as_subclass(Tensor), self.rates * u)
+        return y, self.domain.proju(y, v)
+
+
+class Adam(_Restarts, geoopt.optim.RiemannianAdam):
+    """geoopt's Adam. Each restart's rate grows while it descends and halves when it does not."""
+
+    steps_per_iteration = 1.5
 
     def __init__(self, point: geoopt.ManifoldParameter, loss: Loss, tolerance: float) -> None:
-        rate = 0.08 * point.manifold.spread
-        super().__init__(point, loss, tolerance, lr=rate, betas=(0.7, 0.9))
-        self.point.grad = _value_and_gradient(loss, self.x)[1]
+        super().__init__(point, loss, tolerance, lr=1.0, betas=(0.6, 0.9), eps=TINY)
+        self.rates = torch.full_like(self.value, 0.05 * self.domain.spread)
+        point.manifold, point.grad = _Confined(self.domain, self.rates), self.gradient.clone()
+        self.latest = self.value
 
     def step(self, closure: Loss) -> None:
         geoopt.optim.RiemannianAdam.step(self)
-        x = self.domain.confine(self.point.detach().as_subclass(Tensor)).clone()
-        self.point.data.copy_(x)
-        value, self.point.grad = _value_and_gradient(closure, x)
-        self.done = ((value - self.value).abs() < self.tolerance**2) & (value != self.value)
-        self._accept(value < self.value, x, value, self.gradient)
-        self.param_groups[0]["lr"] *= 0.94
+        x = self.point.detach().as_subclass(Tensor).clone()
+        value, gradient = self._evaluate(closure, x)
+        self.rates.mul_(torch.where(value < self.latest, 1.2, 0.5)).clamp_(max=self.domain.spread)
+        self.done = self.rates * norm(gradient) < self.tolerance / 10
+        self.latest, self.point.grad = value, gradient
+        self._accept(value < self.value, x, value, gradient)
 
 
 class TrustRegion(_Restarts, OptimMixin, torch.optim.Optimizer):
@@ -239,7 +257,7 @@ def minimize(
     point = geoopt.ManifoldParameter(starts.detach().clone(), manifold=domain)
     solver = SOLVERS[optimizer](point, loss, tolerance)
     with torch.no_grad():
-        for _ in range(round(iterations * solver.steps_per_iteration)):
+        for _ in range(math.ceil(iterations * solver.steps_per_iteration)):
             solver.step(loss)
             if solver.done.all():
                 break

@@ -63,8 +63,9 @@ class Search:
         for points, values in zip(*(part.split(16) for part in found), strict=True):
             if embedding is not None:
                 points = self.domain.snap(embedding.lift(points))
+            points = self.domain.canonical(points)
             if len(rows := self.usable(points, observed, pending).nonzero()) > 0:
-                return self.domain.canonical(points[rows[0, 0]]), values[rows[0, 0]]
+                return points[rows[0, 0]], values[rows[0, 0]]
         point = self.random_new(observed, pending)
         return point, score(point.unsqueeze(0))[0].detach()
 

@@ -1,0 +1,130 @@
+import numpy as np
+import pytest
+from scipy.optimize import minimize
+
+from ax_manifold.benchmark import demo
+from ax_manifold.benchmark.__main__ import main
+from ax_manifold.benchmark.contenders import decode_all
+from ax_manifold.benchmark.problems import (
+    PROBLEMS,
+    SUITES,
+    diffusion,
+    lander,
+    make_problem,
+    panda,
+    pushing,
+    rover,
+)
+from ax_manifold.benchmark.problems.base import matrix_function
+from ax_manifold.benchmark.report import gain_table
+from ax_manifold.benchmark.runner import Run, random_points, read_runs
+from ax_manifold.benchmark.workarounds import cholesky_workaround, workaround
+from tests.helpers import assert_valid
+
+
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_stock_ax_gets_valid_values_and_no_cost_is_below_the_minimum(name):
+    problem, rng = make_problem(name, 0), np.random.default_rng(0)
+    for build in (workaround, cholesky_workaround):
+        maps = {config.name: build(config) for config in problem.parameters}
+        point = decode_all(maps, rng.random(sum(each.count for each in maps.values())))
+        assert_valid(problem.parameters, point)
+    costs = [problem.cost(point) for point in [point, *random_points(problem, 3, 0)]]
+    assert np.isfinite(costs).all()
+    if name not in SUITES["real"]:
+        assert min(costs) > problem.minimum
+        assert make_problem(name, 1).cost(point) != costs[0]
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "bimodal_spd2",
+        "frechet_s2",
+        "grassmann_2_3",
+        "torus_4",
+        "simplex_6",
+        "diffusion_mean",
+        "cola",
+        "borehole_50",
+        "giunta_80",
+    ],
+)
+def test_stated_minima_are_reached_by_scipy(name):
+    problem, rng = make_problem(name, 0), np.random.default_rng(0)
+    maps = {config.name: workaround(config) for config in problem.parameters}
+    count = sum(each.count for each in maps.values())
+    results = (
+        minimize(
+            lambda z: problem.cost(decode_all(maps, z)),
+            rng.uniform(0.2, 0.8, count),
+            bounds=[(1e-9, 1)] * count,
+        )
+        for _ in range(150)
+    )
+    assert any(abs(result.fun - problem.minimum) < 2e-4 for result in results)
+
+
+def test_the_arm_obeys_hookes_law():
+    stiffness = np.array([[900, 100, 0], [100, 500, 50], [0, 50, 1500.0]])
+    error, _ = panda.hold_position(stiffness, (0.66, -0.01, 0.69))
+    assert error == pytest.approx(np.sum(np.linalg.solve(stiffness, panda.PUSH) ** 2), rel=0.01)
+
+
+def test_real_problems_behave_as_published():
+    assert (
+        lander.mean_reward(np.array([0.5, 1, 0.4, 0.55, 0.5, 1, 0.5, 0.5, 0, 0.5, 0.05, 0.05]), 5)
+        > 200
+    )
+    idle = [4, -4, 0, 0, 2, 0]
+    assert pushing.pushing_reward(np.r_[idle, idle, 0, 0]) == pytest.approx(0, abs=1e-6)
+    assert pushing.pushing_reward(np.r_[[-1.5, 1.45, 4, 1.5, 10, 1.93], idle, 0, 0]) > 1
+    diagonal = np.linspace((0.05, 0.05), (0.95, 0.95), 30)
+    clear = 5 - 0.05 * 0.9 * 2**0.5
+    assert rover.rover_reward(diagonal, np.array([[0.9, 0.1]])) == pytest.approx(clear, abs=1e-3)
+    assert rover.rover_reward(diagonal, np.array([[0.5, 0.5]])) == pytest.approx(
+        clear - 2**0.5, abs=0.05
+    )
+    tensors = diffusion.scan_tensors()[1]
+    assert (
+        len(tensors) == 600
+        and 1e-4 < np.exp(np.trace(matrix_function(tensors, np.log).mean(0)) / 3) < 3e-3
+    )
+
+
+def test_the_command_resumes_and_reports(tmp_path, capsys):
+    results = tmp_path / "runs.jsonl"
+    arguments = [
+        "--problems",
+        "frechet_s2",
+        "--methods",
+        "gabo:kernel=heat",
+        "nelder_mead",
+        "--trials",
+        "6",
+        "--results",
+        str(results),
+    ]
+    main([*arguments, "--seeds", "1"])
+    first = results.read_text()
+    results.write_text(first + '{"problem": "cut sho')
+    main([*arguments, "--seeds", "2", "--stock-seeds", "1"])
+    assert results.read_text().startswith(first) and len(read_runs(results)) == 7
+    assert "| `stock_ax` | `random_search` |" in capsys.readouterr().out
+    assert (tmp_path / "regret.png").read_bytes().startswith(b"\x89PNG")
+    with pytest.raises(SystemExit):
+        main([*arguments, "--methods", "gabo:kernel=psi"])
+
+
+def test_gain_and_share():
+    runs = [Run("p", "stock_ax", seed, 0, 1.0, [4, 3, 2, 1]) for seed in (0, 1)]
+    runs += [
+        Run("p", "auto", 0, 0, 0.01, [4, 1, 1, 0.01]),
+        Run("p", "auto", 1, 0, 0.25, [1, 1, 1, 0.25]),
+    ]
+    assert "| p | 20 | 2 of 2 | 0.38 |" in gain_table(runs, ["p"], "auto")
+
+
+def test_the_demo(tmp_path, capsys):
+    demo.main(["--trials", "7", "--plot", str(tmp_path / "demo.png")])
+    assert "beside random search's" in capsys.readouterr().out and (tmp_path / "demo.png").exists()

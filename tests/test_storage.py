@@ -1,0 +1,285 @@
+import json
+import os
+import shutil
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from ax import Client
+from ax.api.configs import DerivedParameterConfig, StorageConfig
+from ax.service.ax_client import AxClient, ObjectiveProperties
+from ax.storage.sqa_store.structs import DBSettings
+
+import ax_manifold as am
+from ax_manifold.storage import prepare_database
+from tests.helpers import (
+    CONFIGS,
+    METHOD_SPACES,
+    RESTRICTED,
+    SPEED,
+    TOOL,
+    as_row,
+    ask,
+    assert_valid,
+    cost,
+    make_client,
+    run,
+)
+
+FIXTURES = Path(__file__).with_name("fixtures")
+SPHERE = CONFIGS["sphere"]
+EVERY_KIND = [*CONFIGS.values(), *RESTRICTED.values(), SPEED, TOOL]
+RESUME = """
+import json, sys
+import ax_manifold
+from ax import Client
+from ax.api.configs import StorageConfig
+from ax.service.ax_client import AxClient
+from ax.storage.sqa_store.structs import DBSettings
+
+url, suggestions = sys.argv[1], {}
+for name in sys.argv[2:]:
+    if name.startswith("service"):
+        loaded = [AxClient.load_from_json_file(name + ".json"), AxClient(db_settings=DBSettings(url=url))]
+        loaded[1].load_experiment_from_database(name)
+        suggestions[name] = [client.get_next_trial()[0] for client in loaded]
+        continue
+    kind = Client if name.startswith("stock") else ax_manifold.ManifoldClient
+    loaded = [kind.load_from_json_file(name + ".json"), kind.load_from_database(name, StorageConfig(url=url))]
+    points = [client.get_next_trials(1).popitem()[1] for client in loaded]
+    suggestions[name] = points if kind is Client else list(map(loaded[0].space.flatten, points))
+json.dump(suggestions, open("suggestions.json", "w"))
+"""
+
+
+def stored_client(kind, name, configs, method, url):
+    """Run six trials, save them, and return what the client would suggest next."""
+    space, config = am.ManifoldSpace(configs), prepare_database(StorageConfig(url=url))
+    strategy = am.manifold_generation_strategy(space, method, initialization_budget=4)
+    if kind == "service":
+        client = AxClient(strategy, DBSettings(url=url), random_seed=1, verbose_logging=False)
+        client.create_experiment(
+            space.parameter_dicts(), name, objectives={"cost": ObjectiveProperties(minimize=True)}
+        )
+        for _ in range(6):
+            flat, index = client.get_next_trial()
+            client.complete_trial(index, cost(flat))
+        experiment = client.experiment
+    else:
+        client = (Client if kind == "stock" else am.ManifoldClient)(config, random_seed=1)
+        client.configure_experiment(
+            space.parameter_configs() if kind == "stock" else configs, name=name
+        )
+        client.configure_optimization("-cost")
+        client.set_generation_strategy(strategy)
+        run(client, 6)
+        experiment = client._experiment
+    client.save_to_json_file(f"{name}.json")
+    return strategy.gen_single_trial(experiment).arms[0].parameters
+
+
+def assert_resumes_in_a_new_process(cases, url):
+    expected = {
+        f"{k}_{i}": stored_client(k, f"{k}_{i}", *rest, url) for i, (k, *rest) in enumerate(cases)
+    }
+    subprocess.run([sys.executable, "-c", RESUME, url, *expected], check=True)
+    assert json.loads(Path("suggestions.json").read_text()) == {
+        k: [v, v] for k, v in expected.items()
+    }
+
+
+@pytest.mark.parametrize("kind", ["manifold", "stock", "service"])
+def test_every_method_and_type_resumes_exactly_in_a_new_process(kind, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    cases = [(kind, configs, method) for method, configs in METHOD_SPACES.items()]
+    assert_resumes_in_a_new_process(
+        [*cases, (kind, EVERY_KIND, "ebo")], f"sqlite:///{tmp_path}/a.db"
+    )
+
+
+def test_a_database_server(database_server, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    cases = [("manifold", EVERY_KIND, "auto"), ("stock", METHOD_SPACES["hd_gabo"], "hd_gabo")]
+    assert_resumes_in_a_new_process(cases, database_server)
+
+
+@pytest.mark.parametrize("scale", [1e-12, 1, 1e12])
+@pytest.mark.parametrize("store", ["json", "sql"])
+def test_a_run_reloaded_at_every_step_repeats_the_uninterrupted_one(store, scale, tmp_path):
+    def measure(p):
+        return scale * cost(p)
+
+    expected = run(make_client([SPHERE]), 8, measure)
+    config = StorageConfig(url=f"sqlite:///{tmp_path}/a.db") if store == "sql" else None
+    client = am.ManifoldClient(config, random_seed=0)
+    client.configure_experiment([SPHERE], name="a")
+    client.configure_optimization("-cost")
+    for number, point in enumerate(expected):
+        if store == "json":
+            client.save_to_json_file(tmp_path / "a.json")
+            client = am.ManifoldClient.load_from_json_file(tmp_path / "a.json")
+        else:
+            client = am.ManifoldClient.load_from_database("a", config)
+        if number > 5:  # these work straight after loading, and change nothing
+            best, _, index, _ = client.get_best_parameterization()
+            assert client.predict([best])[0]["cost"][0] == pytest.approx(
+                measure(expected[index]), rel=0.05, abs=0.05 * scale
+            )
+        assert np.array_equal(run(client, 1, measure)[0]["u"], point["u"])
+
+
+def test_the_learned_projection_survives(tmp_path):
+    client = make_client(METHOD_SPACES["hd_gabo"], method="hd_gabo")
+    run(client, 10)
+    client.save_to_json_file(tmp_path / "a.json")
+    loaded = am.ManifoldClient.load_from_json_file(tmp_path / "a.json")
+    assert np.array_equal(
+        loaded.get_latent_space().projection, client.get_latent_space().projection
+    )
+    assert (tmp_path / "a.json").read_text().count('"memory"') <= 4  # old fits are dropped
+
+
+def test_the_same_seed_gives_the_same_trials_in_another_process():
+    code = "from tests.helpers import *; print(run(make_client([CONFIGS['vector']], method='cep_rembo', seed=3), 7)[-1]['v'].tolist())"
+    printed = subprocess.run(
+        [sys.executable, "-c", code], check=True, capture_output=True, cwd=FIXTURES.parents[1]
+    ).stdout
+    points = [
+        run(make_client([CONFIGS["vector"]], method="cep_rembo", seed=seed), 7)[-1]["v"].tolist()
+        for seed in (3, 4)
+    ]
+    assert json.loads(printed) == points[0] != points[1]
+
+
+def test_sqlite_is_the_default_and_clients_keep_to_their_own_databases(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    configs = [StorageConfig(), StorageConfig(url=f"sqlite:///{tmp_path}/other.db")]
+    clients = [am.ManifoldClient(config) for config in configs]
+    for count, client in enumerate(clients, 1):
+        client.configure_experiment([SPHERE], name="a")
+        client.configure_optimization("-cost")
+        run(client, count)
+    assert (tmp_path / "ax_manifold.db").exists()
+    assert [len(am.ManifoldClient.load_from_database("a", c).summarize()) for c in configs] == [
+        1,
+        2,
+    ]
+    with pytest.raises(am.ManifoldInputError, match="already holds"):
+        am.ManifoldClient(configs[1]).configure_experiment([SPHERE], name="a")
+
+
+KILLED = """
+import os, signal, sys
+from ax.api.configs import StorageConfig
+import ax_manifold as am
+
+client = am.ManifoldClient(StorageConfig(url=sys.argv[1]), random_seed=0)
+client.configure_experiment([am.SphereParameterConfig("u", 3)], name="a")
+client.configure_optimization("-cost")
+calls = iter(range(99))
+client.optimize(lambda p: os.kill(os.getpid(), signal.SIGKILL) if next(calls) == 6 else float(p["u"][0]), 20)
+"""
+
+
+def test_a_killed_run_resumes(tmp_path):
+    url = f"sqlite:///{tmp_path}/a.db"
+    assert subprocess.run([sys.executable, "-c", KILLED, url]).returncode == -signal.SIGKILL
+    client = am.ManifoldClient.load_from_database("a", StorageConfig(url=url))
+    client.optimize(lambda p: float(p["u"][0]), 2)
+    assert client.summarize()["trial_status"].tolist() == ["COMPLETED"] * 8
+    expected = run(make_client([SPHERE]), 8, lambda p: float(p["u"][0]))
+    assert client.summarize()["u_0"].tolist() == [point["u"][0] for point in expected]
+
+
+@pytest.mark.parametrize("how", ["error", "kill"])
+def test_a_save_that_is_cut_short_leaves_the_earlier_snapshot(how, tmp_path):
+    path, client = tmp_path / "a.json", make_client([SPHERE])
+    run(client, 2)
+    client.save_to_json_file(path)
+    before = path.read_bytes()
+    run(client, 1)
+    if how == "error":
+        client._experiment._properties["rig"] = object()
+        with pytest.raises(Exception, match="not registered"):
+            client.save_to_json_file(path)
+    elif (child := os.fork()) == 0:
+        os.fsync = lambda descriptor: os.kill(os.getpid(), signal.SIGKILL)
+        client.save_to_json_file(path)
+        os._exit(0)
+    else:
+        assert os.WIFSIGNALED(os.waitpid(child, 0)[1])
+    assert path.read_bytes() == before
+
+
+@pytest.fixture
+def snapshot(tmp_path):
+    configs = [
+        SPHERE,
+        SPEED,
+        DerivedParameterConfig("double", "2 * speed", "float"),
+        CONFIGS["vector"],
+    ]
+    client = make_client(configs, "-cost", ["load (p50) <= 3"], ["speed + v_0 <= 3"])
+    ask(client)
+    client.save_to_json_file(tmp_path / "a.json")
+    am.ManifoldClient.load_from_json_file(tmp_path / "a.json")
+    return tmp_path / "a.json"
+
+
+@pytest.mark.parametrize(
+    ("damage", "cause"),
+    [
+        (lambda text: text.replace('"version":1', '"version":2'), "version 2.*Upgrade"),
+        (lambda text: text.replace('"version":1', '"version":"one"'), "damaged"),
+        (lambda text: text.replace('"sphere"', '"cube"'), "damaged"),
+        (lambda text: text.replace('"size":3', '"size":1000000000000'), "damaged"),
+        (lambda text: text.replace('"size":3', '"size":4'), "no column 'u_3'"),
+        (lambda text: text[: len(text) // 2], "damaged"),
+        (lambda text: "[]", "no snapshot"),
+    ],
+)
+def test_a_newer_or_damaged_snapshot_gets_a_clear_error(snapshot, damage, cause):
+    snapshot.write_text(damage(snapshot.read_text()))
+    with pytest.raises(am.ManifoldInputError, match=cause):
+        am.ManifoldClient.load_from_json_file(snapshot)
+
+
+@pytest.mark.parametrize(
+    "field", ['"expression":"', '"expression_str":"', '"inequality":"', '"name":"load']
+)
+def test_loading_executes_nothing(snapshot, field, capsys):
+    text, (start, name) = snapshot.read_text(), field.rsplit('"', 1)
+    assert field in text
+    snapshot.write_text(text.replace(field, f'{start}"print(4 * 10 + 2, 0) or {name}'))
+    with pytest.raises(am.ManifoldInputError, match="more than arithmetic"):
+        am.ManifoldClient.load_from_json_file(snapshot)
+    assert "42" not in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("store", ["json", "sql"])
+@pytest.mark.parametrize("name", ["every_kind", "hd_gabo", "rembo"])
+def test_format_1_still_opens_whole(name, store, tmp_path):
+    """These files were written by the first release. Never write them again."""
+    if store == "json":
+        client = am.ManifoldClient.load_from_json_file(FIXTURES / f"format_1_{name}.json")
+    else:
+        copy = shutil.copy(FIXTURES / "format_1.sqlite", tmp_path)
+        client = am.ManifoldClient.load_from_database(name, StorageConfig(url=f"sqlite:///{copy}"))
+    configs, table = METHOD_SPACES.get(name, EVERY_KIND), client.summarize()
+    assert client.space.arrays == am.ManifoldSpace(configs).arrays
+    assert table["trial_status"].tolist() == ["COMPLETED"] * 7 + ["FAILED", "RUNNING"]
+    points = [client.space.unflatten(t.arm.parameters) for t in client._experiment.trials.values()]
+    assert table["cost"][:7].tolist() == pytest.approx(
+        [cost(point) for point in points[:7]], abs=1e-9
+    )
+    point = ask(client)[1]
+    assert_valid(configs, point)
+    if name == "rembo":  # the embedding is the one that the stored trials lie on
+        generator = client._generation_strategy.adapter.generator
+        embedding = generator.method.fixed_embedding(generator.method.layout.manifold)
+        (x,) = embedding.domain.split(generator.Xs[0])
+        assert embedding.in_inner_units(embedding.inner.residual, x).abs().max() < 1e-6
+    assert not any(np.array_equal(as_row(point), as_row(old)) for old in points)
