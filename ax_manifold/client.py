@@ -64,7 +64,7 @@ class ManifoldClient(Client):
 
     # Configuration
 
-    def configure_experiment(  # type: ignore[override]
+    def configure_experiment(
         self,
         parameters: Sequence[ManifoldParameterConfig | AxConfig],
         parameter_constraints: Sequence[str] | None = None,
@@ -122,7 +122,7 @@ class ManifoldClient(Client):
         target = None if target is None else self._flat(target)
         super().configure_optimization(objective, outcome_constraints, target)
 
-    def configure_generation_strategy(  # type: ignore[override]
+    def configure_generation_strategy(
         self,
         method: str = "auto",
         initialization_budget: int | None = None,
@@ -197,7 +197,7 @@ class ManifoldClient(Client):
         flat = self._flat(parameters)
         for name in self.space.manifolds:
             if not self._is_inside(name, flat):
-                message = f"Parameter {name!r} lies outside its domain. The trial is attached all the same."
+                message = f"Parameter {name!r} lies outside its domain. The trial is kept."
                 warnings.warn(message, ManifoldWarning, stacklevel=2)
         if (
             arm_name in self._experiment.arms_by_name
@@ -230,7 +230,8 @@ class ManifoldClient(Client):
         if trial is not None and not trial.status.is_running:
             # Ax would overwrite the trial's data first, and only then refuse.
             raise ManifoldInputError(
-                f"Trial {trial_index} is {trial.status.name}, not running. To change its data, use attach_data."
+                f"Trial {trial_index} is {trial.status.name}, not running. To change its "
+                "data, use attach_data."
             )
         return super().complete_trial(trial_index, raw_data, progression)
 
@@ -305,7 +306,8 @@ class ManifoldClient(Client):
         """As in Ax, among the trials that lie in the domain and have finite outcomes."""
         experiment, config = self._experiment, self._experiment.optimization_config
         if config is None or config.is_moo_problem or not experiment.trials:
-            return super().get_best_parameterization()  # for Ax's own errors
+            super().get_best_parameterization()  # raises Ax's own errors
+        assert config is not None
         table = experiment.lookup_data().df
         spoiled = table["metric_name"].isin(config.metric_names) & table["mean"].isna()
         eligible = [
@@ -328,11 +330,14 @@ class ManifoldClient(Client):
         flat, prediction, index, arm_name = BestPointMixin._to_best_point_tuple(experiment, *best)
         return self.space.unflatten(flat), prediction, index, arm_name
 
-    def get_pareto_frontier(self, use_model_predictions: bool = True) -> list[BestPoint]:
+    def get_pareto_frontier(self, use_model_predictions: bool = True) -> list[BestPoint]:  # type: ignore[override]
         if self._experiment.optimization_config is not None:
             self._refit()
         frontier = super().get_pareto_frontier(use_model_predictions)
-        return [(self.space.unflatten(flat), *rest) for flat, *rest in frontier]
+        return [
+            (self.space.unflatten(flat), outcomes, index, arm)
+            for flat, outcomes, index, arm in frontier
+        ]
 
     def predict(self, points: Sequence[Mapping[str, Any]]) -> list[dict[str, tuple[float, float]]]:
         """As in Ax, but also at valid points outside the domain, like those it can attach."""
@@ -394,7 +399,8 @@ class ManifoldClient(Client):
             RecursionError,
         ) as error:
             raise ManifoldInputError(
-                f"{os.fspath(filepath)!r} is damaged or is no snapshot ({error!r:.300}). Restore it from a copy."
+                f"{os.fspath(filepath)!r} is damaged or is no snapshot ({error!r:.300}). "
+                "Restore it from a copy."
             ) from error
 
     @classmethod

@@ -167,7 +167,7 @@ def read_frame(space: ManifoldSpace, experiment: Experiment, frame: pd.DataFrame
             "and name the columns as its metrics."
         )
 
-    rows, problems = [], []
+    rows, problems = list[Row](), list[str]()
     for label, cells in zip(frame.index, frame.to_dict("records"), strict=True):
         if all(map(_is_missing, cells.values())):
             continue

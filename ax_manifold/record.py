@@ -30,7 +30,8 @@ KINDS: dict[str, type[Any]] = {
 def to_record(space: ManifoldSpace) -> dict[str, Any]:
     """The array-valued configs of a space. Ax stores the ordinary parameters itself."""
     kinds = {config_class: kind for kind, config_class in KINDS.items()}
-    entries = [{"kind": kinds[type(c)], **dataclasses.asdict(c)} for c in space.arrays.values()]
+    configs: list[Any] = list(space.arrays.values())
+    entries = [{"kind": kinds[type(c)], **dataclasses.asdict(c)} for c in configs]
     return {"version": FORMAT_VERSION, "parameters": json.loads(json.dumps(entries))}
 
 

@@ -170,8 +170,7 @@ class Loop:
 
 def _replacement(broken: Any) -> Executor:
     """A standard process pool refuses all work once a worker has died, so start its twin."""
-    if not isinstance(broken, ProcessPoolExecutor):
+    if not issubclass(type(broken), ProcessPoolExecutor):
         raise BrokenExecutor("The executor is broken. Finished trials are kept: pass a new one.")
-    return ProcessPoolExecutor(
-        broken._max_workers, broken._mp_context, broken._initializer, broken._initargs
-    )  # type: ignore[attr-defined]
+    settings = broken._max_workers, broken._mp_context, broken._initializer, broken._initargs
+    return ProcessPoolExecutor(*settings)

@@ -96,7 +96,7 @@ def read_snapshot(path: str | os.PathLike[str]) -> dict[str, Any]:
 
 def keep_small_outcomes(trial: BaseTrial, experiment: Experiment) -> bool:
     """Copy outcomes too small for Ax's ten decimals into the trial. Returns whether any are."""
-    rows = [
+    rows: list[list[Any]] = [
         [row.metric_name, _or_none(row.step), _or_none(row.mean), _or_none(row.se)]
         for row in experiment.data._data_rows
         if row.trial_index == trial.index
@@ -130,7 +130,7 @@ def restore_small_outcomes(experiment: Experiment) -> None:
             row.mean, row.se = mean, math.nan if sem is None else sem
     if exact:
         restored = Data(data_rows=rows)
-        restored.db_id = experiment.data.db_id
+        restored._db_id = experiment.data.db_id
         experiment.data = restored
 
 

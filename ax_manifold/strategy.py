@@ -85,7 +85,7 @@ def manifold_generation_strategy(
 
     if torch_device is not None:
         options["torch_device"] = torch.device(torch_device)
-    # Our generators never repeat a point. Ax's own check would fall back on Sobol, off the manifold.
+    # Our generators never repeat a point, so Ax's check and its fallback on Sobol stay off.
     model_node = GenerationNode(
         method,
         [GeneratorSpec(ManifoldGenerators[method.upper()], shared | options)],

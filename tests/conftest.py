@@ -36,7 +36,20 @@ def database_server():
         if user:
             shutil.chown(folder, user)
         call = partial(subprocess.run, check=True, user=user, cwd=folder, stdout=subprocess.DEVNULL)
-        call([programs / "initdb", "-D", "data", "-U", "ax", "-A", "trust", "-E", "UTF8", "--no-sync"])
+        call(
+            [
+                programs / "initdb",
+                "-D",
+                "data",
+                "-U",
+                "ax",
+                "-A",
+                "trust",
+                "-E",
+                "UTF8",
+                "--no-sync",
+            ]
+        )
         settings = f"-h 127.0.0.1 -p {port} -k {folder} -F"
         call([programs / "pg_ctl", "-D", "data", "-l", "log", "-o", settings, "-w", "start"])
         yield f"postgresql+psycopg2://ax@127.0.0.1:{port}/postgres"

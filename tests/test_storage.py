@@ -43,12 +43,14 @@ from ax.storage.sqa_store.structs import DBSettings
 url, suggestions = sys.argv[1], {}
 for name in sys.argv[2:]:
     if name.startswith("service"):
-        loaded = [AxClient.load_from_json_file(name + ".json"), AxClient(db_settings=DBSettings(url=url))]
+        loaded = [AxClient.load_from_json_file(name + ".json")]
+        loaded.append(AxClient(db_settings=DBSettings(url=url)))
         loaded[1].load_experiment_from_database(name)
         suggestions[name] = [client.get_next_trial()[0] for client in loaded]
         continue
     kind = Client if name.startswith("stock") else ax_manifold.ManifoldClient
-    loaded = [kind.load_from_json_file(name + ".json"), kind.load_from_database(name, StorageConfig(url=url))]
+    loaded = [kind.load_from_json_file(name + ".json")]
+    loaded.append(kind.load_from_database(name, StorageConfig(url=url)))
     points = [client.get_next_trials(1).popitem()[1] for client in loaded]
     suggestions[name] = points if kind is Client else list(map(loaded[0].space.flatten, points))
 json.dump(suggestions, open("suggestions.json", "w"))
@@ -143,7 +145,8 @@ def test_the_learned_projection_survives(tmp_path):
 
 
 def test_the_same_seed_gives_the_same_trials_in_another_process():
-    code = "from tests.helpers import *; print(run(make_client([CONFIGS['vector']], method='cep_rembo', seed=3), 7)[-1]['v'].tolist())"
+    code = """from tests.helpers import *
+print(run(make_client([CONFIGS["vector"]], method="cep_rembo", seed=3), 7)[-1]["v"].tolist())"""
     printed = subprocess.run(
         [sys.executable, "-c", code], check=True, capture_output=True, cwd=FIXTURES.parents[1]
     ).stdout
@@ -180,7 +183,11 @@ client = am.ManifoldClient(StorageConfig(url=sys.argv[1]), random_seed=0)
 client.configure_experiment([am.SphereParameterConfig("u", 3)], name="a")
 client.configure_optimization("-cost")
 calls = iter(range(99))
-client.optimize(lambda p: os.kill(os.getpid(), signal.SIGKILL) if next(calls) == 6 else float(p["u"][0]), 20)
+
+def measure(p):
+    return os.kill(os.getpid(), signal.SIGKILL) if next(calls) == 6 else float(p["u"][0])
+
+client.optimize(measure, 20)
 """
 
 

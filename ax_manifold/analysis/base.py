@@ -100,7 +100,7 @@ class Scene:
         )
 
     def markers(self, size: float) -> dict[str, Any]:
-        """Arguments of a scatter trace with one marker for each trial, on the shared colour axis."""
+        """Arguments of a scatter trace with a marker for each trial, on the shared colour axis."""
         return {
             "mode": "markers",
             "name": "trials",

@@ -13,7 +13,7 @@ from ax_manifold.analysis.base import ManifoldCard, Scene, as_text, axes
 from ax_manifold.errors import ManifoldInputError
 from ax_manifold.latent import latent_space
 from ax_manifold.manifolds import Manifold, Simplex
-from ax_manifold.manifolds.linalg import as_double
+from ax_manifold.manifolds.linalg import as_double, logm
 
 
 def _directions(manifold: Manifold, start: torch.Tensor, trials: torch.Tensor) -> torch.Tensor:
@@ -118,7 +118,8 @@ class LatentSpacePlot(ManifoldCard):
     def draw(self, scene: Scene, name: str) -> tuple[str, str, go.Figure, pd.DataFrame]:
         known = latent_space(scene.adapter, scene.metric).coordinates
         scene.outcomes = {index: value for index, value in scene.outcomes.items() if index in known}
-        points = np.array([known[index].ravel() for index in scene.outcomes])
+        values = torch.tensor(np.array([known[index] for index in scene.outcomes]))
+        points = (logm(values) if values.ndim == 3 else values).flatten(1).numpy()
         left, lengths, _ = np.linalg.svd(points - points.mean(0), full_matrices=False)
         plane = np.pad(left * lengths, ((0, 0), (0, 2)))[:, :2]
         shares = np.r_[lengths**2 / max(np.sum(lengths**2), 1e-300), 0]

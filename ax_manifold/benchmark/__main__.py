@@ -44,7 +44,8 @@ def _parser() -> argparse.ArgumentParser:
         nargs="+",
         default=["auto"],
         metavar="METHOD",
-        help="such as auto, gabo:kernel=geodesic, rembo:latent_size=4,mapping=phi, cholesky_bo, nelder_mead, center",
+        help="such as auto, gabo:kernel=geodesic, rembo:latent_size=4,mapping=phi, "
+        "cholesky_bo, nelder_mead, center",
     )
     add("--seeds", type=int, default=3, help="run seeds 0 to SEEDS - 1")
     add("--stock-seeds", type=int, help="fewer seeds for stock Ax, which is slow on large problems")
@@ -91,9 +92,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
             bar.advance(f"{name} {method}")
 
     runs = [each for each in runs if each.seed < options.seeds]
-    print(
-        f"Median score (quartiles; seeds). Lower is better.\n\n{report.score_table(runs, problems, methods)}"
-    )
+    print("Median score (quartiles; seeds). Lower is better.\n")
+    print(report.score_table(runs, problems, methods))
     print(f"\n`{methods[0]}` against stock Ax\n\n{report.gain_table(runs, problems, methods[0])}")
     plot = options.plot or options.results.with_name("regret.png")
     plot.parent.mkdir(parents=True, exist_ok=True)

@@ -14,7 +14,10 @@ from ax_manifold.benchmark.problems import Problem
 from ax_manifold.benchmark.workarounds import Workaround, cholesky_workaround, workaround
 
 Decoder = Callable[[Mapping[str, Any]], dict[str, Any]]
-STOCK = {"stock_ax": workaround, "cholesky_bo": cholesky_workaround}
+STOCK: dict[str, Callable[..., Workaround]] = {
+    "stock_ax": workaround,
+    "cholesky_bo": cholesky_workaround,
+}
 
 
 def parse_method(method: str) -> dict[str, Any]:

@@ -22,9 +22,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     options = parser.parse_args(arguments)
     quiet_and_single_threaded()
     compliance_cost(100 * np.eye(3))  # a missing extra stops us here, instead of failing each trial
-    print(
-        "The arm holds a point against a 28 N push, with a 3 x 3 stiffness as small and round as can be."
-    )
+    print("The arm holds a point against a 28 N push, with the least and roundest stiffness.")
     runs, methods = [], ["auto", "random_search"]
     for method in methods:
         print(f"\n{method}", flush=True)
@@ -36,13 +34,11 @@ def main(arguments: Sequence[str] | None = None) -> None:
         best = client.get_best_parameterization(use_model_predictions=False)[0]["stiffness"]
         curve = client.summarize()["cost"].cummin().tolist()
         runs.append(Run("Panda stiffness cost", method, options.seed, 0.0, curve[-1], curve))
-        print(
-            f"Best stiffness (N/m), at cost {curve[-1]:.3g}:\n{np.array2string(best, precision=0, suppress_small=True)}"
-        )
+        print(f"Best stiffness (N/m), at cost {curve[-1]:.3g}:")
+        print(np.array2string(best, precision=0, suppress_small=True))
     plot_regrets(runs, [runs[0].problem], methods, options.plot)
-    print(
-        f"\nCost {runs[0].score:.3g}, beside random search's {runs[1].score:.3g}. Plot: {options.plot}"
-    )
+    print(f"\nCost {runs[0].score:.3g}, beside random search's {runs[1].score:.3g}.")
+    print(f"Plot: {options.plot}")
 
 
 if __name__ == "__main__":

@@ -35,7 +35,7 @@ from ax_manifold.manifolds.linalg import uniform
 from ax_manifold.models import fit_manifold_gp
 from ax_manifold.optim import optimize_acqf_manifold
 
-Table = list[list[object]]
+Table = list[list[Any]]
 EMBEDDINGS = ["rembo", "hesbo", "alebo", "cep_rembo", "cep_hesbo"]
 
 
@@ -277,24 +277,22 @@ def workers() -> Table:
 
 
 def snapshot() -> Table:
-    """A JSON snapshot of 1,000 parameters, as ours and as Ax's `Client` with Sobol writes it."""
+    """A JSON snapshot of 1,000 parameters: ours, and that of Ax's `Client` under Sobol."""
     problem = _branin(1000)
-    rows: Table = [["strategy", "trials", "MB", "bytes a stored number"]]
-    for method in ("random_search", "fast"):
-        client, _ = make_client(problem, "random_search", 0)
-        if method == "fast":
-            super(ManifoldClient, client).configure_generation_strategy("random_search")  # type: ignore[misc]
+    rows: Table = [["client", "trials", "MB", "bytes for each value"]]
+    for method in ("random_search", "stock_ax"):
+        client, decode = make_client(problem, method, 0)
+        if method in STOCK:
+            client.configure_generation_strategy("random_search")
         for count in (100, 200):
             for index, point in client.get_next_trials(100).items():
-                client.complete_trial(index, {"cost": problem.cost(point)})
+                client.complete_trial(index, {"cost": problem.cost(decode(point))})
             with tempfile.TemporaryDirectory() as folder:
-                path = Path(folder) / "snapshot.json"
-                saver = client if method == "random_search" else super(ManifoldClient, client)  # type: ignore[misc]
-                saver.save_to_json_file(str(path))
-                size = path.stat().st_size
+                client.save_to_json_file(path := f"{folder}/snapshot.json")
+                size = Path(path).stat().st_size
             rows.append(
                 [
-                    "ours" if method == "random_search" else "Ax's",
+                    f"`{type(client).__name__}`",
                     count,
                     f"{size / 1e6:.1f}",
                     round(size / count / 1000),

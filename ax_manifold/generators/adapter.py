@@ -24,12 +24,22 @@ from ax.core.optimization_config import OptimizationConfig
 from ax_manifold.errors import ManifoldInputError, ManifoldWarning
 from ax_manifold.generators.design import STATE
 from ax_manifold.generators.generator import ManifoldGenerator
-from ax_manifold.generators.layout import DESIGN_TRANSFORMS, check_search_space, column_order, usable_rows
+from ax_manifold.generators.layout import (
+    DESIGN_TRANSFORMS,
+    check_search_space,
+    column_order,
+    usable_rows,
+)
 from ax_manifold.generators.outcomes import StandardizeOutcomes
 from ax_manifold.record import space_of
 from ax_manifold.space import ManifoldSpace
 
-MODEL_TRANSFORMS = [MapKeyToFloat, *DESIGN_TRANSFORMS, Derelativize, StandardizeOutcomes]
+MODEL_TRANSFORMS: list[type[Transform]] = [
+    MapKeyToFloat,
+    *DESIGN_TRANSFORMS,
+    Derelativize,
+    StandardizeOutcomes,
+]
 NEED_DATA = (MapKeyToFloat, Derelativize, StandardizeOutcomes)
 RECENT_FAILURES = 16
 
@@ -64,7 +74,7 @@ def _slimmed(run: GeneratorRun) -> GeneratorRun:
 class DesignAdapter(RandomAdapter):
     """Adapts `DesignGenerator`."""
 
-    @wraps(RandomAdapter.__init__)  # Ax reads the signature
+    @wraps(RandomAdapter.__init__)  # type: ignore[misc]  # Ax reads the signature
     def __init__(self, **kwargs: Any) -> None:
         _join(kwargs["experiment"], kwargs["generator"])
         super().__init__(**kwargs)
@@ -93,12 +103,13 @@ class ManifoldAdapter(TorchAdapter):
 
     generator: ManifoldGenerator
 
-    @wraps(TorchAdapter.__init__)  # Ax reads the signature
+    @wraps(TorchAdapter.__init__)  # type: ignore[misc]  # Ax reads the signature
     def __init__(self, **kwargs: Any) -> None:
         _join(kwargs["experiment"], kwargs["generator"])
         self._space: ManifoldSpace = kwargs["generator"].space
         # Ax would stretch the ranges over any trial outside them, and an embedding with them.
-        super().__init__(**kwargs | {"expand_model_space": False})
+        kwargs["expand_model_space"] = False
+        super().__init__(**kwargs)
 
     def goals(self) -> dict[str, int]:
         """1 for each metric that is maximised, and -1 for each that is minimised."""
@@ -193,7 +204,7 @@ class ManifoldAdapter(TorchAdapter):
             goals=goals if len(goals) == 1 and not self.limits() else {},
         )
 
-    def _gen(
+    def _gen(  # type: ignore[override]
         self,
         n: int,
         search_space: SearchSpace,
@@ -210,12 +221,16 @@ class ManifoldAdapter(TorchAdapter):
         results = super()._gen(
             n, search_space, pending, fixed_features, model_gen_options, optimization_config
         )
-        for features in filter(None, [*results.observation_features, results.best_observation_features]):
-            features.parameters = {name: features.parameters[name] for name in search_space.parameters}
+        for features in filter(
+            None, [*results.observation_features, results.best_observation_features]
+        ):
+            features.parameters = {
+                name: features.parameters[name] for name in search_space.parameters
+            }
         return results
 
     def _fruitless(self) -> list[ObservationFeatures]:
-        """Recent trials that failed or gave NaN. Ax would suggest the same point again and again."""
+        """Recent trials that failed or gave NaN. Ax would suggest such a point again and again."""
         fitted = set(self._training_data.arm_data.index.get_level_values(0))
         ended = [
             trial

@@ -154,7 +154,8 @@ class Nested(Method):
         least, most = NESTINGS[type(manifold)].least_size, manifold.shape[0] - 1
         if size != "auto" and not least <= size <= most:
             raise ManifoldInputError(
-                f"latent_size={size} does not fit parameter {name!r}. Choose from {least} to {most}."
+                f"latent_size={size} does not fit parameter {name!r}. "
+                f"Choose from {least} to {most}."
             )
         if "distance" in options and not isinstance(manifold, SPD):
             raise ManifoldInputError(f"distance applies to SPD matrices, and {name!r} is a sphere.")
@@ -240,7 +241,7 @@ class Alebo(Fixed):
 
 
 class CepRembo(Linear):
-    """Suggests from a model of the condensed history. Predictions come from a model of all of it."""
+    """Suggests from a model of the condensed history. Predictions come from a full model."""
 
     draw: ClassVar[Any] = gaussian_matrix
 

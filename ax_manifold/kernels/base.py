@@ -92,7 +92,7 @@ class _Matern52(torch.autograd.Function):
         return linear + squared * decay * (5 / 3)
 
     @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> Tensor:  # type: ignore[override]
+    def backward(ctx: Any, gradient: Tensor) -> Tensor:
         return gradient * ctx.saved_tensors[0] * (-5 / 6)
 
 

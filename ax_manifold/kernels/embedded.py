@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import partial
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -44,8 +45,8 @@ class LinearEmbeddingKernel(MetricKernel):
         super().__init__([*metrics, Isotropic(away, (2 * size / 3) ** 0.5)])
 
 
-def _project_logarithm(log: Tensor, frame: Tensor) -> Tensor:
-    return upper_triangle(frame.mT @ symmetric(log, isometric=True) @ frame, isometric=True)
+def _project_logarithm(x: Tensor, frame: Tensor) -> Tensor:
+    return upper_triangle(frame.mT @ symmetric(x, isometric=True) @ frame, isometric=True)
 
 
 class NestedKernel(MetricKernel):
@@ -78,4 +79,4 @@ class NestedKernel(MetricKernel):
     @property
     def frame(self) -> Tensor:
         """The `size x latent_size` projection W."""
-        return self.metrics[-1].frame.detach()
+        return cast(Projected, self.metrics[-1]).frame.detach()

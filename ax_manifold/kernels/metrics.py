@@ -97,7 +97,7 @@ class Mahalanobis(_Linear):
         self.add_hyperparameter("shear", torch.zeros(size, size), -8.0, 8.0)
 
     def stretch(self, features: Tensor) -> Tensor:
-        # The exponential of a symmetric matrix treats all directions alike, as a random basis needs.
+        # A symmetric matrix's exponential treats all directions alike, as a random basis needs.
         root = torch.linalg.matrix_exp((self.shear + self.shear.mT) / 2)
         return features @ (root * (-self.log_lengthscale).exp())
 

@@ -105,7 +105,7 @@ class _Spectral(torch.autograd.Function):
         return compose(images, vectors)
 
     @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:  # type: ignore[override]
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None, None]:
         values, vectors, images = ctx.saved_tensors
         turned = vectors.mT @ ((gradient + gradient.mT) / 2) @ vectors
         weights = divided_differences(values, images, ctx.slope(values))

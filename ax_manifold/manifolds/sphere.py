@@ -121,7 +121,7 @@ class Sphere(Manifold):
     @cached_property
     def _angle_law(self) -> tuple[np.ndarray, np.ndarray]:
         """The distribution function of the angle to the pole, tabulated."""
-        # The closed form, an incomplete beta function, underflows for small caps in many dimensions.
+        # The incomplete beta function underflows for a small cap in high dimension.
         edges = np.linspace(0, self.radius, 8193)
         log_density = (self.dim - 1) * np.log(np.sin((edges[1:] + edges[:-1]) / 2))
         mass = np.cumsum(np.r_[0, np.exp(log_density - log_density.max())])
@@ -166,7 +166,7 @@ class Sphere(Manifold):
 
     def _pull_into_cap(self, x: Tensor, pole: Tensor) -> Tensor:
         """The least pull of `n x width` points towards the pole that satisfies cap and bounds."""
-        # The pull is the cap's Lagrange multiplier. A full pull is feasible, or the domain is empty.
+        # The pull is the cap's Lagrange multiplier. In a non-empty domain a full pull is enough.
         kept, best = torch.zeros_like(x[:, :1]), self._into_bounds(pole).expand_as(x)
         grid, rows = torch.arange(1, 17).to(x), torch.arange(len(x), device=x.device)
         for depth in range(1, 10):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -99,14 +100,14 @@ def fit_kernels(
     """
     count = len(data.y)
     if not memory and len(kernels) > 1 and count >= 16:  # imported data: hold out the last quarter
-        x, y, variances = (None if part is None else part[: 3 * count // 4] for part in data[:3])
-        earlier, start = (
-            Fit(len(y)),
-            {name: kernel.state_dict() for name, kernel in kernels.items()},
+        x, y, variances, goal = data
+        kept = 3 * count // 4
+        first = Observations(
+            x[:kept], y[:kept], None if variances is None else variances[:kept], goal
         )
+        earlier = Fit(kept)
         for name, kernel in kernels.items():
-            earlier.add(name, kernel, Observations(x, y, variances, data.goal), {})
-            kernel.load_state_dict(start[name])
+            earlier.add(name, copy.deepcopy(kernel), first, {})
         memory = earlier.memory()
     fit = Fit(count)
     for name, kernel in kernels.items():

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import gpytorch
 import numpy as np
 import torch
@@ -22,9 +24,11 @@ class ManifoldGP(SingleTaskGP):
 
     Attributes:
         kernel: The correlation function, without the `ScaleKernel` around it.
-        closed_form: The same posterior as `posterior`, for single points, at a fraction of the cost.
+        closed_form: The same posterior as `posterior`, for single points, and much cheaper.
         hyperparameters: All fitted values as one vector, which can start the next fit.
     """
+
+    outcome_transform: Any
 
     def __init__(self, objective: MarginalLikelihood, hyperparameters: np.ndarray) -> None:
         x, y, variances, goal = objective.data

@@ -60,18 +60,18 @@ class PowerWarp(OutcomeTransform):
     def untransform(
         self, Y: Tensor, Yvar: Tensor | None = None, X: Tensor | None = None
     ) -> tuple[Tensor, Tensor | None]:
-        plain = self._inverse(Y)
-        if Yvar is None:
-            return plain, None
-        deviation = Yvar.clamp_min(0).sqrt()
-        return plain, ((self._inverse(Y + deviation) - self._inverse(Y - deviation)) / 2) ** 2
+        return self._inverse(Y), None if Yvar is None else self._squared_half_width(Y, Yvar)
+
+    def _squared_half_width(self, mean: Tensor, variance: Tensor) -> Tensor:
+        deviation = variance.clamp_min(0).sqrt()
+        return ((self._inverse(mean + deviation) - self._inverse(mean - deviation)) / 2) ** 2
 
     def untransform_posterior(self, posterior: Posterior, X: Tensor | None = None) -> Posterior:
         return TransformedPosterior(
             posterior,
             sample_transform=self._inverse,
             mean_transform=lambda mean, _: self._inverse(mean),
-            variance_transform=lambda mean, variance: self.untransform(mean, variance)[1],
+            variance_transform=self._squared_half_width,
         )
 
     def subset_output(self, idcs: list[int]) -> PowerWarp:

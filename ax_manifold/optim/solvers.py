@@ -209,7 +209,7 @@ class TrustRegion(_Restarts, OptimMixin, torch.optim.Optimizer):
             direction = dot(residual, residual) / size.clamp_min(TINY) * direction - residual
         return step, -dot(step, self.gradient + residual) / 2
 
-    def step(self, closure: Loss) -> None:
+    def step(self, closure: Loss) -> None:  # type: ignore[override]
         step, promise = self._truncated_cg(closure)
         trial = self.domain.move(self.x, step)
         value, gradient = self._evaluate(closure, trial)

@@ -49,14 +49,13 @@ def evaluate(function: SyntheticTestFunction, x: np.ndarray) -> float:
     return float(function._evaluate_true(torch.from_numpy(x)))
 
 
-def _centered(kind: type[SyntheticTestFunction], stretch: float = 1.0) -> ArrayFunction:
+def _centered(kind: type[Any]) -> ArrayFunction:
     """A standard function moved so that its minimum is zero, at the origin."""
 
     def function(z: np.ndarray) -> float:
-        standard = kind(dim=len(z))  # type: ignore[call-arg]
-        assert standard.optimizers is not None
+        standard = kind(dim=len(z))
         best = standard.optimizers[0].double().numpy()
-        return evaluate(standard, best + stretch * z) - evaluate(standard, best)
+        return evaluate(standard, best + z) - evaluate(standard, best)
 
     return function
 

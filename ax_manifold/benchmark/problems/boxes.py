@@ -49,7 +49,7 @@ def hidden(
 def standard(
     function: SyntheticTestFunction, size: int, budget: int, rng: np.random.Generator
 ) -> Problem:
-    bounds = function.bounds.T.tolist()
+    bounds = function.get_buffer("bounds").T.tolist()
     return hidden(partial(evaluate, function), bounds, function.optimal_value, size, budget, rng)
 
 
