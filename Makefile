@@ -18,7 +18,7 @@ lint: $(VENV)/dev.stamp
 
 # Runs the notebooks in full, and writes their outputs back.
 tutorials: $(VENV)/dev.stamp
-	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter-execute --inplace tutorials/*.ipynb
+	$(BIN)/python tutorials/execute.py tutorials/*.ipynb
 
 clean:
 	rm -rf $(VENV) build dist *.egg-info

@@ -28,6 +28,7 @@ from ax_manifold.generators.layout import (
     DESIGN_TRANSFORMS,
     check_search_space,
     column_order,
+    has_effect,
     usable_rows,
 )
 from ax_manifold.generators.outcomes import StandardizeOutcomes
@@ -181,8 +182,9 @@ class ManifoldAdapter(TorchAdapter):
     ) -> tuple[ExperimentData, SearchSpace]:
         if assign_transforms:
             self.transforms.clear()
+            transforms = [each for each in transforms or () if has_effect(each, search_space)]
             if not self._has_data(experiment_data):
-                transforms = [each for each in transforms or () if not issubclass(each, NEED_DATA)]
+                transforms = [each for each in transforms if not issubclass(each, NEED_DATA)]
         return super()._transform_data(
             experiment_data, search_space, transforms, transform_configs, assign_transforms
         )

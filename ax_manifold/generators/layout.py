@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import pandas as pd
@@ -28,7 +28,19 @@ from ax_manifold.manifolds.polytope import LinearConstraints
 from ax_manifold.space import ManifoldSpace
 
 # Nothing rescales or rounds components: they reach the generator in the user's units.
-DESIGN_TRANSFORMS: list[type[Transform]] = [RemoveFixed, ChoiceToNumericChoice, Log, Logit]
+_ACTS_ON: dict[type[Transform], Callable[[Any], bool]] = {
+    RemoveFixed: lambda p: not isinstance(p, RangeParameter | ChoiceParameter),
+    ChoiceToNumericChoice: lambda p: isinstance(p, ChoiceParameter),
+    Log: lambda p: getattr(p, "log_scale", False),
+    Logit: lambda p: getattr(p, "logit_scale", False),
+}
+DESIGN_TRANSFORMS = list(_ACTS_ON)
+
+
+def has_effect(transform: type[Transform], search_space: SearchSpace) -> bool:
+    """Ax copies the search space several times for each transform, so idle ones are left out."""
+    acts_on = _ACTS_ON.get(transform)
+    return acts_on is None or any(map(acts_on, search_space.parameters.values()))
 
 
 def column_order(space: ManifoldSpace, names: Collection[str]) -> list[str]:

@@ -15,7 +15,7 @@ from ax_manifold.models.warp import box_cox
 
 FAILED = 1e10
 # The likelihood grows without bound as the warp magnifies the gap below the best outcome.
-LEAST_LOG_OFFSET = -3.5
+LEAST_LOG_OFFSET = -6.0
 
 # The logs of the signal's variance and of the noise's share of it; the warp's power and log offset.
 PRIOR_MEANS = np.array([0.0, -12.0, 1.0, -2.0])
