@@ -31,7 +31,13 @@ from ax_manifold.latent import LatentSpace, latent_space
 from ax_manifold.parameters import ManifoldParameterConfig
 from ax_manifold.runner import Loop, TrialFunction
 from ax_manifold.space import AxConfig, ManifoldSpace
-from ax_manifold.strategy import check_strategy, manifold_generation_strategy, space_of_strategy
+from ax_manifold.strategy import (
+    check_strategy,
+    is_left_to_ax,
+    manifold_generation_strategy,
+    space_of_strategy,
+    specs_of,
+)
 
 Parameterization = dict[str, Any]
 BestPoint = tuple[Parameterization, Any, int, str]
@@ -53,6 +59,7 @@ class ManifoldClient(Client):
         self, storage_config: StorageConfig | None = None, random_seed: int | None = None
     ) -> None:
         self._storage_config = storage_config and storage.prepare_database(storage_config)
+        random_seed = None if random_seed is None else int(random_seed)
         super().__init__(storage_config=self._storage_config, random_seed=random_seed)
         self.space = ManifoldSpace([])
 
@@ -139,36 +146,25 @@ class ManifoldClient(Client):
 
         `fast` and `quality` are Ax's own strategies on a plain box, and `auto` otherwise.
         """
-        arguments: dict[str, Any] = {
-            "initialization_budget": initialization_budget,
-            "initialization_random_seed": initialization_random_seed,
-            "initialize_with_center": initialize_with_center,
-            "use_existing_trials_for_initialization": use_existing_trials_for_initialization,
-            "min_observed_initialization_trials": min_observed_initialization_trials,
-            "allow_exceeding_initialization_budget": allow_exceeding_initialization_budget,
-            "torch_device": torch_device,
-        }
-        if method in ("fast", "quality") and not self.space.manifolds:
-            if options:
-                raise ManifoldInputError(
-                    f"Options {list(options)} do not apply to Ax's {method!r}, which takes "
-                    f"{list(arguments)}. Use method='auto'."
-                )
-            arguments["simplify_parameter_changes"] = simplify_parameter_changes
-            super().configure_generation_strategy(method, **arguments)  # type: ignore[arg-type]
-            return
-        if simplify_parameter_changes:
-            raise ManifoldInputError(
-                "simplify_parameter_changes resets single components, so it applies only to "
-                "methods 'fast' and 'quality' on a plain box. Leave it out."
-            )
-        if initialization_random_seed is None:
-            arguments["initialization_random_seed"] = self._random_seed
-        strategy = manifold_generation_strategy(self.space, method, **arguments, **options)
+        if initialization_random_seed is None and not is_left_to_ax(method, self.space):
+            initialization_random_seed = self._random_seed
+        strategy = manifold_generation_strategy(
+            self.space,
+            method,
+            initialization_budget=initialization_budget,
+            initialization_random_seed=initialization_random_seed,
+            initialize_with_center=initialize_with_center,
+            use_existing_trials_for_initialization=use_existing_trials_for_initialization,
+            min_observed_initialization_trials=min_observed_initialization_trials,
+            allow_exceeding_initialization_budget=allow_exceeding_initialization_budget,
+            torch_device=torch_device,
+            simplify_parameter_changes=simplify_parameter_changes,
+            **options,
+        )
         if record.KEY in self._experiment._properties:
             # Generators read the record, so the strategy needs no copy of it.
-            for node in strategy.nodes_by_name.values():
-                del node.generator_spec.generator_kwargs["space"]
+            for spec in specs_of(strategy):
+                spec.generator_kwargs.pop("space", None)
         self.set_generation_strategy(strategy)
 
     # Trials
@@ -189,6 +185,9 @@ class ManifoldClient(Client):
                 raise ManifoldInputError(
                     f"The fixed value {value!r} is outside {parameter}. Choose one inside."
                 )
+        if self._experiment.optimization_config is not None:
+            # This leaves a finished design, whose budget Ax would apply to the batch.
+            self._generation_strategy_or_choose().current_generator_run_limit()
         trials = super().get_next_trials(max_trials, fixed)
         return {index: self.space.unflatten(flat) for index, flat in trials.items()}
 

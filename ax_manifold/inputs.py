@@ -187,7 +187,7 @@ def read_frame(space: ManifoldSpace, experiment: Experiment, frame: pd.DataFrame
         if len(problems) == earlier:
             try:
                 rows.append(_assemble(space, experiment, values))
-            except ValueError as error:
+            except (ValueError, RuntimeError) as error:
                 problems.append(f"row {label!r}: {error}")
     if problems:
         raise ManifoldInputError("Nothing was attached. Mend these first:\n" + "\n".join(problems))
@@ -199,8 +199,6 @@ def _assemble(space: ManifoldSpace, experiment: Experiment, values: dict[str, An
     given = {k: v for k, v in values.items() if k in search_space.parameters or k in space.arrays}
     flat = flat_parameters(space, search_space, given)
     # As in Ax, a value out of range is kept with a warning, but a broken constraint is refused.
-    for constraint in search_space.parameter_constraints:
-        if not constraint.check(flat):
-            raise ValueError(f"it violates {constraint}. Drop the row, or loosen the constraint")
+    search_space.check_membership(flat, raise_error=True, check_range_bounds=False)
     outcomes = {m: (values[m], values.get(f"{m}_sem")) for m in experiment.metrics if m in values}
     return Row(flat, check_outcomes(outcomes) if outcomes else {})

@@ -6,9 +6,10 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any, ClassVar
+from weakref import WeakValueDictionary
 
 import numpy as np
 import torch
@@ -35,6 +36,9 @@ MAX_CONDITION = 1e12
 MIN_RANGE = 2e-5  # Ax refuses a range much shorter than this
 
 Bounds = Sequence[float] | Sequence[Sequence[float]]
+
+# Equal configs share a manifold, and with it all that has been estimated about its domain.
+_MANIFOLDS: WeakValueDictionary[tuple[Any, ...], Manifold] = WeakValueDictionary()
 
 
 class ManifoldParameterConfig(ABC):
@@ -67,7 +71,9 @@ class ManifoldParameterConfig(ABC):
     @cached_property
     def manifold(self) -> Manifold:
         """The geometry and the domain."""
-        return self._build()
+        shape = [f.name for f in fields(self) if f.name not in ("name", "component_names")]  # type: ignore[arg-type]
+        key = (type(self), *(getattr(self, name) for name in shape))
+        return _MANIFOLDS.get(key) or _MANIFOLDS.setdefault(key, self._build())
 
     @cached_property
     def components(self) -> tuple[str, ...]:
@@ -167,8 +173,8 @@ class SphereParameterConfig(ManifoldParameterConfig):
     requirement = "It must be a unit vector: divide it by its norm"
 
     def _checked_fields(self) -> dict[str, Any]:
-        fields = _checked_size_and_bounds(self.size, self.bounds, -1)
-        return fields | self._checked_cap(self.center, self.max_angle, fields["size"])
+        checked = _checked_size_and_bounds(self.size, self.bounds, -1)
+        return checked | self._checked_cap(self.center, self.max_angle, checked["size"])
 
     def _build(self) -> Manifold:
         return Sphere(self.size, self.bounds, self.center, self.max_angle)

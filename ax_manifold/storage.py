@@ -23,7 +23,7 @@ from ax.utils.common.string_utils import sanitize_name
 from ax_manifold.errors import ManifoldInputError, import_extra
 from ax_manifold.record import KEY
 
-DEFAULT_DATABASE = "sqlite:///ax_manifold.db"
+DEFAULT_DATABASE = "ax_manifold.db"
 # Ax hands the text in objects of these types to SymPy, which evaluates it as Python.
 EVALUATED_TYPES = re.compile("Constraint|Objective|Threshold|Derived")
 FUNCTIONS = {"log", "exp", "sqrt", "abs", "Abs", "Min", "Max"}
@@ -139,7 +139,7 @@ def prepare_database(config: StorageConfig) -> StorageConfig:
     import_extra("sqlalchemy", "sql")
     import_extra("tabulate", "sql")
     if config.url is None and config.creator is None:
-        config = replace(config, url=DEFAULT_DATABASE)
+        config = replace(config, url=f"sqlite:///{Path(DEFAULT_DATABASE).resolve()}")
     select_database(config)
     if config.creator is None:
         _create_tables()

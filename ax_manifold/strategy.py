@@ -5,6 +5,8 @@ from __future__ import annotations
 from typing import Any
 
 import torch
+from ax.api.utils.generation_strategy_dispatch import choose_generation_strategy
+from ax.api.utils.structs import GenerationStrategyDispatchStruct
 from ax.core import Experiment
 from ax.core.experiment_status import ExperimentStatus
 from ax.core.trial_status import TrialStatus
@@ -25,6 +27,10 @@ from ax_manifold.registry import ManifoldGenerators
 from ax_manifold.space import ManifoldSpace
 
 
+def is_left_to_ax(method: str, space: ManifoldSpace | None) -> bool:
+    return method in ("fast", "quality") and not (space and space.manifolds)
+
+
 def manifold_generation_strategy(
     space: ManifoldSpace | None = None,
     method: str = "auto",
@@ -36,6 +42,7 @@ def manifold_generation_strategy(
     min_observed_initialization_trials: int | None = None,
     allow_exceeding_initialization_budget: bool = False,
     torch_device: str | None = None,
+    simplify_parameter_changes: bool = False,
     **options: Any,
 ) -> GenerationStrategy:
     """A strategy for a stock `Client` or `AxClient`.
@@ -43,7 +50,8 @@ def manifold_generation_strategy(
     Args:
         space: The manifolds among the experiment's parameters. A plain box needs none.
         method: `auto`, `random_search`, `gabo`, `ebo`, `hd_gabo`, `rembo`, `hesbo`, `alebo`,
-            `cep_rembo` or `cep_hesbo`.
+            `cep_rembo` or `cep_hesbo`. `fast` and `quality` are Ax's own on a plain box, and
+            `auto` otherwise.
         initialization_budget: The size of the initial design, 5 by default.
         initialization_random_seed: Seeds the design, the embedding and every later suggestion.
         initialize_with_center: Start in the middle of the domain, if every parameter has one.
@@ -52,10 +60,34 @@ def manifold_generation_strategy(
             the design.
         allow_exceeding_initialization_budget: Extend the design while it waits.
         torch_device: Where the model runs.
+        simplify_parameter_changes: As in Ax, for its own methods only.
         **options: The method's own, and `acquisition` and `optimizer`.
     """
     if space is not None and not isinstance(space, ManifoldSpace):
         raise ManifoldInputError(f"space must be a ManifoldSpace, not {space!r:.80}.")
+    if is_left_to_ax(method, space):
+        if options:
+            raise ManifoldInputError(
+                f"Options {list(options)} do not apply to {method!r}, which on a plain box takes "
+                "Ax's own arguments only. Use method='auto'."
+            )
+        struct = GenerationStrategyDispatchStruct(
+            "fast" if method == "fast" else "quality",
+            initialization_budget,
+            initialization_random_seed,
+            initialize_with_center,
+            use_existing_trials_for_initialization,
+            min_observed_initialization_trials,
+            allow_exceeding_initialization_budget,
+            torch_device,
+            simplify_parameter_changes,
+        )
+        return choose_generation_strategy(struct)
+    if simplify_parameter_changes:
+        raise ManifoldInputError(
+            "simplify_parameter_changes resets single components, so it applies only to methods "
+            "'fast' and 'quality' on a plain box. Leave it out."
+        )
     method = "auto" if method in ("fast", "quality") else method
     options = check_options(method, space or ManifoldSpace([]), options)
     try:
@@ -118,10 +150,14 @@ def manifold_generation_strategy(
     return GenerationStrategy(name=f"design+{method}", nodes=[design_node, model_node])
 
 
+def specs_of(strategy: GenerationStrategy | None) -> list[GeneratorSpec]:
+    nodes = strategy.nodes_by_name.values() if strategy else ()
+    return [spec for node in nodes for spec in node.generator_specs]
+
+
 def space_of_strategy(strategy: GenerationStrategy | None) -> ManifoldSpace | None:
     """The space that a strategy's generators were given, if any."""
-    nodes = strategy.nodes_by_name.values() if strategy else ()
-    spaces = (spec.generator_kwargs.get("space") for node in nodes for spec in node.generator_specs)
+    spaces = (spec.generator_kwargs.get("space") for spec in specs_of(strategy))
     return next((space for space in spaces if isinstance(space, ManifoldSpace)), None)
 
 
@@ -132,7 +168,7 @@ def check_strategy(
     check_search_space(space, experiment.search_space)
     layout = layout_of(space, experiment.search_space)
     several = experiment.optimization_config is not None and experiment.is_moo_problem
-    for spec in (spec for node in strategy.nodes_by_name.values() for spec in node.generator_specs):
+    for spec in specs_of(strategy):
         if not isinstance(spec.generator_enum, ManifoldGenerators):
             continue
         method = spec.generator_enum.name.lower()

@@ -14,6 +14,7 @@ from botorch.acquisition import LogExpectedImprovement, qSimpleRegret
 from scipy.spatial.distance import pdist
 
 import ax_manifold as am
+from ax_manifold.kernels import geodesic
 from tests.helpers import (
     CONFIGS,
     COUNT,
@@ -69,6 +70,12 @@ def test_the_optimum_is_found(options):
     best, prediction, _, _ = client.get_best_parameterization()
     assert to_target(best) < 0.01
     assert prediction["cost"][0] == pytest.approx(to_target(best), abs=0.02)
+
+
+def test_no_suggestion_waits_for_beta_min(monkeypatch):
+    client = make_client([RESTRICTED["cap"]], method="gabo", kernel="geodesic")
+    monkeypatch.setattr(geodesic, "estimate_beta_min", lambda *_: pytest.fail("estimated again"))
+    assert len(run(client, 7)) == 7
 
 
 def test_maximisation_and_the_latest_result_count():
@@ -150,6 +157,24 @@ def test_discrete_choices_are_optimised():
     assert (best["tool"], best["count"]) == ("file", 7)
 
 
+def test_dependent_parameters_beside_a_manifold():
+    dependents = {"saw": ["speed"], "drill": ["count"]}
+    tool = ChoiceParameterConfig("tool", ["saw", "drill"], "str", False, dependents)
+    client = make_client([SPHERE, tool, SPEED, COUNT])
+    for point in run(client, 9):
+        assert set(point) == {"u", "tool", *dependents[point["tool"]]}
+        assert_valid([SPHERE], point)
+    assert_valid([SPHERE], client.get_best_parameterization()[0])
+
+
+def test_the_objective_can_change_during_a_run():
+    client = make_client([SPHERE])
+    run(client, 10, to_target)
+    client.predict([{"u": TARGET}])
+    client.configure_optimization("cost")
+    assert to_target(ask(client)[1]) > 1.5
+
+
 def test_an_equality_constraint_holds():
     client = make_client([SPHERE, CONFIGS["vector"]], constraints=["v_0 + 2 * v_1 == 1"])
     assert [p["v"][:2] @ [1, 2] for p in run(client, 7)] == pytest.approx([1] * 7, abs=1e-9)
@@ -204,9 +229,9 @@ def test_fast_is_axs_own_on_a_box_and_auto_on_a_manifold():
 @pytest.mark.parametrize("method", METHOD_SPACES)
 def test_batches_and_pending_trials_are_distinct(method):
     client = make_client(METHOD_SPACES[method], method=method)
-    points = run(client, 6)
+    points = run(client, 5)
     points += [*client.get_next_trials(10).values(), ask(client)[1]]
-    assert len(points) == 17 and pdist([as_row(point) for point in points]).min() > 1e-5
+    assert len(points) == 16 and pdist([as_row(point) for point in points]).min() > 1e-5
     for point in points:
         assert_valid(METHOD_SPACES[method], point)
 

@@ -22,6 +22,7 @@ from ax_manifold.analysis.shapes import EllipsoidPlot, FramePlot
 from ax_manifold.analysis.slices import GeodesicSlicePlot, LatentSpacePlot
 from ax_manifold.analysis.surfaces import GlobePlot, TernaryPlot
 from ax_manifold.registry import ManifoldGenerators
+from ax_manifold.strategy import specs_of
 
 CARDS: list[type[ManifoldCard]] = [
     GlobePlot,
@@ -76,8 +77,7 @@ def default_cards(experiment: Experiment, strategy: GenerationStrategy) -> list[
     Ax's slice, contour and sensitivity cards move one component at a time, off any manifold. Its
     overview is shown only where one of its own strategies runs.
     """
-    specs = [spec for node in strategy.nodes_by_name.values() for spec in node.generator_specs]
-    ours = any(isinstance(spec.generator_enum, ManifoldGenerators) for spec in specs)
+    ours = any(isinstance(spec.generator_enum, ManifoldGenerators) for spec in specs_of(strategy))
     names = [*experiment.metrics, *experiment.parameters, *experiment.arms_by_name]
     names += [experiment.name] if experiment.has_name else []
     names = sorted((name for name in names if "<" in name and len(name) > 1), key=len, reverse=True)

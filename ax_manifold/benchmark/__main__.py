@@ -16,6 +16,7 @@ from ax_manifold.benchmark.runner import (
     quiet_and_single_threaded,
     read_runs,
     run,
+    runs_at,
 )
 from ax_manifold.errors import ManifoldInputError, import_extra
 from ax_manifold.progress import ProgressBar
@@ -73,11 +74,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     except (ManifoldInputError, ImportError) as error:
         parser.error(str(error))
 
-    runs = [
-        each
-        for each in read_runs(options.results)
-        if each.noise == options.noise and len(each.curve) == budgets.get(each.problem)
-    ]
+    runs = runs_at(read_runs(options.results), budgets, options.noise)
     done = {(each.seed, each.problem, each.method) for each in runs}
     stock_seeds = options.seeds if options.stock_seeds is None else options.stock_seeds
     jobs = [

@@ -5,8 +5,8 @@ from __future__ import annotations
 import json
 import logging
 import time
-from collections.abc import Callable, Iterator
-from dataclasses import asdict, dataclass, fields
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import asdict, dataclass, fields, replace
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -54,6 +54,20 @@ def read_runs(path: Path) -> list[Run]:
     lines = path.read_text().splitlines() if path.exists() else []
     rows = (json.loads(line) for line in lines if line.endswith("}"))
     return [Run(**{field.name: row[field.name] for field in fields(Run)}) for row in rows]
+
+
+def runs_at(runs: Iterable[Run], budgets: Mapping[str, int], noise: float) -> list[Run]:
+    """One run for each problem, method and seed. Without noise, a longer run is cut short."""
+    found = {}
+    for each in runs:
+        budget = budgets.get(each.problem, 0)
+        if budget and each.noise == noise and len(each.curve) >= budget:
+            if len(each.curve) > budget:
+                if noise:
+                    continue
+                each = replace(each, score=each.curve[budget - 1], curve=each.curve[:budget])
+            found[each.problem, each.method, each.seed] = each
+    return list(found.values())
 
 
 def append_run(path: Path, run: Run) -> None:

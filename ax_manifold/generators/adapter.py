@@ -17,7 +17,7 @@ from ax.adapter.torch import TorchAdapter
 from ax.adapter.transforms.base import Transform
 from ax.adapter.transforms.derelativize import Derelativize
 from ax.adapter.transforms.map_key_to_float import MapKeyToFloat
-from ax.core import Experiment, GeneratorRun, ObservationFeatures, SearchSpace
+from ax.core import Data, Experiment, GeneratorRun, ObservationFeatures, SearchSpace
 from ax.core.data import MAP_KEY
 from ax.core.optimization_config import OptimizationConfig
 
@@ -78,6 +78,7 @@ class DesignAdapter(RandomAdapter):
     @wraps(RandomAdapter.__init__)  # type: ignore[misc]  # Ax reads the signature
     def __init__(self, **kwargs: Any) -> None:
         _join(kwargs["experiment"], kwargs["generator"])
+        kwargs["generator"].center &= not kwargs["experiment"].trials  # as in Ax
         super().__init__(**kwargs)
 
     def _compute_in_design(
@@ -110,7 +111,20 @@ class ManifoldAdapter(TorchAdapter):
         self._space: ManifoldSpace = kwargs["generator"].space
         # Ax would stretch the ranges over any trial outside them, and an embedding with them.
         kwargs["expand_model_space"] = False
+        self._own_goal = kwargs.get("optimization_config") is not None
         super().__init__(**kwargs)
+
+    def _process_and_transform_data(
+        self, experiment: Experiment, data: Data | None = None
+    ) -> tuple[ExperimentData, SearchSpace]:
+        # Ax reuses an adapter between a prediction and the next suggestion, goal and all.
+        if not self._own_goal and self._optimization_config is not experiment.optimization_config:
+            self._optimization_config, self._last_experiment_data = (
+                experiment.optimization_config,
+                None,
+            )
+            self.is_moo_problem = experiment.is_moo_problem
+        return super()._process_and_transform_data(experiment, data)
 
     def goals(self) -> dict[str, int]:
         """1 for each metric that is maximised, and -1 for each that is minimised."""
@@ -233,7 +247,10 @@ class ManifoldAdapter(TorchAdapter):
 
     def _fruitless(self) -> list[ObservationFeatures]:
         """Recent trials that failed or gave NaN. Ax would suggest such a point again and again."""
-        fitted = set(self._training_data.arm_data.index.get_level_values(0))
+        table, fitted = self._training_data.observation_data, set()
+        if not table.empty:
+            complete = table["mean"].reindex(columns=list(self.goals())).notna().all(axis=1)
+            fitted = set(table.index[complete].get_level_values(0))
         ended = [
             trial
             for index, trial in sorted(self._experiment.trials.items())

@@ -164,7 +164,7 @@ def test_beta_min_is_near_the_published_value(manifold, published):
     assert published / 3 < kernels.estimate_beta_min(manifold, sets=3) < published * 2
 
 
-def test_beta_min_is_smaller_on_a_cap_or_bounds_beta():
+def test_beta_min_is_smaller_on_a_cap():
     cap = Sphere(3, center=[0, 0, 1], max_angle=0.3)
     assert kernels.estimate_beta_min(cap, sets=2) < kernels.estimate_beta_min(SPHERE, sets=2)
 
