@@ -14,7 +14,7 @@ from ax_manifold.generators import generator, methods
 from ax_manifold.kernels.base import ManifoldKernel
 from ax_manifold.models import fitting
 
-PROBLEMS = ["ackley_s4", "ackley_spd2", "frechet_s2", "branin_25", "rosenbrock_s50"]
+PROBLEMS = ["ackley_s4", "ackley_spd2", "branin_25", "rosenbrock_s50"]
 SEEDS, TRIALS = 3, 40
 
 

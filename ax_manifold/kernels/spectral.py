@@ -32,7 +32,23 @@ def _chebyshev_basis(cosine: Tensor, levels: int) -> Tensor:
     return basis[:levels]
 
 
-class ZonalMaternKernel(LengthscaleKernel):
+class _Spectral(LengthscaleKernel):
+    least_noise = 1e-10
+
+    @torch.no_grad()
+    def _center_prior(self) -> None:
+        """Centre the lengthscale's prior where two random points have correlation one half.
+
+        In many dimensions the kernel is already constant at a lengthscale the size of the domain.
+        """
+        features = self.features(self.manifold.scatter(16, torch.Generator().manual_seed(0)))
+        comparison, step = self.compare(features[:8], features[8:]), 2.0
+        for _ in range(7):
+            self.typical += step if self.correlate(comparison).mean() < 0.5 else -step
+            self.lengthscale, step = math.exp(self.typical), step / 2
+
+
+class ZonalMaternKernel(_Spectral):
     """The Matérn kernel of a sphere, the rotations or a simplex. `nu=math.inf` is the heat kernel.
 
     The sum over eigenspaces is folded into one Chebyshev series in the cosine of the distance.
@@ -44,7 +60,6 @@ class ZonalMaternKernel(LengthscaleKernel):
         levels: How many eigenspaces to keep. Detail finer than pi / levels is lost.
     """
 
-    least_noise = 1e-10
     eigenvalues: Tensor
     log_counts: Tensor
     polynomials: Tensor
@@ -59,11 +74,7 @@ class ZonalMaternKernel(LengthscaleKernel):
             self.register_buffer(name, as_double(table))
         slopes = np.pad(np.polynomial.chebyshev.chebder(np.eye(levels)), ((0, 1), (0, 0)))
         self.register_buffer("derivative", as_double(slopes))
-        # In many dimensions the sum is nearly white noise until the lengthscale makes the first
-        # eigenspace outweigh the last, so the search starts from there.
-        while self._weights()[levels // 2 :].sum() > 0.05 and self.typical < 3:
-            self.typical += 0.1
-            self.lengthscale = math.exp(self.typical)
+        self._center_prior()
 
     def _weights(self) -> Tensor:
         density = _log_density(self.eigenvalues, self.lengthscale, self.nu, self.manifold.dim)
@@ -87,14 +98,13 @@ class ZonalMaternKernel(LengthscaleKernel):
         return value + slope * (cosine - cosine.detach())
 
 
-class TorusMaternKernel(LengthscaleKernel):
+class TorusMaternKernel(_Spectral):
     """The Matérn kernel of a flat torus. `nu=math.inf` is the heat kernel.
 
     A Matérn kernel is a gamma mixture of heat kernels, and those factor over the angles. So the
     cost is linear in the dimension, where a sum over the lattice is exponential.
     """
 
-    least_noise = 1e-10
     frequencies: Tensor
     times: Tensor
     log_weights: Tensor
@@ -112,6 +122,7 @@ class TorusMaternKernel(LengthscaleKernel):
             log_weights = shape * log_times - nu * log_times.exp()
         self.register_buffer("times", log_times.exp())
         self.register_buffer("log_weights", log_weights)
+        self._center_prior()
 
     def features(self, x: Tensor) -> Tensor:
         angles = (x * self.to_radians).unsqueeze(-1) * self.frequencies

@@ -41,6 +41,7 @@ CASES = {
     "matern_simplex": (Simplex(4), kernels.ZonalMaternKernel),
     "heat_sphere": (SPHERE, lambda m: kernels.ZonalMaternKernel(m, math.inf)),
     "matern_torus": (Torus(3, 360), kernels.TorusMaternKernel),
+    "matern_large_torus": (Torus(20), kernels.TorusMaternKernel),
     "extrinsic_grassmann": (Grassmann(4, 2), kernels.ExtrinsicKernel),
     "extrinsic_stiefel": (Stiefel(3, 2), kernels.ExtrinsicKernel),
     "extrinsic_product": (MIXED, kernels.ExtrinsicKernel),
@@ -75,6 +76,7 @@ def test_matrices_are_correlation_matrices(case):
     assert_close(matrix.diagonal(), torch.ones(len(x)).double())
     assert torch.linalg.eigvalsh(matrix)[0] > -1e-10
     assert (matrix - torch.eye(len(x))).max() > 1e-2  # not white noise
+    assert matrix.min() < 0.9  # nor a constant
 
 
 def test_gradients_are_right_along_the_manifold_even_at_coincident_points(request, case, generator):
