@@ -247,7 +247,7 @@ def gram_matrices() -> Table:
             partial(with_gradient, ours.forward, x),
             partial(with_gradient, partial(other.K, settings), theirs),
         )
-        a, b = ([_seconds(call), _seconds(call, 5)][1] for call in calls)
+        a, b = ([_seconds(call), _seconds(call, 2)][1] for call in calls)
         rows.append(
             [
                 repr(manifold).removesuffix(" manifold"),

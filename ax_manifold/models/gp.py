@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, Self
 
 import gpytorch
 import numpy as np
@@ -10,8 +10,10 @@ import torch
 from botorch.models import SingleTaskGP
 from botorch.models.transforms.outcome import OutcomeTransform, Standardize
 from gpytorch.constraints import GreaterThan
+from gpytorch.distributions import MultivariateNormal
 from gpytorch.kernels import ScaleKernel
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood
+from linear_operator.operators import DenseLinearOperator
 from torch import Tensor
 
 from ax_manifold.models.likelihood import MarginalLikelihood, standard_deviation
@@ -29,6 +31,7 @@ class ManifoldGP(SingleTaskGP):
     """
 
     outcome_transform: Any
+    _factored: Tensor | None = None
 
     def __init__(self, objective: MarginalLikelihood, hyperparameters: np.ndarray) -> None:
         x, y, variances, goal = objective.data
@@ -65,6 +68,23 @@ class ManifoldGP(SingleTaskGP):
         self.observations, self.hyperparameters = objective.data, hyperparameters
         self.closed_form = ClosedFormPosterior(objective.kernel, objective.features, solution)
         self.requires_grad_(False).eval()
+        self._factored = self.train_inputs[0]
+
+    def train(self, mode: bool = True) -> Self:
+        if mode:  # hyperparameters may change, and the factor with them
+            self._factored = None
+        return super().train(mode)
+
+    def __call__(self, x: Tensor, **options: Any) -> MultivariateNormal:
+        # GPyTorch would recompute the trials' features for every candidate of every batch.
+        if self.training or self.train_inputs[0] is not self._factored:
+            return super().__call__(x, **options)
+        mean, covariance = self.closed_form.joint(x)
+        return MultivariateNormal(mean, DenseLinearOperator(covariance))
+
+    def get_fantasy_model(self, *arguments: Any, **options: Any) -> Any:
+        super().__call__(self.train_inputs[0][..., :1, :])  # builds the caches that it updates
+        return super().get_fantasy_model(*arguments, **options)
 
     @property
     def kernel(self) -> gpytorch.kernels.Kernel:

@@ -1,4 +1,4 @@
-"""The posterior at single points, straight from a cached Cholesky factor."""
+"""The posterior, straight from a cached Cholesky factor."""
 
 from __future__ import annotations
 
@@ -30,6 +30,18 @@ class ClosedFormPosterior:
         explained = torch.linalg.solve_triangular(factor, covariances.mT, upper=False)
         variance = (scale - explained.square().sum(0)).clamp_min(1e-15 * scale)
         return constant + covariances @ weights, variance.sqrt()
+
+    def joint(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """`... x q x width` points -> `... x q` means and `... x q x q` covariances."""
+        scale, _, _, constant, factor, weights = self.solution
+        features = self.kernel.features(x)
+        covariances = self._covariances(features.flatten(0, -2))
+        explained = torch.linalg.solve_triangular(factor, covariances.mT, upper=False).mT
+        explained = explained.unflatten(0, x.shape[:-1])
+        prior = scale * self.kernel.correlate(self.kernel.compare(features, features))
+        return constant + (covariances @ weights).view(
+            x.shape[:-1]
+        ), prior - explained @ explained.mT
 
     @property
     def fitted(self) -> Tensor:

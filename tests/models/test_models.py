@@ -75,7 +75,12 @@ def test_closed_form_agrees_with_botorchs_posterior(data, generator, goal, varia
         fit_manifold_gp(x, y[:, None], SPACE, variances, goal),
         SPACE.sample(9, generator),
     )
-    posterior, (mean, spread) = model.posterior(points), model.predict(points)
+    batches = points.view(3, 3, -1)
+    fast, (mean, spread) = model(batches), model.predict(points)
+    model.train().eval()  # from here on, GPyTorch's own path
+    posterior = model.posterior(points)
+    assert_close(fast.mean, model(batches).mean, rtol=1e-6, atol=1e-6)
+    assert_close(fast.covariance_matrix, model(batches).covariance_matrix, rtol=1e-5, atol=1e-6)
     assert_close(mean, posterior.mean[:, 0], rtol=1e-6, atol=1e-6)
     assert_close(spread, posterior.variance[:, 0], rtol=1e-5, atol=1e-6)
 
@@ -98,10 +103,17 @@ def test_log_improvement_is_finite_and_increasing_far_into_both_tails():
     assert (torch.autograd.grad(values.sum(), u)[0] > 0).all()
 
 
+def test_a_model_conditioned_on_a_new_observation_uses_it(data, generator):
+    model, point = fit_manifold_gp(data[0], data[1][:, None], SPACE), SPACE.sample(1, generator)
+    before = model.posterior(point).mean
+    assert model.condition_on_observations(point, before + 50).posterior(point).mean > before + 5
+    assert_close(model.posterior(point).mean, before)
+
+
 def test_believing_equals_conditioning_on_the_mean(data, generator):
     model = fit_manifold_gp(data[0], data[1][:, None], SPACE)
     points = SPACE.sample(5, generator)
-    covariance = model(points).covariance_matrix
+    covariance = model.train().eval()(points).covariance_matrix
     mean, deviation = model.closed_form.believing(points[0])(points[1:])
     assert_close(mean, model.closed_form(points[1:])[0])
     expected = covariance.diagonal()[1:] - covariance[0, 1:] ** 2 / covariance[0, 0]
