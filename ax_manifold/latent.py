@@ -23,14 +23,12 @@ class LatentSpace:
             embedding, its `len(columns) x latent_size` matrix.
         coordinates: By trial index: W^T x / |W^T x| on a sphere, W^T X W for SPD, and the latent
             point y for a random embedding.
-        outcomes: By trial index, the model's prediction of the metric.
         metric: The metric whose model the projection belongs to.
     """
 
     columns: list[str]
     projection: np.ndarray
     coordinates: dict[int, np.ndarray]
-    outcomes: dict[int, float]
     metric: str
 
 
@@ -57,13 +55,9 @@ def latent_space(adapter: Adapter | None, metric: str | None = None) -> LatentSp
         assert isinstance(inner, LinearEmbedding)
         projection, points = inner.matrix.mT, embedding.in_inner_units(inner.latent_coordinates, x)
     trials = dataset.group_indices.tolist()
-    scaling = adapter.transforms["StandardizeOutcomes"]
-    means = adapter.generator.predict(dataset.X)[0][:, position]
-    means = means * scaling.Ystd[metric] + scaling.Ymean[metric]
     return LatentSpace(
         [adapter.parameters[column] for column in embedding.domain.columns[embedding.index]],
         projection.cpu().numpy().copy(),
         dict(zip(trials, points.cpu().numpy(), strict=True)),
-        dict(zip(trials, means.tolist(), strict=True)),
         metric,
     )

@@ -83,6 +83,11 @@ class Fit:
         self.objectives[name], self.vectors[name], self.scores[name] = objective, best[0], score
         return best[1]
 
+    def refine(self, name: str, evaluations: int) -> float:
+        """Go on fitting a kernel whose model has not been built yet. Returns its loss."""
+        self.vectors[name], loss = self.objectives[name].descend(self.vectors[name], evaluations)
+        return loss
+
 
 def is_restart_due(memory: Memory, count: int) -> bool:
     """Whether to fit afresh: often while data are few, and ever more rarely."""

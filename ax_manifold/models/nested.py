@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -17,6 +19,11 @@ from ax_manifold.models.likelihood import Observations
 
 # What a further column of the frame must gain in log likelihood, for each free number in it.
 PRICE = 0.5
+
+
+class _Attempt(NamedTuple):
+    cost: float
+    fit: Fit
 
 
 def _steepest_directions(model: ManifoldGP, domain: Product, index: int) -> Tensor:
@@ -48,46 +55,37 @@ def fit_nested(
     least = NESTINGS[type(domain.factors[index])].least_size
     fit = Fit(count)
     fit.add("full", ExtrinsicKernel(domain), data, memory)
+    restart = is_restart_due(memory, count)
 
-    def attempt(frame: Tensor, start: Memory, rounds: int = 1) -> tuple[float, Fit]:
+    def attempt(frame: Tensor, start: Memory) -> _Attempt:
         trial = Fit(count)
         loss = trial.add("nested", NestedKernel(domain, frame, index, distance), data, start)
-        for _ in range(rounds):  # a frame needs more steps than lengthscales do
-            vector, loss = trial.objectives["nested"].descend(
-                trial.vectors["nested"], 12 + 30 * (not start)
-            )
-            trial.vectors["nested"] = vector
-        return loss + PRICE * frame.shape[1] * (size - frame.shape[1]), trial
-
-    def frame_of(found: tuple[float, Fit]) -> Tensor:
-        return found[1].model().kernel.frame
+        if restart:  # a frame needs more steps than lengthscales do
+            loss = trial.refine("nested", 12 if start else 42)
+        return _Attempt(loss + PRICE * frame.shape[1] * (size - frame.shape[1]), trial)
 
     rank = latent_size or memory.get("latent_size", min(least + 1, size - 1))
-    restart = is_restart_due(memory, count)
-    basis = (
-        _steepest_directions(fit.model("full"), domain, index) if restart else torch.eye(size, rank)
-    )
-    best = attempt(basis[:, :rank].to(data.x), memory, rounds=int(restart))
-    score = best[1].scores["nested"]
+    # Between restarts, the remembered frame replaces this basis.
+    basis = _steepest_directions(fit.model(), domain, index) if restart else torch.eye(size, rank)
+    best = attempt(basis[:, :rank].to(data.x), memory)
+    score = best.fit.scores["nested"]
     while restart and latent_size is None and rank + 1 < size:
-        frame = frame_of(best)
+        frame = best.fit.model().kernel.frame
         unused = basis - frame @ (frame.mT @ basis)
         column = unused[:, (unused.norm(dim=0) > 0.5 / size**0.5).int().argmax(), None]
         grown = attempt(orthonormalize(torch.cat([frame, column], -1)), {})
-        if grown[0] >= best[0]:
+        if grown.cost >= best.cost:
             break
         best, rank = grown, rank + 1
     if restart and latent_size is None and rank > least:
-        ordered = _steepest_directions(best[1].model(), domain, index)
-        best = min(best, attempt(ordered[:, : rank - 1], {}), key=lambda found: found[0])
+        ordered = _steepest_directions(best.fit.model(), domain, index)
+        shrunk = attempt(ordered[:, : rank - 1], {})
+        if shrunk.cost < best.cost:
+            best, rank = shrunk, rank - 1
 
-    fit.objectives["nested"], fit.vectors["nested"] = (
-        best[1].objectives["nested"],
-        best[1].vectors["nested"],
-    )
-    fit.scores["nested"] = score
-    fit.notes["latent_size"] = frame_of(best).shape[1]
-    fit._models["nested"] = best[1].model()
+    fit.objectives |= best.fit.objectives
+    fit.vectors |= best.fit.vectors
+    fit.scores["nested"], fit.notes["latent_size"] = score, rank
     return fit
 
 
