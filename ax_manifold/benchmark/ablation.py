@@ -24,7 +24,7 @@ def _only(name: str) -> AbstractContextManager[Any]:
 
 def ablation() -> list[list[Any]]:
     """The geometric mean of the regret after 40 trials, over 3 seeds."""
-    variants = {
+    variants: dict[str, AbstractContextManager[Any]] = {
         "all of `auto`": nullcontext(),
         "isotropic kernel only": _only("isotropic"),
         "per-direction kernel only": _only("per_direction"),
