@@ -20,7 +20,7 @@ from ax_manifold.benchmark.problems.diffusion import diffusion_mean
 from ax_manifold.benchmark.problems.lander import lunar_lander
 from ax_manifold.benchmark.problems.lqr import lqr_tuning
 from ax_manifold.benchmark.problems.pushing import robot_pushing
-from ax_manifold.benchmark.problems.rover import rover
+from ax_manifold.benchmark.problems.rover import rover_path
 from ax_manifold.benchmark.problems.synthetic import on_spd, on_sphere
 
 __all__ = ["PROBLEMS", "SUITES", "Problem", "make_problem"]
@@ -76,7 +76,7 @@ SUITES: dict[str, dict[str, Callable[[np.random.Generator], Problem]]] = {
         "diffusion_mean": diffusion_mean,
         "lunar_lander": lunar_lander,
         "robot_pushing": robot_pushing,
-        "rover": rover,
+        "rover": rover_path,
     },
 }
 PROBLEMS = {name: make for suite in SUITES.values() for name, make in suite.items()}

@@ -26,7 +26,7 @@ def rover_reward(waypoints: np.ndarray, centers: np.ndarray) -> float:
     return float(5 - cost - 10 * misses)
 
 
-def rover(rng: np.random.Generator, centers: np.ndarray | None = None) -> Problem:
+def rover_path(rng: np.random.Generator, centers: np.ndarray | None = None) -> Problem:
     """Without `centers`, the 113 obstacles come from the seed: this is not the published field."""
     field = rng.uniform(0, 1, (113, 2)) if centers is None else np.asarray(centers, dtype=float)
     config = VectorParameterConfig("x", 60, (-0.1, 1.1))
