@@ -57,9 +57,12 @@ class ManifoldKernel(Tunable, Kernel):
     Attributes:
         least_noise: The noise, relative to the signal's variance, that keeps its matrices
             positive definite.
+        least_log_offset: How near the best outcome a warp may start to bend. The likelihood
+            grows without bound as it comes nearer.
     """
 
     least_noise = 1e-11
+    least_log_offset = -6.0
 
     def features(self, x: Tensor) -> Tensor:
         """`... x n x width` -> `... x n x f`."""

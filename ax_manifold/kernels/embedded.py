@@ -8,7 +8,7 @@ from typing import cast
 import torch
 from torch import Tensor
 
-from ax_manifold.embeddings.linear import LinearEmbedding, PolytopeEmbedding
+from ax_manifold.embeddings.linear import ClippedEmbedding, LinearEmbedding, PolytopeEmbedding
 from ax_manifold.embeddings.nested import NESTINGS
 from ax_manifold.embeddings.partial import FactorEmbedding
 from ax_manifold.kernels.extrinsic import FactorView, MetricKernel, factor_metrics
@@ -43,6 +43,9 @@ class LinearEmbeddingKernel(MetricKernel):
             metrics[index] = Isotropic(view, spread)
         away = FactorView(domain, index, partial(embedding.in_inner_units, inner.residual))
         super().__init__([*metrics, Isotropic(away, (2 * size / 3) ** 0.5)])
+        if isinstance(inner, ClippedEmbedding):
+            # Clipping makes plateaus of equal outcomes, which a sharp warp takes for the optimum.
+            self.least_log_offset = -3.0
 
 
 def _project_logarithm(x: Tensor, frame: Tensor) -> Tensor:

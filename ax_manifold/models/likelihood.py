@@ -14,8 +14,6 @@ from ax_manifold.kernels.base import ManifoldKernel, Tunable
 from ax_manifold.models.warp import box_cox
 
 FAILED = 1e10
-# The likelihood grows without bound as the warp magnifies the gap below the best outcome.
-LEAST_LOG_OFFSET = -6.0
 
 # The logs of the signal's variance and of the noise's share of it; the warp's power and log offset.
 PRIOR_MEANS = np.array([0.0, -12.0, 1.0, -2.0])
@@ -87,7 +85,7 @@ class MarginalLikelihood:
             (-4.0, 14.0),
             (math.log(self._nugget) - 2, 3.0),
             (1e-3, 2.0),
-            (LEAST_LOG_OFFSET, 1.0),
+            (kernel.least_log_offset, 1.0),
         ]
         for _, parameter, limits in named:
             self.bounds += [
