@@ -25,6 +25,7 @@ from ax.service.utils.best_point_mixin import BestPointMixin
 
 from ax_manifold import checks, record, storage
 from ax_manifold.errors import ManifoldInputError, ManifoldWarning
+from ax_manifold.expressions import checking_rows
 from ax_manifold.generators.layout import check_search_space
 from ax_manifold.inputs import add_constraints, check_outcomes, flat_parameters, read_frame
 from ax_manifold.latent import LatentSpace, latent_space
@@ -407,4 +408,5 @@ class ManifoldClient(Client):
         cls, experiment_name: str, storage_config: StorageConfig | None = None
     ) -> Self:
         config = storage.prepare_database(storage_config or StorageConfig())
-        return super().load_from_database(experiment_name, config)
+        with checking_rows():
+            return super().load_from_database(experiment_name, config)

@@ -2,14 +2,11 @@
 
 from __future__ import annotations
 
-import ast
 import json
 import math
 import os
-import re
 import shutil
 import uuid
-from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -17,20 +14,12 @@ from typing import Any
 from ax.api.configs import StorageConfig
 from ax.core import Data, Experiment
 from ax.core.base_trial import BaseTrial
-from ax.exceptions.core import AxError
-from ax.utils.common.string_utils import sanitize_name
 
 from ax_manifold.errors import ManifoldInputError, import_extra
+from ax_manifold.expressions import refuse_code
 from ax_manifold.record import KEY
 
 DEFAULT_DATABASE = "ax_manifold.db"
-# Ax hands the text in objects of these types to SymPy, which evaluates it as Python.
-EVALUATED_TYPES = re.compile("Constraint|Objective|Threshold|Derived")
-FUNCTIONS = {"log", "exp", "sqrt", "abs", "Abs", "Min", "Max"}
-ARITHMETIC = (
-    *(ast.Expression, ast.Tuple, ast.Compare, ast.BinOp, ast.UnaryOp, ast.Name, ast.Constant),
-    *(ast.operator, ast.unaryop, ast.cmpop, ast.Load),
-)
 
 
 def write_atomically(path: str | os.PathLike[str], text: str) -> None:
@@ -49,46 +38,9 @@ def write_atomically(path: str | os.PathLike[str], text: str) -> None:
         draft.unlink(missing_ok=True)
 
 
-def _is_arithmetic(text: str, names_have_parentheses: bool) -> bool:
-    try:
-        plain = sanitize_name(re.sub(r"%\s*$", "", text), sanitize_parens=names_have_parentheses)
-        nodes = list(ast.walk(ast.parse(plain.strip(), mode="eval")))
-    except (SyntaxError, ValueError, AxError):
-        return False
-    return all(
-        getattr(node.func, "id", None) in FUNCTIONS
-        if isinstance(node, ast.Call)
-        else isinstance(node, ARITHMETIC) and not isinstance(getattr(node, "value", 0), str | bytes)
-        for node in nodes
-    )
-
-
-def _texts(value: Any) -> Iterator[str]:
-    """The strings in a field that may end up in an expression."""
-    if isinstance(value, str):
-        yield value
-    elif isinstance(value, list):
-        for item in value:
-            yield from _texts(item)
-    elif isinstance(value, dict) and "__type" not in value:
-        yield from _texts([*value, *value.values()])
-    elif isinstance(value, dict) and not EVALUATED_TYPES.search(str(value["__type"])):
-        yield from _texts([value.get("name"), value.get("value")])
-
-
-def _refuse_code(entry: dict[str, Any]) -> dict[str, Any]:
-    kind = str(entry.get("__type", ""))
-    if EVALUATED_TYPES.search(kind) and not kind.endswith("Config"):
-        derived = "Derived" in kind
-        for text in _texts(entry.get("expression_str") if derived else list(entry.values())):
-            if not _is_arithmetic(text, names_have_parentheses=not derived):
-                raise ValueError(f"its expression {text!r:.80} is more than arithmetic")
-    return entry
-
-
 def read_snapshot(path: str | os.PathLike[str]) -> dict[str, Any]:
     """The contents of a JSON snapshot, checked to hold nothing that Ax would execute."""
-    snapshot = json.loads(Path(path).read_bytes(), object_hook=_refuse_code)
+    snapshot = json.loads(Path(path).read_bytes(), object_hook=refuse_code)
     if not isinstance(snapshot, dict) or not isinstance(snapshot.get("experiment"), dict):
         raise ValueError("it holds no experiment")
     return snapshot

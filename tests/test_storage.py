@@ -2,8 +2,10 @@ import json
 import os
 import shutil
 import signal
+import sqlite3
 import subprocess
 import sys
+from contextlib import closing
 from pathlib import Path
 
 import numpy as np
@@ -221,15 +223,17 @@ def test_a_save_that_is_cut_short_leaves_the_earlier_snapshot(how, tmp_path):
     assert path.read_bytes() == before
 
 
+WITH_EXPRESSIONS = [
+    SPHERE,
+    SPEED,
+    DerivedParameterConfig("double", "2 * speed", "float"),
+    CONFIGS["vector"],
+]
+
+
 @pytest.fixture
 def snapshot(tmp_path):
-    configs = [
-        SPHERE,
-        SPEED,
-        DerivedParameterConfig("double", "2 * speed", "float"),
-        CONFIGS["vector"],
-    ]
-    client = make_client(configs, "-cost", ["load (p50) <= 3"], ["speed + v_0 <= 3"])
+    client = make_client(WITH_EXPRESSIONS, "-cost", ["load (p50) <= 3"], ["speed + v_0 <= 3"])
     ask(client)
     client.save_to_json_file(tmp_path / "a.json")
     am.ManifoldClient.load_from_json_file(tmp_path / "a.json")
@@ -263,6 +267,29 @@ def test_loading_executes_nothing(snapshot, field, capsys):
     snapshot.write_text(text.replace(field, f'{start}"print(4 * 10 + 2, 0) or {name}'))
     with pytest.raises(am.ManifoldInputError, match="more than arithmetic"):
         am.ManifoldClient.load_from_json_file(snapshot)
+    assert "42" not in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("table", "column", "text"),
+    [
+        ("metric_v2", "properties", "wear"),
+        ("metric_v2", "name", "load"),
+        ("parameter_v2", "expression_str", "speed"),
+        ("parameter_constraint_v2", "constraint_dict", "speed"),
+    ],
+)
+def test_loading_from_a_database_executes_nothing(table, column, text, tmp_path, capsys):
+    config = StorageConfig(url=f"sqlite:///{tmp_path / 'a.db'}")
+    client = am.ManifoldClient(storage_config=config)
+    client.configure_experiment(WITH_EXPRESSIONS, ["speed + v_0 <= 3"], name="rig")
+    client.configure_optimization("-cost - 2 * wear", ["load (p50) <= 3"])
+    am.ManifoldClient.load_from_database("rig", config)
+    with closing(sqlite3.connect(tmp_path / "a.db")) as database, database:
+        edit = f"UPDATE {table} SET {column} = replace({column}, ?1, ?2) WHERE instr({column}, ?1)"
+        assert database.execute(edit, (text, f"(print(4 * 10 + 2, 0) or 1) * {text}")).rowcount
+    with pytest.raises(am.ManifoldInputError, match="more than arithmetic"):
+        am.ManifoldClient.load_from_database("rig", config)
     assert "42" not in capsys.readouterr().out
 
 
