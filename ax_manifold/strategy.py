@@ -22,7 +22,7 @@ from ax.storage.botorch_modular_registry import (
 from ax_manifold import checks
 from ax_manifold.errors import ManifoldInputError
 from ax_manifold.generators.layout import check_search_space, layout_of
-from ax_manifold.generators.methods import METHODS, Fixed, check_options
+from ax_manifold.generators.methods import METHODS, Fixed, check_options, check_several_objectives
 from ax_manifold.registry import ManifoldGenerators
 from ax_manifold.space import ManifoldSpace
 
@@ -174,7 +174,5 @@ def check_strategy(
         method = spec.generator_enum.name.lower()
         given = {k: v for k, v in spec.generator_kwargs.items() if k in METHODS[method].allowed}
         METHODS[method](layout, check_options(method, space, given), 0)
-        if several and given.get("acquisition") in ("pi", "ucb"):
-            raise ManifoldInputError(
-                f"acquisition={given['acquisition']!r} needs a single objective. Use 'ei'."
-            )
+        if several:
+            check_several_objectives(given.get("acquisition"))

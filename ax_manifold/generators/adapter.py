@@ -31,6 +31,7 @@ from ax_manifold.generators.layout import (
     has_effect,
     usable_rows,
 )
+from ax_manifold.generators.methods import method_named
 from ax_manifold.generators.outcomes import StandardizeOutcomes
 from ax_manifold.record import space_of
 from ax_manifold.space import ManifoldSpace
@@ -55,7 +56,7 @@ def _states(experiment: Experiment) -> Iterator[tuple[GeneratorRun, dict[str, An
 
 def _join(experiment: Experiment, generator: Any) -> None:
     space = generator.space or space_of(experiment)
-    if space is None and generator.method_name in ("gabo", "ebo", "hd_gabo"):
+    if space is None and method_named(generator.method_name).needs_space:
         raise ManifoldInputError(
             f"{generator.method_name} must know the manifolds. Pass "
             'generator_kwargs={"space": ManifoldSpace([...])}.'
@@ -279,9 +280,9 @@ class ManifoldAdapter(TorchAdapter):
             raise ManifoldInputError(
                 "gen cannot narrow the search space. Use fixed_features, or narrow the configs."
             )
-        pending = dict(pending_observations or {})
+        pending, fruitless = dict(pending_observations or {}), self._fruitless()
         for metric in self.goals():
-            pending[metric] = [*pending.get(metric, []), *self._fruitless()]
+            pending[metric] = [*pending.get(metric, []), *fruitless]
         run = super().gen(n, None, optimization_config, pending, fixed_features, model_gen_options)
         # Only the newest fit is ever started from.
         own = (

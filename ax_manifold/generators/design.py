@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.quasirandom import SobolEngine
 
 from ax_manifold.errors import ManifoldInputError
-from ax_manifold.generators.layout import Layout
+from ax_manifold.generators.layout import Layout, check_not_empty
 from ax_manifold.generators.methods import METHODS, Method, check_options, random_stream
 from ax_manifold.manifolds import Product
 from ax_manifold.manifolds.linalg import uniform
@@ -135,6 +135,7 @@ class DesignGenerator(Sequenced, Generator):
     ) -> tuple[np.ndarray, np.ndarray]:
         method = self._method(search_space_digest)
         domain = method.layout.domain(fixed_features, linear_constraints, equality_constraints)
+        check_not_empty(domain)
         taken = np.zeros((0, domain.width)) if generated_points is None else generated_points
         points = self._design(method, domain, n, torch.tensor(taken.astype(float)), self.center)
         return points.numpy(), np.ones(n)

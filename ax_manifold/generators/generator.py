@@ -23,7 +23,8 @@ from torch import Tensor
 
 from ax_manifold.errors import ManifoldInputError, ManifoldWarning
 from ax_manifold.generators.design import STATE, Sequenced
-from ax_manifold.generators.methods import random_stream
+from ax_manifold.generators.layout import check_not_empty
+from ax_manifold.generators.methods import check_several_objectives, random_stream
 from ax_manifold.generators.surrogate import FittedSurrogate
 from ax_manifold.manifolds import Product
 from ax_manifold.models.fitting import Fit, observations
@@ -125,10 +126,9 @@ class ManifoldGenerator(Sequenced, BoTorchGenerator):
         self, n: int, search_space_digest: SearchSpaceDigest, torch_opt_config: TorchOptConfig
     ) -> TorchGenResults:
         config, domain = torch_opt_config, self._domain(torch_opt_config)
-        if config.is_moo and self.acquisition in ("pi", "ucb"):
-            raise ManifoldInputError(
-                f"acquisition={self.acquisition!r} needs a single objective. Use 'ei'."
-            )
+        check_not_empty(domain)
+        if config.is_moo:
+            check_several_objectives(self.acquisition)
         pending = self._pending(config)
         points, values = [], []
         for _ in range(n):

@@ -103,11 +103,6 @@ class Layout:
                     factor = factor.holding(held, values)
                 else:
                     factor = Box(values.unsqueeze(-1).expand(-1, 2))
-            if isinstance(factor, Box) and factor.constraints is not None:
-                try:
-                    factor.feasible_point()
-                except ValueError as error:
-                    raise ManifoldInputError(f"The domain is empty: {error}.") from None
             factors[index] = factor
         return self.manifold.replacing(factors)
 
@@ -139,6 +134,15 @@ def _constrained(box: Box, columns: list[int], inequalities: Any, equalities: An
     return Box(box.component_bounds().T, levels, LinearConstraints(matrix, limits, equal))
 
 
+def check_not_empty(domain: Product) -> None:
+    for factor in domain.factors:
+        if isinstance(factor, Box) and factor.constraints is not None:
+            try:
+                factor.feasible_point()
+            except ValueError as error:
+                raise ManifoldInputError(f"The domain is empty: {error}.") from None
+
+
 def layout_of(space: ManifoldSpace, search_space: SearchSpace) -> Layout:
     """The layout that generators will meet, so that an empty domain is refused at configuration."""
     search_space = search_space.flatten() if search_space.is_hierarchical else search_space.clone()
@@ -147,7 +151,8 @@ def layout_of(space: ManifoldSpace, search_space: SearchSpace) -> Layout:
     names, constraints = list(search_space.parameters), search_space.parameter_constraints
     layout = Layout(space, extract_search_space_digest(search_space, names))
     inequalities = extract_inequality_constraints(constraints, names)
-    layout.domain(None, inequalities, extract_equality_constraints(constraints, names))
+    equalities = extract_equality_constraints(constraints, names)
+    check_not_empty(layout.domain(None, inequalities, equalities))
     return layout
 
 

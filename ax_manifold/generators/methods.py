@@ -55,9 +55,11 @@ class Method:
     Attributes:
         allowed: For each option, its values. `Integral` and classes stand for their instances
             and subclasses.
+        needs_space: Whether it would be a mistake to run it with no manifolds declared.
     """
 
     allowed: ClassVar[dict[str, tuple[Any, ...]]] = {}
+    needs_space: ClassVar[bool] = False
 
     def __init__(self, layout: Layout, options: Mapping[str, Any], seed: int) -> None:
         self.layout, self.options, self.seed = layout, options, seed
@@ -89,9 +91,12 @@ class Method:
 
 class Extrinsic(Method):
     allowed = SHARED_OPTIONS
+    needs_space = True
 
 
-class Auto(Extrinsic):
+class Auto(Method):
+    allowed = SHARED_OPTIONS
+
     def kernels(self) -> dict[str, ManifoldKernel]:
         return auto_kernels(self.layout.manifold)
 
@@ -105,6 +110,7 @@ class Auto(Extrinsic):
 
 class Intrinsic(Method):
     allowed = SHARED_OPTIONS | {"kernel": tuple(INTRINSIC_KERNELS)}
+    needs_space = True
 
     @classmethod
     def check_space(cls, space: ManifoldSpace, options: Mapping[str, Any]) -> None:
@@ -131,6 +137,7 @@ class Nested(Method):
         "latent_size": ("auto", Integral),
         "distance": ("exact", "approximate"),
     }
+    needs_space = True
 
     @staticmethod
     def parameter(space: ManifoldSpace) -> str:
@@ -286,11 +293,21 @@ def _matches(value: Any, choice: Any) -> bool:
     return isinstance(value, str) and value == choice
 
 
+def method_named(name: str) -> type[Method]:
+    if not isinstance(name, str) or name not in METHODS:
+        raise ManifoldInputError(f"Unknown method {name!r}. Choose from {list(METHODS)}.")
+    return METHODS[name]
+
+
+def check_several_objectives(acquisition: Any) -> None:
+    """Refuse an acquisition function that has no form for several objectives."""
+    if acquisition in ("pi", "ucb"):
+        raise ManifoldInputError(f"acquisition={acquisition!r} needs a single objective. Use 'ei'.")
+
+
 def check_options(method: str, space: ManifoldSpace, options: Mapping[str, Any]) -> dict[str, Any]:
     """The options that are set, as plain values, or an error that lists what applies."""
-    if not isinstance(method, str) or method not in METHODS:
-        raise ManifoldInputError(f"Unknown method {method!r}. Choose from {list(METHODS)}.")
-    allowed = METHODS[method].allowed
+    allowed = method_named(method).allowed
     checked = {key: value for key, value in options.items() if value is not None}
     for key, value in checked.items():
         if key not in allowed:
