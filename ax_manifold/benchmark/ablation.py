@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 from unittest.mock import patch
@@ -10,37 +11,62 @@ import numpy as np
 
 from ax_manifold.benchmark.report import FLOOR
 from ax_manifold.benchmark.runner import run
-from ax_manifold.generators import generator, methods
+from ax_manifold.generators import generator
 from ax_manifold.kernels.base import ManifoldKernel
-from ax_manifold.models import fitting
+from ax_manifold.models import auto, fitting
 
-PROBLEMS = ["ackley_s4", "ackley_spd2", "branin_25", "rosenbrock_s50"]
-SEEDS, TRIALS = 3, 40
+Change = AbstractContextManager[Any]
 
 
-def _only(name: str) -> AbstractContextManager[Any]:
-    return patch.object(methods, "auto_kernels", lambda m: {name: fitting.auto_kernels(m)[name]})
+def _only(name: str) -> Change:
+    every = auto.auto_kernels
+    return patch.object(auto, "auto_kernels", lambda *given: {name: every(*given)[name]})
+
+
+def _compare(
+    variants: Mapping[str, Change],
+    problems: Sequence[str],
+    seeds: Iterable[int],
+    budget: int | None,
+    summary: Callable[[np.ndarray], str],
+) -> list[list[Any]]:
+    rows = [["variant", *problems]]
+    changes: dict[str, Change] = {"all of `auto`": nullcontext(), **variants}
+    for label, change in changes.items():
+        with change:
+            scores = [[run(p, "auto", s, budget=budget).score for s in seeds] for p in problems]
+        rows.append([label, *map(summary, np.array(scores))])
+    return rows
 
 
 def ablation() -> list[list[Any]]:
     """The geometric mean of the regret after 40 trials, over 3 seeds."""
-    variants: dict[str, AbstractContextManager[Any]] = {
-        "all of `auto`": nullcontext(),
+    variants: dict[str, Change] = {
         "isotropic kernel only": _only("isotropic"),
         "per-direction kernel only": _only("per_direction"),
         "no turn for the rival": patch.object(fitting, "CLOSE", 0.0),
+        "no coarse model": patch.object(auto, "STALL_GAIN", 0.0),
         "no warp": patch.object(
             generator, "observations", lambda *data: fitting.observations(*data[:3])
         ),
         "noise floor 1e-4": patch.object(ManifoldKernel, "least_noise", 1e-4),
     }
-    rows = [["variant", *PROBLEMS]]
-    for label, change in variants.items():
-        with change:
-            scores = [
-                [run(name, "auto", seed, budget=TRIALS).score for seed in range(SEEDS)]
-                for name in PROBLEMS
-            ]
-        means = np.exp(np.log(np.maximum(scores, FLOOR)).mean(1))
-        rows.append([label, *(f"{mean:.2g}" for mean in means)])
-    return rows
+    problems = ["ackley_s4", "ackley_spd2", "branin_25", "rosenbrock_s50"]
+    return _compare(
+        variants, problems, range(3), 40, lambda v: f"{np.exp(np.log(v.clip(FLOOR)).mean()):.2g}"
+    )
+
+
+def rugged_ablation() -> list[list[Any]]:
+    """The mean score and its standard error, over 12 seeds that nothing was tuned on."""
+    variants: dict[str, Change] = {
+        "no rules for wide boxes": patch.object(auto, "WIDE", np.inf),
+        "no coarse model": patch.object(auto, "STALL_GAIN", 0.0),
+    }
+    return _compare(
+        variants,
+        ["rover", "robot_pushing", "panda_torque"],
+        range(200, 212),
+        None,
+        lambda v: f"{v.mean():.2f} ± {v.std(ddof=1) / len(v) ** 0.5:.2f}",
+    )

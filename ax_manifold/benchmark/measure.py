@@ -25,7 +25,7 @@ from scipy.optimize import minimize
 from scipy.spatial.transform import Rotation as SciPyRotation
 
 from ax_manifold import ManifoldClient, embeddings, kernels, manifolds
-from ax_manifold.benchmark.ablation import ablation
+from ax_manifold.benchmark.ablation import ablation, rugged_ablation
 from ax_manifold.benchmark.contenders import STOCK, make_client
 from ax_manifold.benchmark.problems import Problem, boxes, make_problem
 from ax_manifold.benchmark.report import markdown
@@ -318,7 +318,17 @@ MEASUREMENTS: dict[str, Callable[[], Table]] = {
     "embeddings": embeddings_beside_stock,
     **{
         each.__name__: each
-        for each in (growth, huge_boxes, gamma, gram_matrices, workers, snapshot, soak, ablation)
+        for each in (
+            growth,
+            huge_boxes,
+            gamma,
+            gram_matrices,
+            workers,
+            snapshot,
+            soak,
+            ablation,
+            rugged_ablation,
+        )
     },
 }
 

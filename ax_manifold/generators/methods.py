@@ -29,7 +29,8 @@ from ax_manifold.kernels.base import ManifoldKernel
 from ax_manifold.kernels.geodesic import cached_beta_min
 from ax_manifold.kernels.product import INTRINSIC_KERNELS
 from ax_manifold.manifolds import SPD, Product
-from ax_manifold.models.fitting import Fit, Memory, auto_kernels, fit_kernels
+from ax_manifold.models.auto import fit_auto
+from ax_manifold.models.fitting import Fit, Memory, fit_kernels
 from ax_manifold.models.gp import ManifoldGP
 from ax_manifold.models.likelihood import Observations
 from ax_manifold.models.nested import fit_nested
@@ -97,15 +98,21 @@ class Extrinsic(Method):
 class Auto(Method):
     allowed = SHARED_OPTIONS
 
-    def kernels(self) -> dict[str, ManifoldKernel]:
-        return auto_kernels(self.layout.manifold)
+    def fit(self, data: Observations, memory: Memory) -> Fit:
+        return fit_auto(self.layout.manifold, data, memory)
 
     def plan(
         self, fits: Sequence[Fit], lead: int, domain: Product, number: int
     ) -> tuple[list[ManifoldGP], Embedding | None]:
+        return [self._model(fit, number) for fit in fits], None
+
+    @staticmethod
+    def _model(fit: Fit, number: int) -> ManifoldGP:
+        if fit.coarse is not None and number % 2:
+            return fit.coarse
         # A model only gathers trials that suit it. Every third suggestion gives a close rival its
         # chance to prove better.
-        return [fit.model(fit.rival() if number % 3 == 0 else None) for fit in fits], None
+        return fit.model(fit.rival() if number % 3 == 0 else None)
 
 
 class Intrinsic(Method):

@@ -43,6 +43,10 @@ class Tunable(Module):
         self.register_parameter(name, torch.nn.Parameter(as_double(initial).clamp(low, high)))
         self.register_constraint(name, Interval(low, high, transform=None))
 
+    def bound(self, name: str, low: float, high: float) -> None:
+        """Give a hyperparameter other bounds."""
+        self.add_hyperparameter(name, self.get_parameter(name).detach(), low, high)
+
     def log_prior(self) -> Tensor:
         """The log density of this module's own hyperparameters, up to a constant."""
         return torch.zeros(())

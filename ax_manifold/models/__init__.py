@@ -1,6 +1,6 @@
 """BoTorch models on manifolds, and their fitting."""
 
-from ax_manifold.models.fitting import fit_manifold_gp
+from ax_manifold.models.auto import fit_manifold_gp
 from ax_manifold.models.gp import ManifoldGP
 from ax_manifold.models.nested import fit_nested_gp
 

@@ -13,8 +13,6 @@ from botorch.exceptions.warnings import OptimizationWarning
 from torch import Tensor
 
 from ax_manifold.kernels.base import ManifoldKernel
-from ax_manifold.kernels.extrinsic import MetricKernel, factor_metrics
-from ax_manifold.manifolds import Manifold
 from ax_manifold.models.gp import ManifoldGP
 from ax_manifold.models.likelihood import FAILED, MarginalLikelihood, Observations
 
@@ -35,6 +33,7 @@ class Fit:
         vectors: Each kernel's hyperparameters.
         scores: Each kernel's running forecast score. The highest wins, and the first among equals.
         notes: Anything else that the next fit should know.
+        coarse: The model that shares the suggestions of a stalled run, while the run is stalled.
     """
 
     count: int
@@ -42,6 +41,7 @@ class Fit:
     vectors: dict[str, np.ndarray] = field(default_factory=dict)
     scores: dict[str, float] = field(default_factory=dict)
     notes: dict[str, Any] = field(default_factory=dict)
+    coarse: ManifoldGP | None = None
     _models: dict[str, ManifoldGP] = field(default_factory=dict)
 
     def model(self, name: str | None = None) -> ManifoldGP:
@@ -120,14 +120,6 @@ def fit_kernels(
     return fit
 
 
-def auto_kernels(manifold: Manifold) -> dict[str, ManifoldKernel]:
-    """The kernels among which `auto` chooses."""
-    return {
-        "isotropic": MetricKernel(factor_metrics(manifold, "none"), two_scales=True),
-        "per_direction": MetricKernel(factor_metrics(manifold, "all")),
-    }
-
-
 def observations(
     train_X: Tensor, train_Y: Tensor, train_Yvar: Tensor | None = None, goal: int = 0
 ) -> Observations:
@@ -138,23 +130,3 @@ def observations(
         raise ValueError("train_X or train_Y holds NaN or infinity. Leave those rows out.")
     variances = None if train_Yvar is None else train_Yvar.double()[:, 0]
     return Observations(train_X.double(), train_Y.double()[:, 0], variances, goal)
-
-
-def fit_manifold_gp(
-    train_X: Tensor,
-    train_Y: Tensor,
-    kernel: ManifoldKernel | Manifold,
-    train_Yvar: Tensor | None = None,
-    goal: int = 0,
-) -> ManifoldGP:
-    """Fit a BoTorch model.
-
-    Args:
-        train_X: `n x width` flat points.
-        train_Y: `n x 1` outcomes.
-        kernel: One of our kernels, or a manifold, for which the kernel is chosen as `auto` does.
-        train_Yvar: `n x 1` noise variances. Without them the noise is learned.
-        goal: 1 or -1 lets the model warp an outcome that is maximised or minimised.
-    """
-    kernels = auto_kernels(kernel) if isinstance(kernel, Manifold) else {"only": kernel}
-    return fit_kernels(kernels, observations(train_X, train_Y, train_Yvar, goal)).model()

@@ -28,8 +28,11 @@ class ManifoldGP(SingleTaskGP):
         kernel: The correlation function, without the `ScaleKernel` around it.
         closed_form: The same posterior as `posterior`, for single points, and much cheaper.
         hyperparameters: All fitted values as one vector, which can start the next fit.
+        least_gain: The improvement below which a closed-form acquisition function counts none,
+            in standard deviations of the outcome.
     """
 
+    least_gain = 0.0
     outcome_transform: Any
     _factored: Tensor | None = None
 

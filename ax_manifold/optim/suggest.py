@@ -110,7 +110,7 @@ def suggest_in_closed_form(
         posterior = posterior.believing(point)
         if search.domain.contains(point):
             incumbent = incumbent.maximum(goal * posterior.fitted[-1])
-    score = partial(analytic_score, acquisition, posterior, goal, incumbent)
+    score = partial(analytic_score, acquisition, posterior, goal, incumbent + model.least_gain)
     point, value = search.best_new(score, anchors, observed, pending)
     return point.unsqueeze(0), value
 

@@ -10,10 +10,12 @@ from scipy.stats import multivariate_normal
 from torch.testing import assert_close
 
 from ax_manifold.kernels import ExtrinsicKernel, NestedKernel, intrinsic_kernel
+from ax_manifold.kernels.main_effects import MainEffectsKernel
 from ax_manifold.manifolds import SPD, Box, Product, Sphere
 from ax_manifold.manifolds.linalg import as_double, logm, normal, normalize, orthonormalize
 from ax_manifold.models import fit_manifold_gp, fit_nested_gp
-from ax_manifold.models.fitting import auto_kernels, fit_kernels
+from ax_manifold.models.auto import auto_kernels
+from ax_manifold.models.fitting import fit_kernels
 from ax_manifold.models.likelihood import (
     PRIOR_DEVIATIONS,
     PRIOR_MEANS,
@@ -53,6 +55,7 @@ def test_loss_is_scipys_normal_density_and_the_priors(data):
     [
         intrinsic_kernel,
         *(lambda m, name=name: auto_kernels(m)[name] for name in auto_kernels(SPACE)),
+        lambda m: MainEffectsKernel(m, 1),
         lambda m: NestedKernel(m, torch.eye(4, 2).double()),
     ],
 )
