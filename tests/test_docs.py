@@ -19,7 +19,7 @@ LAYERS = [
     {"optim"},
     {"space", "parameters", "checks", "errors", "record", "progress"},
     {"generators"},
-    {"client", "runner", "strategy", "registry", "storage", "inputs", "latent"},
+    {"client", "runner", "strategy", "registry", "storage", "expressions", "inputs", "latent"},
     {"analysis"},
     {"__init__"},
     {"benchmark"},
