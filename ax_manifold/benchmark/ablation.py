@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 from unittest.mock import patch
@@ -26,7 +26,7 @@ def _only(name: str) -> Change:
 def _compare(
     variants: Mapping[str, Change],
     problems: Sequence[str],
-    seeds: Iterable[int],
+    seeds: Sequence[int],
     budget: int | None,
     summary: Callable[[np.ndarray], str],
 ) -> list[list[Any]]:

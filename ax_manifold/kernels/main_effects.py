@@ -39,9 +39,8 @@ class MainEffectsKernel(MetricKernel):
 
     def features(self, x: Tensor) -> Tensor:
         frequencies = math.pi * 2 ** torch.arange(OCTAVES).to(x)
-        phases = (frequencies[:, None] * self._metrics[self.index].view(x)[..., None, :]).flatten(
-            -2
-        )
+        ranges = self._metrics[self.index].view(x)
+        phases = (frequencies[:, None] * ranges.unsqueeze(-2)).flatten(-2)
         return torch.cat([super().features(x), phases.cos(), phases.sin()], -1)
 
     def compare(self, a: Tensor, b: Tensor) -> list[Any]:
