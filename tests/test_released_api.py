@@ -1,0 +1,58 @@
+"""Programs written against a release keep working: its names, arguments and defaults stay."""
+
+import importlib
+import inspect
+import json
+from pathlib import Path
+
+import pytest
+
+RELEASED = json.loads((Path(__file__).with_name("fixtures") / "released_api.json").read_text())
+
+
+def resolve(path):
+    module, _, name = path.partition(":")
+    found = importlib.import_module(module)
+    for part in name.split("."):
+        found = getattr(found, part)
+    return found
+
+
+def describe(function):
+    """[name, kind, default] for each argument. A required one has the default null."""
+    return [
+        [p.name, p.kind.name, None if p.default is p.empty else repr(p.default)]
+        for p in inspect.signature(function).parameters.values()
+    ]
+
+
+def breaks(released, current):
+    """The released arguments that changed, and the new ones that a caller could trip over."""
+    kept = [argument for argument in current if argument[0] in {old[0] for old in released}]
+    added = [argument for argument in current if argument not in kept]
+    changed = [] if kept == released else [released, kept]
+    return changed + [new for new in added if new[1] != "KEYWORD_ONLY" or new[2] is None]
+
+
+@pytest.mark.parametrize("module", sorted({path.partition(":")[0] for path in RELEASED}))
+def test_released_names_keep_their_signatures(module):
+    for path, released in RELEASED.items():
+        if path.startswith(f"{module}:"):
+            found = resolve(path)
+            assert released is None or breaks(released, describe(found)) == [], path
+
+
+@pytest.mark.parametrize(
+    ("function", "broken"),
+    [
+        (lambda a, b=1: None, False),
+        (lambda a, b=1, *, c=2: None, False),
+        (lambda a, b=2: None, True),
+        (lambda b=1, a=0: None, True),
+        (lambda a: None, True),
+        (lambda a, b=1, c=2: None, True),
+        (lambda a, b=1, *, c: None, True),
+    ],
+)
+def test_what_counts_as_a_break(function, broken):
+    assert bool(breaks(describe(lambda a, b=1: None), describe(function))) == broken
