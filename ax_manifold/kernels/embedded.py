@@ -11,6 +11,7 @@ from torch import Tensor
 from ax_manifold.embeddings.linear import ClippedEmbedding, LinearEmbedding, PolytopeEmbedding
 from ax_manifold.embeddings.nested import NESTINGS
 from ax_manifold.embeddings.partial import FactorEmbedding
+from ax_manifold.kernels.base import Indices
 from ax_manifold.kernels.extrinsic import FactorView, MetricKernel, factor_metrics
 from ax_manifold.kernels.metrics import Isotropic, Mahalanobis, PerDirection, Projected
 from ax_manifold.manifolds import SPD, Manifold
@@ -26,7 +27,13 @@ class LinearEmbeddingKernel(MetricKernel):
     the model hold them where they are instead of where they project to.
     """
 
-    def __init__(self, embedding: FactorEmbedding) -> None:
+    def __init__(
+        self,
+        embedding: FactorEmbedding,
+        *,
+        batch_shape: Indices = None,
+        active_dims: Indices = None,
+    ) -> None:
         inner, domain, index = embedding.inner, embedding.domain, embedding.index
         assert isinstance(inner, LinearEmbedding)
         latent_size, size = inner.matrix.shape
@@ -42,7 +49,8 @@ class LinearEmbeddingKernel(MetricKernel):
         else:
             metrics[index] = Isotropic(view, spread)
         away = FactorView(domain, index, partial(embedding.in_inner_units, inner.residual))
-        super().__init__([*metrics, Isotropic(away, (2 * size / 3) ** 0.5)])
+        metrics.append(Isotropic(away, (2 * size / 3) ** 0.5))
+        super().__init__(metrics, batch_shape=batch_shape, active_dims=active_dims)
         if isinstance(inner, ClippedEmbedding):
             # Clipping makes plateaus of equal outcomes, which a sharp warp takes for the optimum.
             self.least_log_offset = -3.0
@@ -66,7 +74,14 @@ class NestedKernel(MetricKernel):
     """
 
     def __init__(
-        self, manifold: Manifold, frame: Tensor, index: int = 0, distance: str = "exact"
+        self,
+        manifold: Manifold,
+        frame: Tensor,
+        index: int = 0,
+        distance: str = "exact",
+        *,
+        batch_shape: Indices = None,
+        active_dims: Indices = None,
     ) -> None:
         product = as_product(manifold)
         factor = product.factors[index]
@@ -77,9 +92,10 @@ class NestedKernel(MetricKernel):
         if distance == "approximate" and isinstance(factor, SPD):
             view, project = FactorView(product, index, factor.embed), _project_logarithm
         latent = NESTINGS[type(factor)](factor, frame).latent
-        super().__init__([*factor_metrics(product), Projected(view, latent.spread, project, frame)])
+        metrics = [*factor_metrics(product), Projected(view, latent.spread, project, frame)]
+        super().__init__(metrics, batch_shape=batch_shape, active_dims=active_dims)
 
     @property
     def frame(self) -> Tensor:
-        """The `size x latent_size` projection W."""
+        """The `batch_shape x size x latent_size` projection W."""
         return cast(Projected, self.metrics[-1]).frame.detach()

@@ -10,7 +10,7 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from ax_manifold.kernels.base import ManifoldKernel, matern52, normal_log_density
+from ax_manifold.kernels.base import Indices, ManifoldKernel, NormalPriors, matern52
 from ax_manifold.kernels.metrics import Isotropic, Metric, PerDirection, View
 from ax_manifold.manifolds import Box, Manifold, Product
 from ax_manifold.manifolds.product import as_product
@@ -61,7 +61,14 @@ class MetricKernel(ManifoldKernel):
     detail_share: torch.nn.Parameter
     log_detail_ratio: torch.nn.Parameter
 
-    def __init__(self, metrics: Sequence[Metric], two_scales: bool = False) -> None:
+    def __init__(
+        self,
+        metrics: Sequence[Metric],
+        two_scales: bool = False,
+        *,
+        batch_shape: Indices = None,
+        active_dims: Indices = None,
+    ) -> None:
         super().__init__()
         self.metrics, self.two_scales = torch.nn.ModuleList(metrics), two_scales
         self._metrics = tuple(metrics)
@@ -69,6 +76,7 @@ class MetricKernel(ManifoldKernel):
         if two_scales:
             self.add_hyperparameter("detail_share", [-2.0], -14.0, 4.0)
             self.add_hyperparameter("log_detail_ratio", [1.0], 0.0, 4.0)
+        self._arrange(batch_shape, active_dims)
 
     def features(self, x: Tensor) -> Tensor:
         parts = [metric.features(x) for metric in self._metrics]
@@ -90,15 +98,16 @@ class MetricKernel(ManifoldKernel):
         detail = matern52(squared * (2 * self.log_detail_ratio).exp())
         return torch.lerp((-0.5 * squared).exp(), detail, self.detail_share.sigmoid())
 
-    def log_prior(self) -> Tensor:
+    def normal_priors(self) -> NormalPriors:
         if not self.two_scales:
-            return super().log_prior()
-        share = normal_log_density(self.detail_share, -2.0, 4.0)
-        return share + normal_log_density(self.log_detail_ratio, 1.0, 1.0)
+            return {}
+        return {"detail_share": (-2.0, 4.0), "log_detail_ratio": (1.0, 1.0)}
 
 
 class ExtrinsicKernel(MetricKernel):
     """eBO's kernel: Matérn 5/2 on the embedding, with a lengthscale for each parameter."""
 
-    def __init__(self, manifold: Manifold) -> None:
-        super().__init__(factor_metrics(manifold))
+    def __init__(
+        self, manifold: Manifold, *, batch_shape: Indices = None, active_dims: Indices = None
+    ) -> None:
+        super().__init__(factor_metrics(manifold), batch_shape=batch_shape, active_dims=active_dims)

@@ -8,9 +8,9 @@ import weakref
 import torch
 from torch import Tensor
 
-from ax_manifold.kernels.base import ManifoldKernel, normal_log_density
+from ax_manifold.kernels.base import Indices, ManifoldKernel, NormalPriors
 from ax_manifold.manifolds import Manifold
-from ax_manifold.manifolds.linalg import normal, safe_sqrt, squared_distances
+from ax_manifold.manifolds.linalg import as_double, normal, safe_sqrt, squared_distances
 
 _ESTIMATES: weakref.WeakKeyDictionary[Manifold, float] = weakref.WeakKeyDictionary()
 
@@ -52,13 +52,20 @@ class LengthscaleKernel(ManifoldKernel):
     log_lengthscale: torch.nn.Parameter
 
     def __init__(
-        self, manifold: Manifold, shortest: float = 0.0, longest: float = math.inf
+        self,
+        manifold: Manifold,
+        shortest: float = 0.0,
+        longest: float = math.inf,
+        *,
+        batch_shape: Indices = None,
+        active_dims: Indices = None,
     ) -> None:
         super().__init__()
         self.manifold, self.typical = manifold, math.log(manifold.spread)
         high = min(self.typical + 4, math.log(longest))
         low = min(max(self.typical - 5, math.log(shortest + 1e-300)), high - 1)
         self.add_hyperparameter("log_lengthscale", [self.typical], low, high)
+        self._arrange(batch_shape, active_dims)
 
     @property
     def lengthscale(self) -> Tensor:
@@ -66,10 +73,10 @@ class LengthscaleKernel(ManifoldKernel):
 
     @lengthscale.setter
     def lengthscale(self, value: float | Tensor) -> None:
-        self.log_lengthscale.data.copy_(torch.as_tensor(value, dtype=torch.float64).log().view(-1))
+        self._assign("log_lengthscale", as_double(value).log())
 
-    def log_prior(self) -> Tensor:
-        return normal_log_density(self.log_lengthscale, self.typical, 1.0)
+    def normal_priors(self) -> NormalPriors:
+        return {"log_lengthscale": (self.typical, 1.0)}
 
 
 class _Gaussian(LengthscaleKernel):
@@ -91,9 +98,19 @@ class GeodesicGaussianKernel(_Gaussian):
 
     least_noise = 1e-6
 
-    def __init__(self, manifold: Manifold, beta_min: float | None = None) -> None:
+    def __init__(
+        self,
+        manifold: Manifold,
+        beta_min: float | None = None,
+        *,
+        batch_shape: Indices = None,
+        active_dims: Indices = None,
+    ) -> None:
         beta_min = cached_beta_min(manifold) if beta_min is None else beta_min
-        super().__init__(manifold, longest=(2 * beta_min) ** -0.5)
+        longest = (2 * beta_min) ** -0.5
+        super().__init__(
+            manifold, longest=longest, batch_shape=batch_shape, active_dims=active_dims
+        )
         self.beta_min = beta_min
 
     def compare(self, a: Tensor, b: Tensor) -> Tensor:

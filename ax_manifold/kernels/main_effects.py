@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import math
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
 
-from ax_manifold.kernels.base import normal_log_density
+from ax_manifold.kernels.base import Indices, NormalPriors
 from ax_manifold.kernels.extrinsic import MetricKernel, factor_metrics
+from ax_manifold.kernels.metrics import PerDirection
 from ax_manifold.manifolds import Product
 
 OCTAVES = 3
@@ -31,8 +32,17 @@ class MainEffectsKernel(MetricKernel):
     additive_share: torch.nn.Parameter
     octave_decay: torch.nn.Parameter
 
-    def __init__(self, manifold: Product, index: int) -> None:
-        super().__init__(factor_metrics(manifold, "all"))
+    def __init__(
+        self,
+        manifold: Product,
+        index: int,
+        *,
+        batch_shape: Indices = None,
+        active_dims: Indices = None,
+    ) -> None:
+        super().__init__(
+            factor_metrics(manifold, "all"), batch_shape=batch_shape, active_dims=active_dims
+        )
         self.index, self._wave_count = index, 2 * OCTAVES * manifold.widths[index]
         self.add_hyperparameter("additive_share", [0.0], -8.0, 5.0)
         self.add_hyperparameter("octave_decay", [1.0], 0.0, 5.0)
@@ -51,12 +61,11 @@ class MainEffectsKernel(MetricKernel):
 
     def correlate(self, comparison: list[Any]) -> Tensor:
         distances, left_waves, right_waves = comparison
-        variables = (2 * self._metrics[self.index].get_parameter("log_stretch")).softmax(0)
+        variables = (2 * cast(PerDirection, self._metrics[self.index]).log_stretch).softmax(0)
         octaves = (-2 * self.octave_decay * torch.arange(OCTAVES).to(variables)).softmax(0)
         weights = torch.outer(octaves.repeat(2), variables).flatten()
         additive = (left_waves * weights) @ right_waves.mT
         return torch.lerp(super().correlate(distances), additive, self.additive_share.sigmoid())
 
-    def log_prior(self) -> Tensor:
-        share = normal_log_density(self.additive_share, 0.0, 2.0)
-        return share + normal_log_density(self.octave_decay, 1.0, 1.0)
+    def normal_priors(self) -> NormalPriors:
+        return {"additive_share": (0.0, 2.0), "octave_decay": (1.0, 1.0)}

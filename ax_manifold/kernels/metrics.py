@@ -9,10 +9,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ax_manifold.kernels.base import Tunable, normal_log_density
-from ax_manifold.manifolds.linalg import orthonormalize, squared_distances
+from ax_manifold.kernels.base import NormalPriors, Tunable
+from ax_manifold.manifolds.linalg import as_double, normal, orthonormalize, squared_distances
 
 View = Callable[[Tensor], Tensor]
+
+# A frame is far more sensitive than a lengthscale; longer columns even that out.
+COLUMN_LENGTH = 3
 
 
 class Metric(Tunable):
@@ -36,6 +39,10 @@ class Metric(Tunable):
         """In the units of the features."""
         return self.spread * self.log_lengthscale.exp()
 
+    @lengthscale.setter
+    def lengthscale(self, value: float | Tensor) -> None:
+        self._assign("log_lengthscale", (as_double(value) / self.spread).log())
+
     def features(self, x: Tensor) -> Tensor:
         return self.view(x) / self.spread
 
@@ -46,8 +53,8 @@ class Metric(Tunable):
     def squared(self, comparison: Any) -> Tensor:
         """`... x n x m` squared distances."""
 
-    def log_prior(self) -> Tensor:
-        return normal_log_density(self.log_lengthscale, 0.0, 1.0)
+    def normal_priors(self) -> NormalPriors:
+        return {"log_lengthscale": (0.0, 1.0)}
 
 
 class Isotropic(Metric):
@@ -83,8 +90,8 @@ class PerDirection(_Linear):
     def stretch(self, features: Tensor) -> Tensor:
         return features * (self.log_stretch - self.log_lengthscale).exp()
 
-    def log_prior(self) -> Tensor:
-        return super().log_prior() + normal_log_density(self.log_stretch, 0.0, 1.5)
+    def normal_priors(self) -> NormalPriors:
+        return super().normal_priors() | {"log_stretch": (0.0, 1.5)}
 
 
 class Mahalanobis(_Linear):
@@ -101,8 +108,8 @@ class Mahalanobis(_Linear):
         root = torch.linalg.matrix_exp((self.shear + self.shear.mT) / 2)
         return features @ (root * (-self.log_lengthscale).exp())
 
-    def log_prior(self) -> Tensor:
-        return super().log_prior() + normal_log_density(self.shear, 0.0, 1.0)
+    def normal_priors(self) -> NormalPriors:
+        return super().normal_priors() | {"shear": (0.0, 1.0)}
 
 
 class Projected(_Linear):
@@ -125,12 +132,16 @@ class Projected(_Linear):
     ) -> None:
         super().__init__(view, spread)
         self.project = project
-        # The frame is far more sensitive than a lengthscale; longer columns even that out.
-        self.add_hyperparameter("raw_frame", 3 * start, -1e3, 1e3)
+        self.add_hyperparameter("raw_frame", COLUMN_LENGTH * start, -1e3, 1e3)
 
     @property
     def frame(self) -> Tensor:
         return orthonormalize(self.raw_frame)
+
+    def redraw(self, generator: torch.Generator) -> None:
+        super().redraw(generator)
+        frame = orthonormalize(normal(*self.raw_frame.shape, generator=generator))  # uniform
+        self.raw_frame.data.copy_(COLUMN_LENGTH * frame)
 
     def features(self, x: Tensor) -> Tensor:
         return self.view(x)

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ax_manifold.kernels.base import ManifoldKernel
+from ax_manifold.kernels.base import Indices, ManifoldKernel
 from ax_manifold.kernels.extrinsic import ExtrinsicKernel
 from ax_manifold.kernels.geodesic import (
     GeodesicGaussianKernel,
@@ -31,14 +31,31 @@ INTRINSIC_KERNELS: dict[str, Callable[[Manifold], ManifoldKernel]] = {
 
 
 class ProductManifoldKernel(ManifoldKernel):
-    """The product of one kernel for each factor, each with its own lengthscale."""
+    """The product of one kernel for each factor, each with its own lengthscale.
 
-    def __init__(self, manifold: Product, kernels: Sequence[ManifoldKernel]) -> None:
+    The factors' kernels are broadcast, in place, to one batch shape.
+    """
+
+    def __init__(
+        self,
+        manifold: Product,
+        kernels: Sequence[ManifoldKernel],
+        *,
+        batch_shape: Indices = None,
+        active_dims: Indices = None,
+    ) -> None:
         super().__init__()
+        if any(kernel.active_dims is not None for kernel in kernels):
+            raise ValueError(
+                "The manifold picks each factor's columns. Give the product active_dims."
+            )
         self.manifold, self.kernels = manifold, torch.nn.ModuleList(kernels)
         self.least_noise = max(kernel.least_noise for kernel in kernels)
         self._factors = tuple(kernels)
         self._widths: list[int] = []
+        if shapes := [kernel._batch_shape for kernel in kernels if kernel._batch_shape]:
+            batch_shape = torch.broadcast_shapes(tuple(batch_shape or ()), *shapes)
+        self._arrange(batch_shape, active_dims)
 
     def features(self, x: Tensor) -> Tensor:
         parts = zip(self._factors, self.manifold.split(x), strict=True)
@@ -68,7 +85,13 @@ def product_kernel(
     return ProductManifoldKernel(product, kernels)
 
 
-def intrinsic_kernel(manifold: Manifold, kernel: str | None = None) -> ManifoldKernel:
+def intrinsic_kernel(
+    manifold: Manifold,
+    kernel: str | None = None,
+    *,
+    batch_shape: Indices = None,
+    active_dims: Indices = None,
+) -> ManifoldKernel:
     """GaBO's kernel: `kernel` on each factor that has it, and each other factor's default.
 
     A factor with no intrinsic kernel (a frame, a subspace, a box) gets the extrinsic one.
@@ -82,4 +105,6 @@ def intrinsic_kernel(manifold: Manifold, kernel: str | None = None) -> ManifoldK
         name = kernel if kernel is not None and kernel in factor.kernels else factor.kernels[0]
         return INTRINSIC_KERNELS[name](factor)
 
-    return product_kernel(manifold, build)
+    built = product_kernel(manifold, build)
+    built._arrange(batch_shape, active_dims)
+    return built

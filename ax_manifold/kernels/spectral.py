@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ax_manifold.kernels.base import Indices
 from ax_manifold.kernels.geodesic import LengthscaleKernel
 from ax_manifold.manifolds import Manifold, Torus
 from ax_manifold.manifolds.linalg import as_double
@@ -65,7 +66,15 @@ class ZonalMaternKernel(_Spectral):
     polynomials: Tensor
     derivative: Tensor
 
-    def __init__(self, manifold: Manifold, nu: float = 2.5, levels: int = 32) -> None:
+    def __init__(
+        self,
+        manifold: Manifold,
+        nu: float = 2.5,
+        levels: int = 32,
+        *,
+        batch_shape: Indices = None,
+        active_dims: Indices = None,
+    ) -> None:
         super().__init__(manifold)
         if not isinstance(manifold, Zonal):
             raise ValueError(f"{manifold} has no zonal Matérn kernel. Use ExtrinsicKernel.")
@@ -75,6 +84,7 @@ class ZonalMaternKernel(_Spectral):
         slopes = np.pad(np.polynomial.chebyshev.chebder(np.eye(levels)), ((0, 1), (0, 0)))
         self.register_buffer("derivative", as_double(slopes))
         self._center_prior()
+        self._arrange(batch_shape, active_dims)
 
     def _weights(self) -> Tensor:
         density = _log_density(self.eigenvalues, self.lengthscale, self.nu, self.manifold.dim)
@@ -109,7 +119,15 @@ class TorusMaternKernel(_Spectral):
     times: Tensor
     log_weights: Tensor
 
-    def __init__(self, manifold: Torus, nu: float = 2.5, levels: int = 24) -> None:
+    def __init__(
+        self,
+        manifold: Torus,
+        nu: float = 2.5,
+        levels: int = 24,
+        *,
+        batch_shape: Indices = None,
+        active_dims: Indices = None,
+    ) -> None:
         super().__init__(manifold)
         self.nu, self.to_radians = nu, manifold.to_radians
         self.register_buffer("frequencies", torch.arange(levels, dtype=torch.float64))
@@ -123,6 +141,7 @@ class TorusMaternKernel(_Spectral):
         self.register_buffer("times", log_times.exp())
         self.register_buffer("log_weights", log_weights)
         self._center_prior()
+        self._arrange(batch_shape, active_dims)
 
     def features(self, x: Tensor) -> Tensor:
         angles = (x * self.to_radians).unsqueeze(-1) * self.frequencies
