@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import copy
+
 from torch import Tensor
 
 from ax_manifold.kernels.base import ManifoldKernel
@@ -81,11 +83,13 @@ def fit_manifold_gp(
         train_X: `n x width` flat points.
         train_Y: `n x 1` outcomes.
         kernel: One of our kernels, or a manifold, for which the kernel is chosen as `auto` does.
+            A kernel is fitted in place, unless it is frozen as a fitted model's is: then a copy is.
         train_Yvar: `n x 1` noise variances. Without them the noise is learned.
         goal: 1 or -1 lets the model warp an outcome that is maximised or minimised.
     """
     data = observations(train_X, train_Y, train_Yvar, goal)
-    kernels = (
-        auto_kernels(kernel, len(data.y)) if isinstance(kernel, Manifold) else {"only": kernel}
-    )
-    return fit_kernels(kernels, data).model()
+    if isinstance(kernel, Manifold):
+        return fit_kernels(auto_kernels(kernel, len(data.y)), data).model()
+    if not any(parameter.requires_grad for parameter in kernel.parameters()):
+        kernel = copy.deepcopy(kernel).requires_grad_()
+    return fit_kernels({"only": kernel}, data).model()

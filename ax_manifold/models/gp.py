@@ -2,105 +2,252 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any, Self
 
 import gpytorch
 import numpy as np
 import torch
 from botorch.models import SingleTaskGP
-from botorch.models.transforms.outcome import OutcomeTransform, Standardize
+from botorch.models.utils import gpt_posterior_settings
 from gpytorch.constraints import GreaterThan
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.kernels import ScaleKernel
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood
+from gpytorch.means import ConstantMean
 from linear_operator.operators import DenseLinearOperator
 from torch import Tensor
 
-from ax_manifold.models.likelihood import MarginalLikelihood, standard_deviation
+from ax_manifold.kernels.base import ManifoldKernel
+from ax_manifold.models.likelihood import MarginalLikelihood, Observations, standard_deviation
+from ax_manifold.models.normal import FineNormal
 from ax_manifold.models.posterior import ClosedFormPosterior
-from ax_manifold.models.warp import PowerWarp
+from ax_manifold.models.warp import FixedStandardize, PowerWarp
+
+
+def _same(a: Tensor, b: Tensor) -> bool:
+    return a.dtype == b.dtype and a.device == b.device and torch.equal(a, b)
+
+
+def _at_least(bound: float) -> GreaterThan:
+    return GreaterThan(bound, transform=None)
 
 
 class ManifoldGP(SingleTaskGP):
     """A fitted Gaussian process for one outcome. `fit_manifold_gp` and its kin build it.
 
+    GPyTorch's training data and parameters are its only state. Every answer follows them, however
+    they were changed.
+
     Attributes:
-        kernel: The correlation function, without the `ScaleKernel` around it.
-        closed_form: The same posterior as `posterior`, for single points, and much cheaper.
-        hyperparameters: All fitted values as one vector, which can start the next fit.
         least_gain: The improvement below which a closed-form acquisition function counts none,
             in standard deviations of the outcome.
     """
 
     least_gain = 0.0
-    outcome_transform: Any
-    _factored: Tensor | None = None
+    outcome_transform: FixedStandardize | PowerWarp
+    likelihood: Any
+    prediction_strategy: Any
+    _closed_form: ClosedFormPosterior | None = None
+    _cached_for: tuple[list[Any], list[Tensor]] = ([], [])
+    _thawed = False
 
     def __init__(self, objective: MarginalLikelihood, hyperparameters: np.ndarray) -> None:
         x, y, variances, goal = objective.data
         solution = objective.solution(hyperparameters)
-        transform: OutcomeTransform
-        if objective.warped:
-            power, log_offset = torch.tensor(hyperparameters[2:4]).to(y)
-            transform = PowerWarp(y, goal, power, log_offset.exp())
-        else:
-            transform = Standardize(m=1).to(y)
-            transform(y.unsqueeze(-1))
-            transform.stdvs = standard_deviation(y).view(1, 1)  # BoTorch's floor has units
-            transform._stdvs_sq = transform.stdvs**2
-
-        unbounded = {"lower_bound": 0.0, "transform": None}
         likelihood: gpytorch.likelihoods.Likelihood
         if variances is None:
-            likelihood = GaussianLikelihood(noise_constraint=GreaterThan(**unbounded)).to(y)
+            floor = _at_least(objective.nugget * float(solution.scale))
+            likelihood = GaussianLikelihood(noise_constraint=floor)
             likelihood.noise_covar.raw_noise.data = solution.noise[:1].clone()
         else:
             with gpytorch.settings.min_fixed_noise(double_value=0.0):
-                likelihood = FixedNoiseGaussianLikelihood(solution.noise)
-        covariance = ScaleKernel(objective.kernel, outputscale_constraint=GreaterThan(**unbounded))
+                likelihood = FixedNoiseGaussianLikelihood(solution.noise.clone())
+        floor = _at_least(math.exp(objective.bounds[0][0]))
+        covariance = ScaleKernel(objective.kernel, outputscale_constraint=floor)
         super().__init__(
             x,
-            solution.targets.unsqueeze(-1),
+            solution.targets.unsqueeze(-1).clone(),
             likelihood=likelihood,
             covar_module=covariance,
             outcome_transform=None,
         )
         covariance.raw_outputscale.data = solution.scale.clone()
         self.mean_module.raw_constant.data = solution.constant.clone()
-        self.outcome_transform = transform
-        self.observations, self.hyperparameters = objective.data, hyperparameters
-        self.closed_form = ClosedFormPosterior(objective.kernel, objective.features, solution)
+        if objective.warped:
+            power, log_offset = torch.tensor(hyperparameters[2:4]).to(y)
+            self.outcome_transform = PowerWarp(y, goal, power, log_offset.exp())
+        else:
+            self.outcome_transform = FixedStandardize(y.mean(), standard_deviation(y))
+        self._subset_batch_dict = {}  # the only subset of one output is a copy
+        self._given, self._given_noise = objective.data, solution.noise
+        self._vector, self._nugget = hyperparameters, objective.nugget
         self.requires_grad_(False).eval()
-        self._factored = self.train_inputs[0]
+        self._closed_form = ClosedFormPosterior(objective.kernel, objective.features, solution)
+        self._accept_caches()
 
-    def train(self, mode: bool = True) -> Self:
-        if mode:  # hyperparameters may change, and the factor with them
-            self._factored = None
-        return super().train(mode)
+    def _state(self) -> tuple[list[Any], list[Tensor]]:
+        """The modules and the values on which a factorisation depends."""
+        modules = [self.mean_module, self.kernel, self.covar_module, self.likelihood]
+        data = [self.train_inputs[0], self.train_targets, self.likelihood.noise]
+        return modules, [*data, *self.mean_module.parameters(), *self.covar_module.parameters()]
 
-    def __call__(self, x: Tensor, **options: Any) -> MultivariateNormal:
-        # GPyTorch would recompute the trials' features for every candidate of every batch.
-        if self.training or self.train_inputs[0] is not self._factored:
-            return super().__call__(x, **options)
-        mean, covariance = self.closed_form.joint(x)
-        return MultivariateNormal(mean, DenseLinearOperator(covariance))
+    def _accept_caches(self) -> None:
+        modules, values = self._state()
+        self._cached_for = modules, [value.detach().clone() for value in values]
 
-    def get_fantasy_model(self, *arguments: Any, **options: Any) -> Any:
-        super().__call__(self.train_inputs[0][..., :1, :])  # builds the caches that it updates
-        return super().get_fantasy_model(*arguments, **options)
+    def _drop_stale_caches(self) -> None:
+        # By value, because GPyTorch's setters write to `.data`, which leaves no other trace.
+        (modules, values), (old_modules, old_values) = self._state(), self._cached_for
+        comparable = modules == old_modules and len(values) == len(old_values)
+        if not (comparable and all(map(_same, values, old_values))):
+            self._clear_cache()
+            self._accept_caches()
+
+    def _clear_cache(self) -> None:
+        super()._clear_cache()
+        self._closed_form = None
+
+    def _has_closed_form(self) -> bool:
+        """False for a batch of fantasies, and for modules that a user has put in."""
+        return (
+            self.train_targets.ndim == 1
+            and type(self.mean_module) is ConstantMean
+            and type(self.covar_module) is ScaleKernel
+            and isinstance(self.kernel, ManifoldKernel)
+            and self.kernel.active_dims is None
+        )
+
+    @property
+    def closed_form(self) -> ClosedFormPosterior:
+        """The same posterior as `posterior`, for single points, and much cheaper.
+
+        Read it again after changing the model.
+        """
+        if not self._has_closed_form():
+            raise ValueError(
+                "A batch of models, or one with other modules, has no closed form. Use posterior."
+            )
+        self._drop_stale_caches()
+        if self._closed_form is None:
+            self._closed_form = ClosedFormPosterior.given(
+                self.kernel,
+                self.train_inputs[0],
+                self.train_targets,
+                self._noise(),
+                self.covar_module.outputscale,
+                self.mean_module.constant,
+            )
+        return self._closed_form
+
+    def _noise(self) -> Tensor:
+        """The `... x n` noise variances of the training targets."""
+        noise, count = self.likelihood.noise, self.train_targets.shape[-1]
+        if noise.shape[-1] not in (1, count):
+            raise ValueError(
+                f"The model has {count} outcomes and {noise.shape[-1]} noise variances. "
+                "Set likelihood.noise along with the training data."
+            )
+        return noise.expand(*noise.shape[:-1], count)
 
     @property
     def kernel(self) -> gpytorch.kernels.Kernel:
-        return self.closed_form.kernel
+        """The correlation function, without the `ScaleKernel` around it."""
+        return getattr(self.covar_module, "base_kernel", self.covar_module)
+
+    @property
+    @torch.no_grad()
+    def observations(self) -> Observations:
+        """The training data in the user's units. Fantasies have batch dimensions in front."""
+        given, targets, count = self._given, self.train_targets, len(self._given.y)
+        noise = self._noise().expand_as(targets)
+        y, variances = (
+            part.squeeze(-1)  # type: ignore[union-attr]
+            for part in self.outcome_transform.untransform(targets[..., None], noise[..., None])
+        )
+
+        def starts_with(values: Tensor, start: Tensor, atol: float) -> bool:
+            return values.shape[-1] >= count and values[..., :count].allclose(start, 1e-9, atol)
+
+        # Undoing the transform rounds, and cannot tell given noise from learned.
+        given_y = given.y.to(y)
+        if starts_with(targets, self.outcome_transform(given_y[:, None])[0][:, 0], 1e-9):
+            y[..., :count] = given_y
+        if not isinstance(self.likelihood, FixedNoiseGaussianLikelihood):
+            return Observations(self.train_inputs[0], y, None, given.goal)
+        if starts_with(noise, self._given_noise.to(y), 0.0):
+            variances[..., :count] = math.nan if given.variances is None else given.variances
+        return Observations(self.train_inputs[0], y, variances, given.goal)
+
+    @property
+    @torch.no_grad()
+    def hyperparameters(self) -> np.ndarray:
+        """All hyperparameters as one vector, which can start the next fit."""
+        own, scale = self._vector[:4].copy(), float(self.covar_module.outputscale)
+        own[0] = math.log(scale)
+        if not isinstance(self.likelihood, FixedNoiseGaussianLikelihood):
+            share = float(self.likelihood.noise) / scale - self._nugget
+            own[1] = math.log(max(share, self._nugget * math.exp(-2)))
+        if isinstance(self.outcome_transform, PowerWarp):
+            power, offset = self.outcome_transform.constants[2:4].tolist()
+            own[2:] = power, math.log(offset)
+        own = np.where(abs(own - self._vector[:4]) < 1e-12, self._vector[:4], own)  # unrounded
+        return np.concatenate([own, *(p.cpu().numpy().ravel() for p in self.kernel.parameters())])
+
+    def train(self, mode: bool = True) -> Self:
+        # Frozen parameters make predictions cheaper, but leave BoTorch's fitting nothing to do.
+        # A user who has thawed some of them keeps that choice.
+        if mode and not any(parameter.requires_grad for parameter in self.parameters()):
+            self.requires_grad_(True)._thawed = True
+        elif not mode and self._thawed:
+            self.requires_grad_(False)._thawed = False
+        return super().train(mode)
+
+    def __call__(self, x: Tensor, **options: Any) -> MultivariateNormal:
+        if self.training or gpytorch.settings.prior_mode.on():
+            return super().__call__(x, **options)
+        tracked = self.train_inputs[0].requires_grad or self.train_targets.requires_grad
+        if tracked or x.ndim < 2 or not self._has_closed_form():
+            self._drop_stale_caches()
+            return FineNormal.of(super().__call__(x, **options))
+        # GPyTorch would recompute the trials' features for every candidate of every batch.
+        mean, covariance = self.closed_form.joint(x)
+        return FineNormal(mean, DenseLinearOperator(covariance))
+
+    def get_fantasy_model(self, *arguments: Any, **options: Any) -> Any:
+        self.eval()._drop_stale_caches()
+        if self.prediction_strategy is None:  # GPyTorch's caches, which it is about to update
+            with gpt_posterior_settings():
+                super().__call__(self.train_inputs[0][..., :1, :])
+        fixed = isinstance(self.likelihood, FixedNoiseGaussianLikelihood)
+        if (noise := options.pop("noise", None)) is None and fixed:
+            targets = options["targets"] if "targets" in options else arguments[1]
+            noise = self.likelihood.noise.mean(-1, keepdim=True)  # as `fantasize` assumes
+            noise = noise.expand(*noise.shape[:-1], targets.shape[-1])
+        if noise is not None:
+            options["noise"] = noise = torch.atleast_1d(noise)  # `ModelListGP` squeezes it
+        # GPyTorch would raise the noise of every outcome, old and new, to 1e-6.
+        with gpytorch.settings.min_fixed_noise(double_value=0.0):
+            model = super().get_fantasy_model(*arguments, **options)
+            if noise is not None and not fixed:  # a learned noise cannot differ among outcomes
+                known = FixedNoiseGaussianLikelihood(self._noise().detach())
+                model.likelihood = known.get_fantasy_likelihood(noise=noise).eval()
+                model._clear_cache()
+        model._closed_form = None
+        model._accept_caches()  # GPyTorch has updated its own
+        return model
 
     @torch.no_grad()
     def predict(self, x: Tensor, observation_noise: bool = False) -> tuple[Tensor, Tensor]:
-        """`n x width` points -> `n` means and `n` variances, in the outcome's own units."""
-        means, deviations = zip(*map(self.closed_form, x.split(256)), strict=True)
-        variance = torch.cat(deviations) ** 2
+        """`n x width` points -> `batch_shape x n` means and variances, in the outcome's units."""
+        if self._has_closed_form():
+            means, deviations = zip(*map(self.closed_form, x.split(256)), strict=True)
+            mean, variance = torch.cat(means), torch.cat(deviations) ** 2
+        else:
+            with gpt_posterior_settings():
+                normals = [self.eval()(part) for part in x.split(256)]
+                mean = torch.cat([normal.mean for normal in normals], -1)
+                variance = torch.cat([normal.variance for normal in normals], -1)
         if observation_noise:
-            variance = variance + self.closed_form.solution.noise.mean()
-        mean, variance = self.outcome_transform.untransform(
-            torch.cat(means)[:, None], variance[:, None]
-        )
-        return mean[:, 0], variance[:, 0]
+            variance = variance + self._noise().mean(-1, keepdim=True)
+        return self.outcome_transform.moments(mean, variance)

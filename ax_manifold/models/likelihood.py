@@ -14,6 +14,8 @@ from ax_manifold.kernels.base import ManifoldKernel, Tunable
 from ax_manifold.models.warp import box_cox
 
 FAILED = 1e10
+# Noise to add until a matrix can be factorised, as shares of the signal's variance.
+JITTERS = (0.0, *10.0 ** np.arange(-10, 4))
 
 # The logs of the signal's variance and of the noise's share of it; the warp's power and log offset.
 PRIOR_MEANS = np.array([0.0, -12.0, 1.0, -2.0])
@@ -62,6 +64,8 @@ class MarginalLikelihood:
     """
 
     def __init__(self, kernel: ManifoldKernel, data: Observations) -> None:
+        if kernel._batch_shape or kernel.active_dims is not None:
+            raise ValueError("A kernel with batch_shape or active_dims needs a SingleTaskGP.")
         self.kernel, self.data = kernel.to(data.x.device), data
         self.features = kernel.features(data.x)
         self._comparison = kernel.compare(self.features, self.features)
@@ -76,14 +80,14 @@ class MarginalLikelihood:
         if self.warped:
             self._shortfall = ((data.goal * y).max() - data.goal * y) / (y.max() - y.min())
         # Monte Carlo acquisition functions, which unwarped outcomes go to, need more room.
-        self._nugget = max(kernel.least_noise, 1e-8 * (data.goal == 0))
+        self.nugget = max(kernel.least_noise, 1e-8 * (data.goal == 0))
 
         named = list(kernel.named_parameters_and_constraints())
         self._parameters = [parameter for _, parameter, _ in named]
         self._sizes = [4] + [parameter.numel() for parameter in self._parameters]
         self.bounds = [
             (-4.0, 14.0),
-            (math.log(self._nugget) - 2, 3.0),
+            (math.log(self.nugget) - 2, 3.0),
             (1e-3, 2.0),
             (kernel.least_log_offset, 1.0),
         ]
@@ -101,7 +105,7 @@ class MarginalLikelihood:
             parameter.data = part.view_as(parameter)
         log_scale, log_noise, power, log_offset = own.requires_grad_().unbind()
         scale = log_scale.exp()
-        noise = self._known + scale * (self._nugget + log_noise.exp() * self._unknown)
+        noise = self._known + scale * (self.nugget + log_noise.exp() * self._unknown)
         covariance = scale * self.kernel.correlate(self._comparison) + noise.diag()
         if not self.warped:
             return own, noise, covariance, self._plain, torch.zeros_like(noise)
@@ -163,7 +167,7 @@ class MarginalLikelihood:
         """The factorisation at `vector`, with more noise if it needs that."""
         own, noise, covariance, targets, _ = self._terms(vector)
         scale = own[0].detach().exp()
-        for extra in (0.0, *10.0 ** np.arange(-10, 4)):
+        for extra in JITTERS:
             if solved := self._solve(covariance + extra * scale * self._eye, targets):
                 return Solution(scale, noise + extra * scale, targets, *solved)
         raise ArithmeticError("The kernel matrix is not positive definite at any noise level.")

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from ax_manifold.kernels.base import ManifoldKernel
-from ax_manifold.models.likelihood import Solution
+from ax_manifold.models.likelihood import JITTERS, Solution
+from ax_manifold.models.normal import RESOLUTION
 
 
 @dataclass(frozen=True)
@@ -19,6 +20,31 @@ class ClosedFormPosterior:
     features: Tensor
     solution: Solution
 
+    @classmethod
+    @torch.no_grad()
+    def given(
+        cls,
+        kernel: ManifoldKernel,
+        x: Tensor,
+        targets: Tensor,
+        noise: Tensor,
+        scale: Tensor,
+        constant: Tensor,
+    ) -> ClosedFormPosterior:
+        """Factorise for `n x width` points, `n` targets and `n` noise variances."""
+        features = kernel.features(x)
+        prior = scale * kernel.correlate(kernel.compare(features, features))
+        for extra in JITTERS:
+            total = noise + extra * scale
+            factor, failed = torch.linalg.cholesky_ex(prior + total.diag())
+            if not failed:
+                weights = torch.cholesky_solve((targets - constant)[:, None], factor)[:, 0]
+                solution = Solution(
+                    scale.clone(), total, targets.clone(), constant.clone(), factor, weights
+                )
+                return cls(kernel, features, solution)
+        raise ArithmeticError("The kernel matrix is not positive definite at any noise level.")
+
     def _covariances(self, features: Tensor) -> Tensor:
         comparison = self.kernel.compare(features, self.features)
         return self.solution.scale * self.kernel.correlate(comparison)
@@ -28,7 +54,7 @@ class ClosedFormPosterior:
         scale, _, _, constant, factor, weights = self.solution
         covariances = self._covariances(self.kernel.features(x))
         explained = torch.linalg.solve_triangular(factor, covariances.mT, upper=False)
-        variance = (scale - explained.square().sum(0)).clamp_min(1e-15 * scale)
+        variance = (scale - explained.square().sum(0)).clamp_min(RESOLUTION * scale)
         return constant + covariances @ weights, variance.sqrt()
 
     def joint(self, x: Tensor) -> tuple[Tensor, Tensor]:
@@ -39,9 +65,11 @@ class ClosedFormPosterior:
         explained = torch.linalg.solve_triangular(factor, covariances.mT, upper=False).mT
         explained = explained.unflatten(0, x.shape[:-1])
         prior = scale * self.kernel.correlate(self.kernel.compare(features, features))
-        return constant + (covariances @ weights).view(
-            x.shape[:-1]
-        ), prior - explained @ explained.mT
+        variance = (scale - explained.square().sum(-1)).clamp_min(RESOLUTION * scale)
+        # Rounding in each further row could otherwise make the matrix of close points indefinite.
+        variance = variance + 10 * (x.shape[-2] - 1) * RESOLUTION * scale
+        covariance = (prior - explained @ explained.mT).diagonal_scatter(variance, 0, -2, -1)
+        return constant + (covariances @ weights).view(x.shape[:-1]), covariance
 
     @property
     def fitted(self) -> Tensor:

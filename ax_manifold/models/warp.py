@@ -1,17 +1,48 @@
-"""A monotone warp of the outcomes, learned with the kernel."""
+"""Transforms of the outcomes: standardisation, or a monotone warp learned with the kernel."""
 
 from __future__ import annotations
 
+from typing import Any, Self
+
 import torch
-from botorch.models.transforms.outcome import OutcomeTransform
+from botorch.models.transforms.outcome import OutcomeTransform, Standardize
 from botorch.posteriors import Posterior, TransformedPosterior
 from torch import Tensor
+
+from ax_manifold.models.normal import with_fine_variances
 
 
 def box_cox(shortfall: Tensor, power: Tensor, offset: Tensor) -> Tensor:
     """((1 + t / offset)^power - 1) / power for t >= 0, continued by its tangent below zero."""
     ratio = shortfall / offset
     return torch.expm1(power * torch.log1p(ratio.clamp_min(0))) / power + ratio.clamp_max(0)
+
+
+class FixedStandardize(Standardize):
+    """Standardisation by a given mean and deviation. BoTorch's floor on the deviation has units."""
+
+    def __init__(self, mean: Tensor, deviation: Tensor) -> None:
+        super().__init__(m=1)
+        self.means, self.stdvs = mean.view(1, 1), deviation.view(1, 1)
+        self._stdvs_sq, self._is_trained = self.stdvs**2, torch.tensor(True)
+        self.eval()
+
+    def train(self, mode: bool = True) -> Self:
+        return super().train(False)  # in training it would adopt the moments of any new outcomes
+
+    def forward(
+        self, Y: Tensor, Yvar: Tensor | None = None, X: Tensor | None = None
+    ) -> tuple[Tensor, Tensor | None]:
+        # `ModelListGP` passes `n` outcomes, which `Standardize` would make a batch of one.
+        variances = None if Yvar is None else Yvar / self._stdvs_sq[0]
+        return (Y - self.means[0]) / self.stdvs[0], variances
+
+    def untransform_posterior(self, posterior: Posterior, X: Tensor | None = None) -> Any:
+        return super().untransform_posterior(with_fine_variances(posterior), X)
+
+    def moments(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+        """A posterior's `... x n` means and variances, in the user's units."""
+        return self.means[0] + self.stdvs[0] * mean, self._stdvs_sq[0] * variance
 
 
 class PowerWarp(OutcomeTransform):
@@ -60,7 +91,13 @@ class PowerWarp(OutcomeTransform):
     def untransform(
         self, Y: Tensor, Yvar: Tensor | None = None, X: Tensor | None = None
     ) -> tuple[Tensor, Tensor | None]:
-        return self._inverse(Y), None if Yvar is None else self._squared_half_width(Y, Yvar)
+        # The exact inverse of `forward`: `load_state_dict` sends the noise there and back.
+        plain = self._inverse(Y)
+        return plain, None if Yvar is None else Yvar / self._slope(plain) ** 2
+
+    def moments(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
+        """A posterior's `... x n` means and variances, in the user's units."""
+        return self._inverse(mean), self._squared_half_width(mean, variance)
 
     def _squared_half_width(self, mean: Tensor, variance: Tensor) -> Tensor:
         deviation = variance.clamp_min(0).sqrt()
@@ -68,7 +105,7 @@ class PowerWarp(OutcomeTransform):
 
     def untransform_posterior(self, posterior: Posterior, X: Tensor | None = None) -> Posterior:
         return TransformedPosterior(
-            posterior,
+            with_fine_variances(posterior),
             sample_transform=self._inverse,
             mean_transform=lambda mean, _: self._inverse(mean),
             variance_transform=self._squared_half_width,

@@ -6,6 +6,7 @@ import scipy.linalg
 import torch
 from botorch.acquisition import LogExpectedImprovement
 from botorch.exceptions.warnings import OptimizationWarning
+from botorch.models import SingleTaskGP
 from scipy.stats import multivariate_normal
 from torch.testing import assert_close
 
@@ -32,6 +33,12 @@ SPACE = Product([Sphere(4), Box([(0, 10)] * 2)])
 def data(generator):
     x = SPACE.sample(25, generator)
     return x, (3 * x[:, 0] + x[:, 4] / 5).exp() + 0.3 * normal(25, generator=generator)
+
+
+def in_plain_botorch(model):
+    names = ("likelihood", "covar_module", "mean_module", "outcome_transform")
+    x, y, _, _ = model.observations
+    return SingleTaskGP(x, y[:, None], **{name: getattr(model, name) for name in names}).eval()
 
 
 def test_loss_is_scipys_normal_density_and_the_priors(data):
@@ -80,10 +87,10 @@ def test_closed_form_agrees_with_botorchs_posterior(data, generator, goal, varia
     )
     batches = points.view(3, 3, -1)
     fast, (mean, spread) = model(batches), model.predict(points)
-    model.train().eval()  # from here on, GPyTorch's own path
-    posterior = model.posterior(points)
-    assert_close(fast.mean, model(batches).mean, rtol=1e-6, atol=1e-6)
-    assert_close(fast.covariance_matrix, model(batches).covariance_matrix, rtol=1e-5, atol=1e-6)
+    plain = in_plain_botorch(model)
+    posterior = plain.posterior(points)
+    assert_close(fast.mean, plain(batches).mean, rtol=1e-6, atol=1e-6)
+    assert_close(fast.covariance_matrix, plain(batches).covariance_matrix, rtol=1e-5, atol=1e-6)
     assert_close(mean, posterior.mean[:, 0], rtol=1e-6, atol=1e-6)
     assert_close(spread, posterior.variance[:, 0], rtol=1e-5, atol=1e-6)
 
@@ -116,7 +123,7 @@ def test_a_model_conditioned_on_a_new_observation_uses_it(data, generator):
 def test_believing_equals_conditioning_on_the_mean(data, generator):
     model = fit_manifold_gp(data[0], data[1][:, None], SPACE)
     points = SPACE.sample(5, generator)
-    covariance = model.train().eval()(points).covariance_matrix
+    covariance = in_plain_botorch(model)(points).covariance_matrix
     mean, deviation = model.closed_form.believing(points[0])(points[1:])
     assert_close(mean, model.closed_form(points[1:])[0])
     expected = covariance.diagonal()[1:] - covariance[0, 1:] ** 2 / covariance[0, 0]
