@@ -10,6 +10,7 @@ import numpy as np
 import torch
 
 Pair = tuple[float, float]
+MOST_AT_ONCE = 10_000  # trials or points from one call
 
 
 def whole_number(label: str, value: Any, least: int, most: int) -> int:

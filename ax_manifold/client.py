@@ -10,27 +10,38 @@ from concurrent.futures import Executor
 from typing import Any, Self
 
 import pandas as pd
-import torch
 from ax.analysis.analysis import Analysis, display_cards
 from ax.api.client import Client
-from ax.api.configs import StorageConfig
+from ax.api.configs import RangeParameterConfig, StorageConfig
 from ax.api.utils.instantiation.from_struct import experiment_from_struct
 from ax.api.utils.structs import ExperimentStruct
-from ax.core import Experiment, ObservationFeatures
+from ax.core import Arm, Experiment, ObservationFeatures, OptimizationConfig
 from ax.core.analysis_card import AnalysisCardBase
+from ax.core.map_metric import MapMetric
 from ax.core.trial_status import TrialStatus
 from ax.exceptions.core import AxError, DataRequiredError, UnsupportedError
 from ax.generation_strategy.generation_strategy import GenerationStrategy
-from ax.service.utils.best_point_mixin import BestPointMixin
+from ax.storage.json_store.encoder import object_to_json
 
 from ax_manifold import checks, record, storage
-from ax_manifold.errors import ManifoldInputError, ManifoldWarning
+from ax_manifold.best import BestPoint, ranked_points
+from ax_manifold.errors import ManifoldInputError, ManifoldWarning, refusing
 from ax_manifold.expressions import checking_rows
-from ax_manifold.generators.layout import check_search_space
-from ax_manifold.inputs import add_constraints, check_outcomes, flat_parameters, read_frame
+from ax_manifold.generators.columns import Columns
+from ax_manifold.generators.support import check_search_space
+from ax_manifold.inputs import (
+    add_constraints,
+    check_metric_names,
+    check_outcomes,
+    check_rules,
+    flat_parameters,
+)
 from ax_manifold.latent import LatentSpace, latent_space
+from ax_manifold.manifolds.linalg import as_double
+from ax_manifold.objectives import check_for_database, needs_own_encoding, read_config, storable
 from ax_manifold.parameters import ManifoldParameterConfig
 from ax_manifold.runner import Loop, TrialFunction
+from ax_manifold.sheets import read_frame
 from ax_manifold.space import AxConfig, ManifoldSpace
 from ax_manifold.strategy import (
     check_strategy,
@@ -41,7 +52,6 @@ from ax_manifold.strategy import (
 )
 
 Parameterization = dict[str, Any]
-BestPoint = tuple[Parameterization, Any, int, str]
 
 # The analysis package, which lies above the client, registers its default cards here.
 CARD_SOURCES: list[Callable[[Experiment, GenerationStrategy], list[AnalysisCardBase]]] = []
@@ -87,12 +97,15 @@ class ManifoldClient(Client):
         if self._storage_config is not None:
             storage.check_new_name(name, self.db_settings)
         space = ManifoldSpace(parameters)
-        constraints = list(parameter_constraints or ())
         struct = ExperimentStruct(
             space.parameter_configs(), [], name, description, experiment_type, owner
         )
-        experiment = experiment_from_struct(struct)
-        add_constraints(space, experiment.search_space, constraints)
+        with refusing():
+            experiment = experiment_from_struct(struct)
+        for config in space.parameters:
+            if isinstance(config, RangeParameterConfig) and config.step_size is not None:
+                experiment.parameters[config.name]._log_scale = False  # type: ignore[attr-defined]  # Ax guesses
+        add_constraints(space, experiment.search_space, parameter_constraints or ())
         experiment._properties[record.KEY] = record.to_record(space) | {
             "random_seed": self._random_seed
         }
@@ -103,6 +116,9 @@ class ManifoldClient(Client):
         space = record.space_of(experiment) or ManifoldSpace([])
         check_search_space(space, experiment.search_space)
         storage.restore_small_outcomes(experiment)
+        storage.warn_of_rewritten_ranges(experiment)
+        if experiment.optimization_config is not None:
+            experiment._optimization_config = storable(experiment.optimization_config)
         if self._random_seed is None:
             self._random_seed = experiment._properties.get(record.KEY, {}).get("random_seed")
         self.space = space
@@ -112,9 +128,15 @@ class ManifoldClient(Client):
         """As in Ax. An experiment with no record of its manifolds takes the strategy's space."""
         space = space_of_strategy(generation_strategy)
         adopted = space is not None and record.KEY not in self._experiment._properties
-        check_strategy(
-            generation_strategy, space if space and adopted else self.space, self._experiment
-        )
+        try:
+            check_strategy(
+                generation_strategy, space if space and adopted else self.space, self._experiment
+            )
+        except ManifoldInputError as error:
+            if generation_strategy._experiment is not self._experiment:
+                raise
+            # It was stored with the experiment, which must open. The next suggestion will refuse.
+            warnings.warn(str(error), ManifoldWarning, stacklevel=2)
         if space is not None and adopted:
             self.space, self._experiment._properties[record.KEY] = space, record.to_record(space)
             self._save_experiment_to_db_if_possible(self._experiment)
@@ -126,9 +148,27 @@ class ManifoldClient(Client):
         outcome_constraints: Sequence[str] | None = None,
         pruning_target_parameterization: Mapping[str, Any] | None = None,
     ) -> None:
-        target = pruning_target_parameterization
-        target = None if target is None else self._flat(target)
-        super().configure_optimization(objective, outcome_constraints, target)
+        """As in Ax. A metric may also have a name that Python or SymPy reserves, like `yield`."""
+        config = read_config(objective, outcome_constraints)
+        if pruning_target_parameterization is not None:
+            target = self._flat(pruning_target_parameterization)
+            self._experiment.search_space.validate_membership(target)
+            config.pruning_target_parameterization = Arm(target, "pruning_target")
+        self._check_optimization(config)
+        weights = dict(config.objective.metric_weights)
+        for name in sorted(config.metric_names - self._experiment.metrics.keys()):
+            lower_is_better = weights[name] < 0 if name in weights else None
+            self._experiment.add_tracking_metric(MapMetric(name, lower_is_better))
+        super().set_optimization_config(config)
+
+    def set_optimization_config(self, optimization_config: OptimizationConfig) -> None:
+        config = storable(optimization_config)
+        self._check_optimization(config)
+        super().set_optimization_config(config)
+
+    def _check_optimization(self, config: OptimizationConfig) -> None:
+        if self._storage_config is not None:
+            check_for_database(config)
 
     def configure_generation_strategy(
         self,
@@ -170,22 +210,19 @@ class ManifoldClient(Client):
 
     # Trials
 
-    def _flat(self, parameters: Mapping[str, Any], whole: bool = True) -> dict[str, Any]:
-        return flat_parameters(self.space, self._experiment.search_space, parameters, whole)
+    def _flat(self, parameters: Mapping[str, Any], **options: bool) -> dict[str, Any]:
+        return flat_parameters(self.space, self._experiment.search_space, parameters, **options)
 
     def get_next_trials(  # type: ignore[override]
         self, max_trials: int, fixed_parameters: Mapping[str, Any] | None = None
     ) -> dict[int, Parameterization]:
+        with refusing():
+            max_trials = checks.whole_number("max_trials", max_trials, 0, checks.MOST_AT_ONCE)
         fixed = None if fixed_parameters is None else self._flat(fixed_parameters, whole=False)
-        for name, value in (fixed or {}).items():
-            parameter = self._experiment.search_space.parameters[name]
-            if (
-                name not in self._experiment.search_space.nontunable_parameters
-                and not parameter.validate(value)
-            ):
-                raise ManifoldInputError(
-                    f"The fixed value {value!r} is outside {parameter}. Choose one inside."
-                )
+        if fixed:
+            Columns(self.space, self._experiment.search_space).domain(fixed)
+        if max_trials == 0:
+            return {}
         if self._experiment.optimization_config is not None:
             # This leaves a finished design, whose budget Ax would apply to the batch.
             self._generation_strategy_or_choose().current_generator_run_limit()
@@ -195,10 +232,13 @@ class ManifoldClient(Client):
     def attach_trial(self, parameters: Mapping[str, Any], arm_name: str | None = None) -> int:
         """As in Ax. A valid point outside the domain is kept with a warning."""
         flat = self._flat(parameters)
-        for name in self.space.manifolds:
-            if not self._is_inside(name, flat):
-                message = f"Parameter {name!r} lies outside its domain. The trial is kept."
-                warnings.warn(message, ManifoldWarning, stacklevel=2)
+        check_rules(self._experiment.search_space, flat)
+        for name, config in self.space.manifolds.items():
+            if config.components[0] in flat:
+                point = as_double([flat[column] for column in config.components])
+                if not config.manifold.contains(point):
+                    message = f"Parameter {name!r} lies outside its domain. The trial is kept."
+                    warnings.warn(message, ManifoldWarning, stacklevel=2)
         if (
             arm_name in self._experiment.arms_by_name
             and self._experiment.arms_by_name[arm_name].parameters != flat
@@ -215,6 +255,7 @@ class ManifoldClient(Client):
             raise ManifoldInputError(
                 f"There is no trial {trial_index!r}. Use an index that was returned."
             )
+        check_metric_names(outcomes, self._experiment.metrics)
         super().attach_data(trial_index, outcomes, progression)
         trial = self._experiment.trials[trial_index]
         if storage.keep_small_outcomes(trial, self._experiment):
@@ -239,13 +280,22 @@ class ManifoldClient(Client):
         """Attach earlier results, all or nothing, and return their trial indices.
 
         Columns are matched by name: components, metrics, and `{metric}_sem` for standard errors.
-        Other columns and empty rows are passed over. A row with no outcome stays running.
+        Other columns and empty rows are passed over. A row with no outcome stays running, unless
+        a column `trial_status`, as in `summarize()`, says what became of it.
         """
         rows = read_frame(self.space, self._experiment, frame)
         indices = [self.attach_trial(row.parameters) for row in rows]
         for index, row in zip(indices, rows, strict=True):
             if row.outcomes:
-                self.complete_trial(index, row.outcomes)
+                self.attach_data(index, row.outcomes)
+            if row.status.is_completed:
+                self.complete_trial(index)
+            elif row.status.is_failed:
+                self.mark_trial_failed(index)
+            elif row.status.is_early_stopped and row.outcomes:
+                self.mark_trial_early_stopped(index)
+            elif row.status.is_terminal:
+                self.mark_trial_abandoned(index)
         return indices
 
     def optimize(
@@ -266,13 +316,11 @@ class ManifoldClient(Client):
             parallelism: How many run at once.
             executor: Where they run. By default in this process, on threads if in parallel.
         """
-        try:
+        with refusing():
             checks.whole_number("max_trials", max_trials, 0, 10**9)
             checks.whole_number("parallelism", parallelism, 1, 10**5)
             if not callable(function):
                 raise ValueError(f"function must be callable, not {function!r:.80}")
-        except ValueError as error:
-            raise ManifoldInputError(f"{error}.") from None
         if (
             self._maybe_generation_strategy is None and parallelism > 5
         ):  # no worker waits for a design
@@ -280,6 +328,20 @@ class ManifoldClient(Client):
                 initialization_budget=parallelism, allow_exceeding_initialization_budget=True
             )
         Loop(self, self.space, function, parallelism, executor).run(max_trials)
+
+    def run_trials(
+        self,
+        max_trials: int,
+        parallelism: int = 1,
+        tolerated_trial_failure_rate: float = 0.5,
+        initial_seconds_between_polls: int = 1,
+    ) -> None:
+        with refusing():
+            checks.whole_number("max_trials", max_trials, 0, 10**9)
+            checks.whole_number("parallelism", parallelism, 1, checks.MOST_AT_ONCE)
+        super().run_trials(
+            max_trials, parallelism, tolerated_trial_failure_rate, initial_seconds_between_polls
+        )
 
     # Results
 
@@ -297,51 +359,30 @@ class ManifoldClient(Client):
             return False
         return strategy.adapter is not None and strategy.adapter.can_predict
 
-    def _is_inside(self, name: str, flat: Mapping[str, Any]) -> bool:
-        config = self.space.manifolds[name]
-        point = torch.tensor([flat[column] for column in config.components], dtype=torch.float64)
-        return bool(config.manifold.contains(point))
+    def _best_points(self, several: bool, use_model_predictions: bool) -> list[BestPoint]:
+        config = self._experiment.optimization_config
+        if config is None or config.is_moo_problem != several or not self._experiment.trials:
+            (super().get_pareto_frontier if several else super().get_best_parameterization)()
+        modelled = use_model_predictions and self._refit()
+        adapter = self._generation_strategy.adapter if modelled else None
+        return ranked_points(self._experiment, self.space, adapter, only_best=True)
 
     def get_best_parameterization(self, use_model_predictions: bool = True) -> BestPoint:
-        """As in Ax, among the trials that lie in the domain and have finite outcomes."""
-        experiment, config = self._experiment, self._experiment.optimization_config
-        if config is None or config.is_moo_problem or not experiment.trials:
-            super().get_best_parameterization()  # raises Ax's own errors
-        assert config is not None
-        table = experiment.lookup_data().df
-        spoiled = table["metric_name"].isin(config.metric_names) & table["mean"].isna()
-        eligible = [
-            index
-            for index in sorted(set(table["trial_index"]) - set(table["trial_index"][spoiled]))
-            if all(
-                self._is_inside(name, arm.parameters)
-                for arm in experiment.trials[index].arms
-                for name in self.space.manifolds
-            )
-        ]
-        # Ax cross-validates the model first, which takes a few trials.
-        modelled = use_model_predictions and len(eligible) > 2 and self._refit()
-        strategy = self._generation_strategy_or_choose()
-        best = eligible and BestPointMixin._get_best_trial(
-            experiment, strategy, None, eligible, modelled
-        )
-        if not best:
+        """As in Ax, among the completed trials that lie in the domain and meet the constraints.
+
+        The results of a repeated point are averaged.
+        """
+        if not (points := self._best_points(False, use_model_predictions)):
             raise DataRequiredError("No completed trial is feasible and has finite outcomes yet.")
-        flat, prediction, index, arm_name = BestPointMixin._to_best_point_tuple(experiment, *best)
-        return self.space.unflatten(flat), prediction, index, arm_name
+        return points[0]
 
     def get_pareto_frontier(self, use_model_predictions: bool = True) -> list[BestPoint]:  # type: ignore[override]
-        if self._experiment.optimization_config is not None:
-            self._refit()
-        frontier = super().get_pareto_frontier(use_model_predictions)
-        return [
-            (self.space.unflatten(flat), outcomes, index, arm)
-            for flat, outcomes, index, arm in frontier
-        ]
+        """As in Ax, among the same trials as the best point. The first objective orders them."""
+        return self._best_points(True, use_model_predictions)
 
     def predict(self, points: Sequence[Mapping[str, Any]]) -> list[dict[str, tuple[float, float]]]:
         """As in Ax, but also at valid points outside the domain, like those it can attach."""
-        features = [ObservationFeatures(self._flat(point)) for point in points]
+        features = [ObservationFeatures(self._flat(point, drop_absent=True)) for point in points]
         if not self._refit() or (adapter := self._generation_strategy.adapter) is None:
             raise UnsupportedError("There is no model yet. Complete the initial design first.")
         means, covariances = adapter.predict(features) if features else ({}, {})
@@ -369,6 +410,12 @@ class ManifoldClient(Client):
         return cards
 
     # Storage
+
+    def _to_json_snapshot(self) -> dict[str, Any]:
+        snapshot, config = super()._to_json_snapshot(), self._experiment.optimization_config
+        if config is not None and needs_own_encoding(config):
+            snapshot["experiment"]["optimization_config"] = object_to_json(config)
+        return snapshot
 
     def save_to_json_file(
         self, filepath: str | os.PathLike[str] = "ax_client_snapshot.json"
@@ -408,5 +455,8 @@ class ManifoldClient(Client):
         cls, experiment_name: str, storage_config: StorageConfig | None = None
     ) -> Self:
         config = storage.prepare_database(storage_config or StorageConfig())
-        with checking_rows():
+        with checking_rows(), warnings.catch_warnings():
+            # One of Ax's column types lacks a flag that only SQLAlchemy's query cache reads.
+            warnings.filterwarnings("ignore", r"TypeDecorator JSONEncoded\w*\(\) will not produce")
+            warnings.filterwarnings("ignore", "`sort_values` is not specified")  # nor stored
             return super().load_from_database(experiment_name, config)

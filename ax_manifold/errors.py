@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 import importlib
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from types import ModuleType
+from typing import Any
 
 from ax.exceptions.core import UserInputError
 
@@ -14,6 +17,23 @@ class ManifoldInputError(UserInputError, ValueError):
 
 class ManifoldWarning(RuntimeWarning):
     """The run goes on, but not quite as asked."""
+
+
+@contextmanager
+def refusing(subject: str = "") -> Iterator[None]:
+    """Turn the `ValueError` of a check into a `ManifoldInputError` about `subject`."""
+    try:
+        yield
+    except ManifoldInputError:
+        raise
+    except ValueError as error:
+        raise ManifoldInputError(f"{subject}{': ' * bool(subject)}{error}.") from None
+
+
+def listed(items: Sequence[Any], most: int = 12) -> str:
+    """A list that stays short enough for a message."""
+    shown = ", ".join(f"{item!r:.60}" for item in items[:most])
+    return f"[{shown}]" + (f" and {len(items) - most} more" if len(items) > most else "")
 
 
 def import_extra(module: str, extra: str) -> ModuleType:

@@ -3,39 +3,68 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+import re
+import warnings
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any
 
 import numpy as np
-import pandas as pd
-from ax.core import Experiment, ParameterConstraint, SearchSpace
+from ax.core import ParameterConstraint, SearchSpace
 from ax.core.parameter import DerivedParameter, FixedParameter, Parameter, RangeParameter
+from ax.exceptions.core import AxError
 
-from ax_manifold.errors import ManifoldInputError
-from ax_manifold.generators.layout import check_search_space, layout_of
+from ax_manifold.errors import ManifoldInputError, ManifoldWarning, listed, refusing
+from ax_manifold.expressions import check_expression
+from ax_manifold.generators.columns import Columns
+from ax_manifold.generators.layout import check_not_empty
+from ax_manifold.generators.support import check_dependents, check_search_space
+from ax_manifold.hierarchy import conditions_of, is_present
+from ax_manifold.rounding import error_of, onto_constraints, unrounded
 from ax_manifold.space import ManifoldSpace
 
-MISSING_TEXT = {"", "nan", "na", "n/a", "#n/a", "none", "null", "-"}
+COARSE = 0.05  # the share of a range beyond which undoing a rounding is worth a warning
 
 
 def add_constraints(
     space: ManifoldSpace, search_space: SearchSpace, constraints: Sequence[str]
 ) -> None:
     """Add linear constraints to a new search space, unless they cannot be honoured or met."""
+    if isinstance(constraints, str):
+        raise ManifoldInputError("parameter_constraints is a list of strings. Put it in brackets.")
     for text in constraints:
-        parsed = ParameterConstraint(equality=text) if "==" in text else ParameterConstraint(text)
-        if (
-            whole := (parsed.constraint_dict.keys() - search_space.parameters.keys())
-            & space.arrays.keys()
-        ):
-            raise ManifoldInputError(
-                f"Constraint {text!r} involves the array {min(whole)!r}. Constrain ranges or the "
-                "components of vectors, and limit a manifold with its config."
-            )
-        search_space.add_parameter_constraints([parsed])
+        with refusing(f"Constraint {text!r:.200}"):
+            check_expression(text)
+            try:
+                parsed = ParameterConstraint(**{"equality" if "==" in text else "inequality": text})
+            except (AxError, TypeError) as error:
+                raise ValueError(str(error).rstrip(".")) from None
+            unknown = parsed.constraint_dict.keys() - search_space.parameters.keys()
+            if whole := unknown & space.arrays.keys():
+                raise ValueError(
+                    f"it involves the array {min(whole)!r}. Constrain ranges or the components of "
+                    "vectors, and limit a manifold with its config"
+                )
+            search_space.set_parameter_constraints([*search_space.parameter_constraints, parsed])
     check_search_space(space, search_space)
+    check_dependents(space, search_space)
     if constraints:
-        layout_of(space, search_space)
+        check_not_empty(Columns(space, search_space).domain())
+
+
+def loosely(name: str) -> str:
+    """A name without the differences that people overlook: case, spaces and underscores."""
+    return re.sub(r"[\s_]+", "_", name.strip().casefold())
+
+
+def check_metric_names(given: Collection[str], known: Collection[str]) -> None:
+    """Ax would take a misspelt metric for a new one, and leave the trial without its result."""
+    absent = {loosely(name): name for name in known if name not in given}
+    for name in given:
+        if name not in known and loosely(name) in absent:
+            raise ManifoldInputError(
+                f"There is no metric {name!r}. Write {absent[loosely(name)]!r}, or add it with "
+                "configure_tracking_metrics."
+            )
 
 
 def check_outcomes(raw_data: Any) -> dict[str, Any]:
@@ -66,7 +95,7 @@ def check_outcomes(raw_data: Any) -> dict[str, Any]:
     return checked
 
 
-def _cast(parameter: Parameter, value: Any) -> Any:
+def cast(parameter: Parameter, value: Any) -> Any:
     """`value` as the parameter's Python type, since Ax refuses 1 for 1.0 and NumPy's integers."""
     if hasattr(value, "item") and np.ndim(value) == 0:
         value = value.item()
@@ -83,122 +112,83 @@ def _cast(parameter: Parameter, value: Any) -> Any:
 
 
 def flat_parameters(
-    space: ManifoldSpace, search_space: SearchSpace, parameters: Any, whole: bool = True
+    space: ManifoldSpace,
+    search_space: SearchSpace,
+    parameters: Any,
+    whole: bool = True,
+    drop_absent: bool = False,
 ) -> dict[str, Any]:
-    """A parameterization as Ax holds it. With `whole`, fixed and derived values are filled in."""
-    flat, known = space.flatten(parameters), search_space.parameters
-    owners = {column: name for name, config in space.arrays.items() for column in config.components}
-    if unknown := [name for name in flat if name not in known]:
-        names = list(dict.fromkeys(owners.get(name, name) for name in known))
-        raise ManifoldInputError(f"Unknown parameters {unknown!r:.200}. Use {names!r:.400}.")
-    flat = {name: _cast(known[name], value) for name, value in flat.items()}
-    if whole and not search_space.is_hierarchical:
-        missing = [name for name in search_space.tunable_parameters if name not in flat]
-        if missing:
-            names = list(dict.fromkeys(owners.get(name, name) for name in missing))
-            raise ManifoldInputError(f"Parameters {names!r:.400} are missing. Give each a value.")
-        for name, parameter in search_space.nontunable_parameters.items():
-            if isinstance(parameter, FixedParameter):
-                flat.setdefault(name, parameter.value)
-        for name, parameter in search_space.nontunable_parameters.items():
-            if isinstance(parameter, DerivedParameter) and name not in flat:
-                flat[name] = parameter.compute(flat)
+    """A parameterization as Ax holds it, with any rounding undone.
+
+    Args:
+        space: The array-valued parameters.
+        search_space: Ax's.
+        parameters: The user's values, in either spelling.
+        whole: Require every parameter that exists there, and fill in fixed and derived ones.
+        drop_absent: Pass over a parameter that the choices leave out, instead of refusing it.
+    """
+    given, known = space.flatten(parameters), search_space.parameters
+    if unknown := [name for name in given if name not in known]:
+        names = listed(space.owners_of(known), 30)
+        raise ManifoldInputError(f"Unknown parameters {listed(unknown)}. Use {names}.")
+    given = {name: cast(known[name], value) for name, value in given.items()}
+    flat = {name: unrounded(known[name], value) for name, value in given.items()}
+    flat |= onto_constraints(search_space, flat)
+    for name, value in flat.items():
+        p = known[name]
+        if isinstance(p, RangeParameter) and abs(value - given[name]) > COARSE * (
+            p.upper - p.lower
+        ):
+            message = (
+                f"Parameter {name!r} is read as {value:g}, of which {given[name]:g} is a rounding."
+            )
+            warnings.warn(message, ManifoldWarning, stacklevel=4)
+    if whole:
+        flat = _completed(space, search_space, flat, drop_absent)
     return {name: flat[name] for name in known if name in flat}
 
 
-class Row(NamedTuple):
-    """A checked row of a data frame."""
-
-    parameters: dict[str, Any]
-    outcomes: dict[str, Any]
-
-
-def _is_missing(cell: Any) -> bool:
-    if isinstance(cell, str):
-        return cell.strip().lower() in MISSING_TEXT
-    return np.ndim(cell) == 0 and bool(pd.isna(cell))
-
-
-def _number(cell: Any) -> float:
-    try:
-        if isinstance(cell, str) and "_" in cell:
-            raise ValueError
-        return float(cell.replace("\N{MINUS SIGN}", "-") if isinstance(cell, str) else cell)
-    except (TypeError, ValueError):
-        hint = "Write a number with a decimal point and no separators or units"
-        raise ValueError(f"{cell!r:.40} is not a number. {hint}") from None
-
-
-def _parameter_value(parameter: Parameter, cell: Any) -> Any:
-    values = [] if isinstance(parameter, RangeParameter) else getattr(parameter, "values", [])
-    if isinstance(cell, str) and cell in values:
-        return cell
-    if _is_missing(cell):
-        raise ValueError("the value is missing. Fill it in, or drop the row")
-    if parameter.is_numeric:
-        return _cast(parameter, _number(cell))
-    text = str(cell).strip()
-    if parameter.python_type is bool:
-        spellings = {"true": True, "1": True, "1.0": True, "false": False, "0": False, "0.0": False}
-        return _cast(parameter, spellings.get(text.lower(), cell))
-    if values and text not in values:
-        raise ValueError(f"{cell!r:.40} is not among the choices {values!r:.200}")
-    return text
-
-
-def read_frame(space: ManifoldSpace, experiment: Experiment, frame: pd.DataFrame) -> list[Row]:
-    """Every non-empty row of `frame`, or one error that names each bad row and column."""
-    if not isinstance(frame, pd.DataFrame):
-        raise ManifoldInputError(f"attach_dataframe takes a pandas DataFrame, not {frame!r:.80}.")
-    search_space, metrics = experiment.search_space, list(experiment.metrics)
-    wanted = {*search_space.parameters, *space.arrays, *metrics, *(f"{m}_sem" for m in metrics)}
-    labels = [c if c in wanted else str(c).strip(" \t\xa0\ufeff") for c in frame.columns]
-    frame = frame.set_axis(labels, axis=1).loc[:, [label in wanted for label in labels]]
-    if repeated := frame.columns[frame.columns.duplicated()].tolist():
-        raise ManifoldInputError(f"Columns {repeated} appear more than once. Keep one of each.")
-    whole = {name for name, config in space.arrays.items() if config.components[0] not in frame}
-    covered = {c for name in whole if name in frame for c in space.arrays[name].components}
-    required = {} if search_space.is_hierarchical else search_space.tunable_parameters
-    if missing := [name for name in required if name not in frame and name not in covered]:
-        raise ManifoldInputError(f"Columns {missing!r:.400} are missing. Add or rename them.")
-    if not any(metric in frame for metric in metrics):
+def _completed(
+    space: ManifoldSpace, search_space: SearchSpace, flat: dict[str, Any], drop_absent: bool
+) -> dict[str, Any]:
+    conditions = conditions_of(search_space)
+    present = {name for name in search_space.parameters if is_present(conditions, name, flat)}
+    if missing := [n for n in search_space.tunable_parameters if n in present and n not in flat]:
+        names = listed(space.owners_of(missing))
+        raise ManifoldInputError(f"Parameters {names} are missing. Give each a value.")
+    if (absent := [name for name in flat if name not in present]) and not drop_absent:
         raise ManifoldInputError(
-            f"No column is named after a metric ({metrics}). Configure the optimization first, "
-            "and name the columns as its metrics."
+            f"Parameter {space.owners_of(absent)[0]!r} exists only where "
+            f"{dict(conditions[absent[0]])!r:.200}. Leave it out, or change that choice."
         )
-
-    rows, problems = list[Row](), list[str]()
-    for label, cells in zip(frame.index, frame.to_dict("records"), strict=True):
-        if all(map(_is_missing, cells.values())):
-            continue
-        values, earlier = {}, len(problems)
-        for column, cell in cells.items():
-            parameter = search_space.parameters.get(column)
-            needed = column in required
-            try:
-                if _is_missing(cell) and not needed and column not in whole:
-                    continue
-                if parameter is not None and not isinstance(parameter, DerivedParameter):
-                    values[column] = _parameter_value(parameter, cell)
-                elif parameter is None and (column in whole or column not in space.arrays):
-                    values[column] = cell if column in whole else _number(cell)
-            except ValueError as error:
-                problems.append(f"row {label!r}, column {column!r}: {error}")
-        if len(problems) == earlier:
-            try:
-                rows.append(_assemble(space, experiment, values))
-            except (ValueError, RuntimeError) as error:
-                problems.append(f"row {label!r}: {error}")
-    if problems:
-        raise ManifoldInputError("Nothing was attached. Mend these first:\n" + "\n".join(problems))
-    return rows
+    flat = {name: value for name, value in flat.items() if name in present}
+    for name, parameter in search_space.nontunable_parameters.items():
+        if name in present and isinstance(parameter, DerivedParameter):
+            flat[name] = _derived(parameter, flat)
+        elif name in present and isinstance(parameter, FixedParameter):
+            flat.setdefault(name, parameter.value)
+    return flat
 
 
-def _assemble(space: ManifoldSpace, experiment: Experiment, values: dict[str, Any]) -> Row:
-    search_space = experiment.search_space
-    given = {k: v for k, v in values.items() if k in search_space.parameters or k in space.arrays}
-    flat = flat_parameters(space, search_space, given)
-    # As in Ax, a value out of range is kept with a warning, but a broken constraint is refused.
-    search_space.check_membership(flat, raise_error=True, check_range_bounds=False)
-    outcomes = {m: (values[m], values.get(f"{m}_sem")) for m in experiment.metrics if m in values}
-    return Row(flat, check_outcomes(outcomes) if outcomes else {})
+def _derived(parameter: DerivedParameter, flat: Mapping[str, Any]) -> Any:
+    value: Any = parameter.compute(dict(flat))
+    given = flat.get(parameter.name, value)
+    if given != value:
+        weights = parameter.parameter_names_to_weights.values()
+        # The sources may have been rounded too, and then moved back into their domains.
+        reach = 2 * error_of(0.0) * sum(map(abs, weights)) if parameter.python_type is float else 0
+        if not reach or abs(given - value) > reach + error_of(given):
+            raise ManifoldInputError(
+                f"Parameter {parameter.name!r} is given as {given!r:.40}, but derives as "
+                f"{value!r:.40}. Leave it out, or correct what it is derived from."
+            )
+    return value
+
+
+def check_rules(search_space: SearchSpace, flat: Mapping[str, Any]) -> None:
+    """As in Ax, a value out of range can be attached, but not one that breaks a constraint."""
+    for constraint in search_space.parameter_constraints:
+        if not constraint.check(dict(flat)):
+            raise ManifoldInputError(
+                f"{constraint!r:.200} is violated by more than rounding explains."
+            )

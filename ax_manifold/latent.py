@@ -36,7 +36,8 @@ def latent_space(adapter: Adapter | None, metric: str | None = None) -> LatentSp
     """The latent space of `generation_strategy.adapter`, for a metric or the first objective."""
     embedding = None
     if isinstance(adapter, ManifoldAdapter) and (fits := adapter.generator.fits):
-        metric = metric or next(iter(adapter.goals() or fits))
+        config = adapter._optimization_config
+        metric = metric or next(iter(config.objective.metric_signatures if config else fits))
         if metric not in fits:
             raise ManifoldInputError(f"There is no model of {metric!r}. Choose from {list(fits)}.")
         method = adapter.generator.method

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import math
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any, ClassVar
@@ -16,7 +17,7 @@ import torch
 from scipy.spatial.transform import Rotation as SciPyRotation
 
 from ax_manifold import checks
-from ax_manifold.errors import ManifoldInputError
+from ax_manifold.errors import ManifoldWarning, refusing
 from ax_manifold.manifolds import (
     SPD,
     Box,
@@ -89,12 +90,8 @@ class ManifoldParameterConfig(ABC):
         """The `2 x width` ranges that Ax is given."""
         return self.manifold.component_bounds()
 
-    @contextmanager
-    def _naming_errors(self) -> Iterator[None]:
-        try:
-            yield
-        except ValueError as error:
-            raise ManifoldInputError(f"Parameter {self.name!r}: {error}.") from None
+    def _naming_errors(self) -> AbstractContextManager[None]:
+        return refusing(f"Parameter {self.name!r}")
 
     def _check_component_names(self, width: int) -> None:
         if self.component_names is None:
@@ -117,17 +114,21 @@ class ManifoldParameterConfig(ABC):
     def _accept(self, value: Any) -> torch.Tensor:
         """The components of a valid value. Rounding is mended, and worse is refused."""
         with self._naming_errors():
-            return self._onto_manifold(self.manifold, self._to_point(value), "the value")
+            x = self._to_point(value)
+            point = self._onto_manifold(self.manifold, x, "the value")
+        if (point - x).norm() > 0.3 * point.norm():
+            message = f"Parameter {self.name!r} is rounded so coarsely that little of it is left."
+            warnings.warn(message, ManifoldWarning, stacklevel=5)
+        return point
 
     def _onto_manifold(self, manifold: Manifold, x: torch.Tensor, label: str) -> torch.Tensor:
-        defect = float(manifold.defect(x))
-        if not defect <= manifold.rounding_error(x):
+        (point,), (near,) = manifold.unround(x.unsqueeze(0))
+        if not near:
             raise ValueError(
-                f"{label} is at distance {defect:.3g} from the manifold, more than rounding "
-                f"explains. {self.requirement}"
+                f"{label} is at distance {float(manifold.defect(x)):.3g} from the manifold, more "
+                f"than rounding explains. {self.requirement}"
             )
-        # A valid value keeps its bits, so that Ax recognises the arm.
-        return x if defect <= 1e-12 * x.norm() else manifold.projx(x)
+        return point
 
     def _checked_cap(self, center: Any, max_angle: Any, size: int) -> dict[str, Any]:
         if (center is None) != (max_angle is None):
@@ -174,6 +175,10 @@ class SphereParameterConfig(ManifoldParameterConfig):
 
     def _checked_fields(self) -> dict[str, Any]:
         checked = _checked_size_and_bounds(self.size, self.bounds, -1)
+        if np.abs(checked["bounds"] or 0).max() > 1:
+            message = f"Parameter {self.name!r} has bounds beyond [-1, 1], which limit nothing."
+            hint = "They apply to the components of a unit vector. For an angle, use max_angle."
+            warnings.warn(f"{message} {hint}", ManifoldWarning, stacklevel=4)
         return checked | self._checked_cap(self.center, self.max_angle, checked["size"])
 
     def _build(self) -> Manifold:
@@ -346,7 +351,14 @@ class SimplexParameterConfig(ManifoldParameterConfig):
     requirement = "The weights must be non-negative and sum to 1: divide them by their sum"
 
     def _checked_fields(self) -> dict[str, Any]:
-        return _checked_size_and_bounds(self.size, self.bounds, 0)
+        checked = _checked_size_and_bounds(self.size, self.bounds, 0)
+        for low, high in checked["bounds"] or ():
+            if low < -1e-9 or high > 1 + 1e-9:
+                raise ValueError(
+                    f"bounds holds ({low:g}, {high:g}), but weights lie between 0 and 1. Give "
+                    "fractions, such as 0.6 for 60%"
+                )
+        return checked
 
     def _build(self) -> Manifold:
         return Simplex(self.size, self.bounds)

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Iterable, Mapping
+import math
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,11 +12,13 @@ import torch
 from ax.api.configs import ChoiceParameterConfig, DerivedParameterConfig, RangeParameterConfig
 
 from ax_manifold import checks
-from ax_manifold.errors import ManifoldInputError
+from ax_manifold.errors import ManifoldInputError, refusing
+from ax_manifold.expressions import check_expression
 from ax_manifold.manifolds import Box
 from ax_manifold.parameters import MAX_COMPONENTS, MIN_RANGE, ManifoldParameterConfig
 
 AxConfig = RangeParameterConfig | ChoiceParameterConfig | DerivedParameterConfig
+MOST_STEPS = 1_000  # Ax's limit on the values of a choice
 
 
 class ManifoldSpace:
@@ -39,6 +42,8 @@ class ManifoldSpace:
         for position, config in enumerate(self.parameters):
             if not isinstance(config, ManifoldParameterConfig | AxConfig):
                 raise ManifoldInputError(f"{config!r:.80} is not a parameter config.")
+            with refusing(f"Parameter {config.name!r}"):
+                _check_ax_config(config)
             for name in (config.name, *getattr(config, "components", ())):
                 if owners.setdefault(name, position) != position:
                     raise ManifoldInputError(
@@ -47,6 +52,7 @@ class ManifoldSpace:
                     )
         self.arrays = {c.name: c for c in self.parameters if isinstance(c, ManifoldParameterConfig)}
         self.manifolds = {n: c for n, c in self.arrays.items() if not isinstance(c.manifold, Box)}
+        self._owners = {part: n for n, c in self.arrays.items() for part in c.components}
         total = sum(config.manifold.width for config in self.arrays.values())
         if total > MAX_COMPONENTS:
             raise ManifoldInputError(
@@ -68,7 +74,7 @@ class ManifoldSpace:
         configs: list[AxConfig] = []
         for config in self.parameters:
             if not isinstance(config, ManifoldParameterConfig):
-                configs.append(config)
+                configs.append(self._in_ax_terms(config))
                 continue
             ranges = config._storage_bounds().T.tolist()
             for name, (low, high) in zip(config.components, ranges, strict=True):
@@ -76,6 +82,24 @@ class ManifoldSpace:
                 margin = MIN_RANGE if high - low < MIN_RANGE else 0.0
                 configs.append(RangeParameterConfig(name, (low - margin, high + margin), "float"))
         return configs
+
+    def _in_ax_terms(self, config: AxConfig) -> AxConfig:
+        if isinstance(config, RangeParameterConfig) and config.step_size is not None:
+            return ChoiceParameterConfig(config.name, _grid(config), config.parameter_type, True)
+        if not isinstance(config, ChoiceParameterConfig) or not config.dependent_parameters:
+            return config
+        dependents = {
+            value: [part for name in names for part in self._columns(name)]
+            for value, names in config.dependent_parameters.items()
+        }
+        return dataclasses.replace(config, dependent_parameters=dependents)
+
+    def _columns(self, name: str) -> Sequence[str]:
+        return self.arrays[name].components if name in self.arrays else [name]
+
+    def owners_of(self, columns: Iterable[str]) -> list[str]:
+        """The parameters that Ax's columns belong to, each once."""
+        return list(dict.fromkeys(self._owners.get(name, name) for name in columns))
 
     def parameter_dicts(self) -> list[dict[str, Any]]:
         """The `parameters` of `AxClient.create_experiment`."""
@@ -85,7 +109,7 @@ class ManifoldSpace:
         """Replace arrays by their components, and pass other entries through.
 
         Either spelling is accepted, and parameters may be left out. A value that rounding has
-        moved off its manifold is projected back.
+        moved off its manifold, or out of its domain, is moved back.
 
         Raises:
             ManifoldInputError: If a value is malformed, given in part or far from its manifold.
@@ -112,7 +136,7 @@ class ManifoldSpace:
     def unflatten(self, parameters: Mapping[str, Any]) -> dict[str, Any]:
         """Replace components by float64 arrays, and pass other entries through."""
         arrays = {name: _gather(config, parameters) for name, config in self.arrays.items()}
-        owners = {part: name for name, config in self.arrays.items() for part in config.components}
+        owners = self._owners
         return {
             owners.get(name, name): arrays[owners[name]] if name in owners else value
             for name, value in parameters.items()
@@ -133,6 +157,43 @@ def _gather(config: ManifoldParameterConfig, flat: Mapping[str, Any]) -> np.ndar
     return config.manifold.unpack(torch.from_numpy(values)).numpy()
 
 
+def _check_ax_config(config: Any) -> None:
+    """Refuse what Ax would pass over in silence, or never finish reading."""
+    if isinstance(config, DerivedParameterConfig):
+        check_expression(config.expression_str, names_have_parentheses=False)
+    elif isinstance(config, ChoiceParameterConfig):
+        if any(isinstance(names, str) for names in (config.dependent_parameters or {}).values()):
+            raise ValueError("dependent_parameters maps each value to a list of names")
+        if config.parameter_type == "int" and any(v != int(v) for v in config.values):
+            raise ValueError("an int choice holds a fraction. Make it a float choice")
+    elif isinstance(config, RangeParameterConfig):
+        ((low, high),) = checks.pairs("bounds", config.bounds, 1)
+        if config.scaling not in (None, "linear", "log"):
+            raise ValueError(f"scaling is {config.scaling!r}. Choose 'linear' or 'log'")
+        if config.parameter_type == "int" and any(
+            v % 1 for v in (low, high, config.step_size or 1)
+        ):
+            raise ValueError("an int range needs whole bounds and steps. Make it a float range")
+        if config.step_size is not None:
+            steps = (high - low) / checks.positive_number("step_size", config.step_size)
+            if config.scaling == "log":
+                raise ValueError("step_size needs a linear scale. List the values in a choice")
+            if steps >= MOST_STEPS:
+                raise ValueError(f"step_size gives over {MOST_STEPS} values. Use an int range")
+            if not math.isclose(steps, round(steps), rel_tol=1e-7):
+                raise ValueError(f"step_size does not divide the range {low:g} to {high:g}")
+
+
+def _grid(config: RangeParameterConfig) -> list[Any]:
+    """The steps as people write them. Ax's hold 0.30000000000000004, and may pass the bound."""
+    (low, high), step = config.bounds, config.step_size
+    assert step is not None
+    values = np.linspace(low, high, round((high - low) / step) + 1)[1:-1].tolist()
+    decimals = 14 - math.ceil(math.log10(max(abs(low), abs(high))))
+    values = [low, *(round(value, decimals) + 0.0 for value in values), high]
+    return [round(v) if config.parameter_type == "int" else float(v) for v in values]
+
+
 def _as_service_dict(config: AxConfig) -> dict[str, Any]:
     entry: dict[str, Any] = {"name": config.name, "value_type": config.parameter_type}
     if isinstance(config, DerivedParameterConfig):
@@ -140,14 +201,11 @@ def _as_service_dict(config: AxConfig) -> dict[str, Any]:
     if isinstance(config, RangeParameterConfig):
         cast = int if config.parameter_type == "int" else float
         low, high = map(cast, config.bounds)
-        if config.step_size is None:
-            return entry | {
-                "type": "range",
-                "bounds": [low, high],
-                "log_scale": config.scaling == "log",
-            }
-        steps = np.linspace(low, high, round((high - low) / config.step_size) + 1)
-        return entry | {"type": "choice", "values": list(map(cast, steps)), "is_ordered": True}
+        return entry | {
+            "type": "range",
+            "bounds": [low, high],
+            "log_scale": config.scaling == "log",
+        }
     fields = dataclasses.asdict(config)
     if config.dependent_parameters:
         entry["dependents"] = fields["dependent_parameters"]

@@ -7,6 +7,7 @@ import math
 import os
 import shutil
 import uuid
+import warnings
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -15,7 +16,7 @@ from ax.api.configs import StorageConfig
 from ax.core import Data, Experiment
 from ax.core.base_trial import BaseTrial
 
-from ax_manifold.errors import ManifoldInputError, import_extra
+from ax_manifold.errors import ManifoldInputError, ManifoldWarning, import_extra
 from ax_manifold.expressions import refuse_code
 from ax_manifold.record import KEY
 
@@ -43,7 +44,67 @@ def read_snapshot(path: str | os.PathLike[str]) -> dict[str, Any]:
     snapshot = json.loads(Path(path).read_bytes(), object_hook=refuse_code)
     if not isinstance(snapshot, dict) or not isinstance(snapshot.get("experiment"), dict):
         raise ValueError("it holds no experiment")
+    _undo_formatting(snapshot)
     return snapshot
+
+
+def _undo_formatting(snapshot: dict[str, Any]) -> None:
+    """JSON tools sort keys and write 1.0 as 1. Ax depends on the order, and on the type."""
+    experiment = snapshot["experiment"]
+    experiment["trials"] = dict(sorted(experiment["trials"].items(), key=lambda item: int(item[0])))
+    floats = {
+        parameter["name"]: parameter["parameter_type"]["name"] == "FLOAT"
+        for parameter in experiment["search_space"]["parameters"]
+    }
+    waiting: list[Any] = [snapshot]
+    while waiting:
+        entry = waiting.pop()
+        if isinstance(entry, dict) and entry.get("__type") == "Arm":
+            values = entry["parameters"]
+            entry["parameters"] = {
+                name: float(values[name])
+                if is_float and type(values[name]) is int
+                else values[name]
+                for name, is_float in floats.items()
+                if name in values
+            } | {name: value for name, value in values.items() if name not in floats}
+        else:
+            parts = entry.values() if isinstance(entry, dict) else entry
+            waiting += [part for part in parts if isinstance(part, dict | list)]
+
+
+def warn_of_rewritten_ranges(experiment: Experiment) -> None:
+    """Beside dependent parameters, format 1's code replaced a log range by its logarithms.
+
+    That shows where a run holds the range as it was, or a trial lies in the range as it was.
+    """
+    if not experiment.search_space.is_hierarchical:
+        return
+    runs = [run for trial in experiment.trials.values() for run in trial.generator_runs]
+    copies = [run.search_space.parameters for run in runs if run.search_space is not None]
+    for name, p in experiment.search_space.range_parameters.items():
+        if (
+            p.log_scale
+            or p.logit_scale
+            or p.python_type is not float
+            or max(-p.lower, p.upper) > 300
+        ):
+            continue
+        values: list[Any] = [arm.parameters.get(name) for arm in experiment.arms_by_name.values()]
+        outside = [v for v in values if v is not None and not p.lower <= v <= p.upper]
+        low, high = 10**p.lower, 10**p.upper
+        earlier = [each[name] for each in copies if getattr(each.get(name), "log_scale", False)]
+        if any(math.isclose(getattr(each, "lower", 0), low) for each in earlier) or (
+            outside and all(low * 0.999 <= value <= high * 1.001 for value in outside)
+        ):
+            warnings.warn(
+                f"Parameter {name!r} spans [{p.lower:g}, {p.upper:g}], which look like the "
+                f"logarithms of a log range [{low:g}, {high:g}]. An earlier ax_manifold rewrote "
+                "such ranges beside dependent parameters. If so, configure a new experiment, and "
+                "attach the trials with the values that were really run.",
+                ManifoldWarning,
+                stacklevel=3,
+            )
 
 
 def keep_small_outcomes(trial: BaseTrial, experiment: Experiment) -> bool:

@@ -20,15 +20,22 @@ from ax.storage.botorch_modular_registry import (
 )
 
 from ax_manifold import checks
-from ax_manifold.errors import ManifoldInputError
-from ax_manifold.generators.layout import check_search_space, layout_of
+from ax_manifold.errors import ManifoldInputError, refusing
+from ax_manifold.generators.columns import Columns
+from ax_manifold.generators.layout import check_not_empty
 from ax_manifold.generators.methods import METHODS, Fixed, check_options, check_several_objectives
+from ax_manifold.generators.support import check_search_space, check_supported
+from ax_manifold.objectives import has_reserved_name
 from ax_manifold.registry import ManifoldGenerators
 from ax_manifold.space import ManifoldSpace
 
 
 def is_left_to_ax(method: str, space: ManifoldSpace | None) -> bool:
     return method in ("fast", "quality") and not (space and space.manifolds)
+
+
+def _count(label: str, value: Any) -> int | None:
+    return None if value is None else checks.whole_number(label, value, 0, 10**6)
 
 
 def manifold_generation_strategy(
@@ -65,6 +72,12 @@ def manifold_generation_strategy(
     """
     if space is not None and not isinstance(space, ManifoldSpace):
         raise ManifoldInputError(f"space must be a ManifoldSpace, not {space!r:.80}.")
+    with refusing():
+        budget = _count("initialization_budget", initialization_budget)
+        results = _count("min_observed_initialization_trials", min_observed_initialization_trials)
+        seed = initialization_random_seed
+        if seed is not None:
+            seed = checks.whole_number("the random seed", seed, -(2**63), 2**64)
     if is_left_to_ax(method, space):
         if options:
             raise ManifoldInputError(
@@ -90,15 +103,7 @@ def manifold_generation_strategy(
         )
     method = "auto" if method in ("fast", "quality") else method
     options = check_options(method, space or ManifoldSpace([]), options)
-    try:
-        budget = 5 if initialization_budget is None else initialization_budget
-        budget = checks.whole_number("initialization_budget", budget, 0, 10**6)
-        seed = initialization_random_seed
-        seed = (
-            None if seed is None else checks.whole_number("the random seed", seed, -(2**63), 2**64)
-        )
-    except ValueError as error:
-        raise ManifoldInputError(f"{error}.") from None
+    budget = 5 if budget is None else budget
     acquisition = options.get("acquisition")
     if isinstance(acquisition, type) and acquisition not in ACQUISITION_FUNCTION_REGISTRY:
         register_acquisition_function(acquisition)
@@ -130,7 +135,6 @@ def manifold_generation_strategy(
         "not_in_statuses": [TrialStatus.FAILED, TrialStatus.ABANDONED],
         "use_all_trials_in_exp": use_existing_trials_for_initialization,
     }
-    results = min_observed_initialization_trials
     observed = MinTrials(
         threshold=max(1, budget // 2) if results is None else results,
         transition_to=method,
@@ -165,14 +169,24 @@ def check_strategy(
     strategy: GenerationStrategy, space: ManifoldSpace, experiment: Experiment
 ) -> None:
     """Refuse now what a strategy's generators would refuse only when their turn comes."""
-    check_search_space(space, experiment.search_space)
-    layout = layout_of(space, experiment.search_space)
-    several = experiment.optimization_config is not None and experiment.is_moo_problem
-    for spec in specs_of(strategy):
-        if not isinstance(spec.generator_enum, ManifoldGenerators):
-            continue
+    search_space, config = experiment.search_space, experiment.optimization_config
+    check_search_space(space, search_space)
+    specs = specs_of(strategy)
+    ours = [spec for spec in specs if isinstance(spec.generator_enum, ManifoldGenerators)]
+    if not ours:
+        for goal in config.all_constraints if config else ():
+            if has_reserved_name(goal):
+                raise ManifoldInputError(
+                    f"Ax's own strategies cannot read {goal.expression!r}, since SymPy reserves "
+                    "the metric's name. Rename the metric, or use method='auto'."
+                )
+        return
+    check_supported(space, search_space, config)
+    columns = Columns(space, search_space)
+    check_not_empty(columns.domain())
+    for spec in ours:
         method = spec.generator_enum.name.lower()
         given = {k: v for k, v in spec.generator_kwargs.items() if k in METHODS[method].allowed}
-        METHODS[method](layout, check_options(method, space, given), 0)
-        if several:
+        METHODS[method](columns.layout, check_options(method, space, given), 0)
+        if config is not None and config.is_moo_problem:
             check_several_objectives(given.get("acquisition"))

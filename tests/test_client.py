@@ -374,7 +374,6 @@ def test_a_point_outside_the_domain_is_kept_and_modelled_but_never_recommended()
         client.complete_trial(client.attach_trial({"uc": [-1, 0, 0, 0]}), {"cost": -1.0})
     for point in run(client, 10, lambda p: float(p["uc"][0])):
         assert_valid([cap], point)
-    assert all(client._generation_strategy.adapter.training_in_design)
     assert_valid([cap], client.get_best_parameterization()[0])
     assert_valid([cap], client.get_best_parameterization(use_model_predictions=False)[0])
     assert client.predict([{"uc": [-1, 0, 0, 0]}])[0]["cost"][0] == pytest.approx(-1, abs=0.05)

@@ -17,9 +17,10 @@ LAYERS = [
     {"kernels"},
     {"models"},
     {"optim"},
-    {"space", "parameters", "checks", "errors", "record", "progress"},
+    {"space", "parameters", "checks", "errors", "record", "progress", "expressions"}
+    | {"hierarchy", "objectives", "rounding"},
     {"generators"},
-    {"client", "runner", "strategy", "registry", "storage", "expressions", "inputs", "latent"},
+    {"client", "runner", "strategy", "registry", "storage", "inputs", "latent", "best", "sheets"},
     {"analysis"},
     {"__init__"},
     {"benchmark"},
@@ -31,6 +32,7 @@ def examples(page):
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda p: p.name)
+@pytest.mark.filterwarnings("error", "ignore::DeprecationWarning")
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {"__name__": __name__}

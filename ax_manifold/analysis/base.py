@@ -18,6 +18,7 @@ from ax.analysis.plotly.plotly_analysis import PlotlyAnalysisCard, create_plotly
 from ax.core import Experiment, ObservationFeatures
 from ax.generation_strategy.generation_strategy import GenerationStrategy
 
+from ax_manifold.best import ranked_points
 from ax_manifold.errors import ManifoldInputError
 from ax_manifold.manifolds.linalg import as_double
 from ax_manifold.parameters import ManifoldParameterConfig
@@ -62,6 +63,7 @@ class Scene:
 
         table = experiment.lookup_data().df
         table = table[(table["metric_name"] == self.metric) & np.isfinite(table["mean"])]
+        table = table[table["trial_index"].isin(experiment.trial_indices_expecting_data)]
         self.trials: dict[int, Mapping[str, Any]] = {}
         self.outcomes: dict[int, float] = {}
         for row in table.sort_values("mean", ascending=bool(self.sign < 0)).itertuples():
@@ -76,16 +78,30 @@ class Scene:
             return False
         return True
 
+    def having(self, name: str) -> list[int]:
+        """The trials in which a parameter exists."""
+        column = self.space.arrays[name].components[0] if name in self.space.arrays else name
+        known = column in self.experiment.parameters
+        return [index for index, flat in self.trials.items() if column in flat or not known]
+
+    def narrow_to(self, name: str) -> None:
+        """Leave out the trials in which a parameter does not exist."""
+        kept = self.having(name)
+        self.trials = {index: self.trials[index] for index in kept}
+        self.outcomes = {index: self.outcomes[index] for index in kept}
+
     def points(self, config: ManifoldParameterConfig) -> torch.Tensor:
         """`trials x width` components of one parameter."""
         return as_double([[flat[c] for c in config.components] for flat in self.trials.values()])
 
     @cached_property
     def best(self) -> int:
-        """The position in `trials` of the best one, by the model if there is one."""
-        if self.adapter is None:
-            return 0
-        return int(np.argmax(self.sign * self._predict(list(self.trials.values()))[0]))
+        """The position in `trials` of the best one that may be recommended, or else of the best."""
+        ranked = ranked_points(self.experiment, self.space, self.adapter)
+        if ranked and self.metric in ranked[0][1] and self.experiment.is_moo_problem:
+            ranked.sort(key=lambda point: -self.sign * point[1].get(self.metric, (np.nan,))[0])
+        indices = list(self.trials)
+        return next((indices.index(point[2]) for point in ranked if point[2] in indices), 0)
 
     def _predict(self, points: Sequence[Mapping[str, Any]]) -> tuple[np.ndarray, np.ndarray]:
         assert self.adapter is not None
@@ -136,7 +152,8 @@ class ManifoldCard(Analysis):
     @classmethod
     def subjects(cls, scene: Scene) -> list[str]:
         """The parameters that the card can draw."""
-        return [name for name, config in scene.space.arrays.items() if cls.fits(config)]
+        arrays = scene.space.arrays.items()
+        return [name for name, config in arrays if cls.fits(config) and scene.having(name)]
 
     @staticmethod
     def fits(config: ManifoldParameterConfig) -> bool:
@@ -170,7 +187,9 @@ class ManifoldCard(Analysis):
         adapter: Adapter | None = None,
     ) -> PlotlyAnalysisCard:
         scene = Scene(experiment, generation_strategy, adapter, self.metric)
-        title, subtitle, figure, table = self.draw(scene, self.parameter or self.subjects(scene)[0])
+        name = self.parameter or self.subjects(scene)[0]
+        scene.narrow_to(name)
+        title, subtitle, figure, table = self.draw(scene, name)
         figure.update_layout(
             template="plotly_white",
             height=460,

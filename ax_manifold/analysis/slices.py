@@ -32,13 +32,13 @@ class GeodesicSlicePlot(ManifoldCard):
     def subjects(cls, scene: Scene) -> list[str]:
         search_space = scene.experiment.search_space
         owned = {column for config in scene.space.arrays.values() for column in config.components}
-        ranges = [] if search_space.is_hierarchical else search_space.range_parameters.values()
+        ranges = search_space.range_parameters.values()
         plain = [
             p.name
             for p in ranges
             if p.parameter_type == ParameterType.FLOAT and p.name not in owned
         ]
-        return [*scene.space.arrays, *plain]
+        return [name for name in (*scene.space.arrays, *plain) if scene.having(name)]
 
     def _curves(self, scene: Scene, name: str) -> list[tuple[torch.Tensor, torch.Tensor]]:
         """For each curve, positions along it and the components there."""

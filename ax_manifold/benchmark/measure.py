@@ -303,10 +303,10 @@ def snapshot() -> Table:
 
 
 def soak() -> Table:
-    """Random experiments, until 5,000 suggestions have been checked."""
+    """Random experiments, until 10,000 suggestions have been checked."""
     totals, seed = Counter[str](), 0
     with tempfile.TemporaryDirectory() as folder:
-        while totals["suggestions"] < 5000:
+        while totals["suggestions"] < 10_000:
             totals.update(episode(seed, Path(folder)))
             seed += 1
     return [["experiments", *totals], [seed, *totals.values()]]

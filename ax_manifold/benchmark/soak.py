@@ -2,22 +2,28 @@
 
 from __future__ import annotations
 
+import copy
 import math
 import warnings
 from collections import Counter
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 from ax.api.configs import ChoiceParameterConfig, RangeParameterConfig
-from ax.exceptions.core import DataRequiredError
-from botorch.exceptions.warnings import OptimizationWarning
+from ax.exceptions.core import DataRequiredError, SearchSpaceExhausted
 
 import ax_manifold as am
 from ax_manifold.generators.methods import METHODS, Linear, Nested
 from ax_manifold.optim.solvers import SOLVERS
+
+Point = dict[str, Any]
+Check = Callable[[list[Any], Point], None]
+CALLS = {"ask": 5, "tell": 3, "fail": 0.3, "attach": 0.4, "reload": 0.3, "move": 0.1, "best": 0.4}
 
 
 def _random_config(name: str, rng: np.random.Generator) -> Any:
@@ -37,97 +43,206 @@ def _random_config(name: str, rng: np.random.Generator) -> Any:
         lambda: am.SimplexParameterConfig(name, size, (0.05, 0.4)),
         lambda: am.VectorParameterConfig(name, size, (-unit, 3 * unit)),
         lambda: RangeParameterConfig(name, (unit, 100 * unit), "float", scaling="log"),
-        lambda: RangeParameterConfig(name, (0, size), "int"),
-        lambda: ChoiceParameterConfig(name, ["a", "bb", "ccc"], "str", is_ordered=False),
+        lambda: _discrete_config(name, rng),
+        lambda: _discrete_config(name, rng),
     ]
     return choices[rng.integers(len(choices))]()
 
 
-def _random_client(seed: int, rng: np.random.Generator) -> tuple[am.ManifoldClient, list[Any]]:
-    method = list(METHODS)[seed % len(METHODS)]
-    configs = [_random_config(f"p{i}", rng) for i in range(rng.integers(1, 3))]
-    if issubclass(METHODS[method], Linear):
-        configs.append(am.VectorParameterConfig("box", 12, (0, 5)))
-    elif METHODS[method] is Nested:
-        configs.append(am.SphereParameterConfig("large", 5))
-    else:
-        configs.append(RangeParameterConfig("speed", (0, 1), "float"))
-    client = am.ManifoldClient(random_seed=seed)
-    client.configure_experiment(configs)
-    client.configure_optimization("-cost", ["load <= 0.5"] if rng.random() < 0.1 else None)
-    varied = method != "random_search" and rng.random() < 0.3
-    client.configure_generation_strategy(
-        method, optimizer=str(rng.choice(list(SOLVERS))) if varied else None
-    )
-    return client, configs
+def _discrete_config(name: str, rng: np.random.Generator) -> Any:
+    return [
+        RangeParameterConfig(name, (0, int(rng.integers(3, 6))), "int"),
+        RangeParameterConfig(name, (1, 30), "int", scaling="log"),
+        RangeParameterConfig(name, (1, 1.3), "float", step_size=0.1),
+        RangeParameterConfig(name, (0, 1), "float", step_size=0.125),
+        ChoiceParameterConfig(name, ["a", "bb", "ccc"], "str", is_ordered=False),
+        ChoiceParameterConfig(name, [False, True], "bool", is_ordered=True),
+    ][rng.integers(6)]
 
 
-def _outcome(flat: dict[str, Any], scale: float, rng: np.random.Generator) -> dict[str, float]:
+class Setup:
+    """A random experiment: its parameters, its constraints and its method."""
+
+    def __init__(self, seed: int, rng: np.random.Generator) -> None:
+        self.seed, self.method = seed, list(METHODS)[seed % len(METHODS)]
+        self.constraints: list[str] = []
+        kind = METHODS[self.method]
+        if rng.random() < 0.2 and kind is not Nested:
+            self.configs = [_discrete_config(f"p{i}", rng) for i in range(rng.integers(1, 3))]
+            self.configs.append(RangeParameterConfig("count", (0, 3), "int"))
+        else:
+            self.configs = [_random_config(f"p{i}", rng) for i in range(rng.integers(1, 3))]
+            self.configs.append(RangeParameterConfig("speed", (0, 1), "float"))
+            if issubclass(kind, Linear) or rng.random() < 0.2:
+                self.configs.append(am.VectorParameterConfig("box", 12, (0, 5)))
+                rules = ["box_0 + 2 * speed <= 1.5", "box_1 + box_2 + box_3 == 7"]
+                self.constraints = [rule for rule in rules if rng.random() < 0.3]
+            if kind is Nested:
+                self.configs.append(am.SphereParameterConfig("large", 5))
+        if rng.random() < 0.3:
+            values: Any = [["on", "off"], [1, 2, 3]][rng.integers(2)]
+            type_name: Any = type(values[0]).__name__
+            branch = ChoiceParameterConfig("mode", values, type_name, True, {values[0]: ["p0"]})
+            self.configs.append(branch)
+        self.objective = "-cost, yield" if rng.random() < 0.1 else "-cost"
+        self.limits = ["load <= 0.5"] if rng.random() < 0.1 else None
+        varied = self.method != "random_search" and rng.random() < 0.3
+        self.optimizer = str(rng.choice(list(SOLVERS))) if varied else None
+
+    def client(self) -> am.ManifoldClient:
+        client = am.ManifoldClient(random_seed=self.seed)
+        client.configure_experiment(self.configs, self.constraints)
+        client.configure_optimization(self.objective, self.limits)
+        client.configure_generation_strategy(self.method, optimizer=self.optimizer)
+        return client
+
+    def present(self, point: Point) -> list[Any]:
+        """The configs of the parameters that must exist at a point."""
+        absent = "mode" in point and point["mode"] not in ("on", 1)
+        return [config for config in self.configs if not (absent and config.name == "p0")]
+
+    def obeys_rules(self, flat: Point) -> bool:
+        def holds(rule: str) -> bool:
+            if "==" in rule:
+                return abs(flat["box_1"] + flat["box_2"] + flat["box_3"] - 7) < 1e-8
+            return flat["box_0"] + 2 * flat["speed"] <= 1.5 + 1e-8
+
+        return all(map(holds, self.constraints))
+
+
+def _outcome(flat: Point, scale: float, rng: np.random.Generator) -> dict[str, float]:
     x = np.array([len(v) if isinstance(v, str) else math.asinh(v) for v in flat.values()])
     spoiled = rng.choice([math.nan, math.inf, 1e20, 0.0]) if rng.random() < 0.08 else None
     cost = float(np.sum(np.cos(x + np.arange(len(x))))) if spoiled is None else spoiled
-    return {"cost": scale * cost, "load": math.sin(x[0])}
+    return {"cost": scale * cost, "load": math.sin(x[0]), "yield": math.cos(x[-1])}
 
 
-def _check_on_manifolds(configs: list[Any], point: dict[str, Any]) -> None:
+def _check_in_domain(configs: list[Any], point: Point) -> None:
     for config in configs:
+        value = point[config.name]
         if manifold := getattr(config, "manifold", None):
-            x = manifold.pack(torch.from_numpy(point[config.name]))
-            if not (manifold.defect(x) <= 1e-9 and manifold.contains(x)):
-                raise AssertionError(f"{config} was given the invalid value {point[config.name]}.")
+            x = manifold.pack(torch.from_numpy(value))
+            valid = manifold.defect(x) <= 1e-9 and manifold.contains(x)
+        elif isinstance(config, ChoiceParameterConfig):
+            valid = value in config.values
+        else:
+            steps = (value - config.bounds[0]) / (config.step_size or math.inf)
+            valid = (
+                config.bounds[0] <= value <= config.bounds[1] and abs(steps - round(steps)) < 1e-9
+            )
+        if not valid:
+            raise AssertionError(f"{config} was given the invalid value {value}.")
+
+
+class _Episode:
+    """One experiment, and what must be true of it by the calls so far."""
+
+    def __init__(self, seed: int, folder: Path, check: Check) -> None:
+        self.rng, self.counts = np.random.default_rng(seed), Counter[str]()
+        self.setup, self.path, self.check = Setup(seed, self.rng), folder / "soak.json", check
+        self.configs, self.client = copy.deepcopy(self.setup.configs), self.setup.client()
+        self.search_space = self.client._experiment.search_space.clone()
+        self.scale = 10.0 ** self.rng.choice([-12, 0, 0, 12])
+        self.arms: dict[int, Point] = {}
+        self.statuses: dict[int, str] = {}
+
+    @property
+    def running(self) -> list[int]:
+        return [index for index, status in self.statuses.items() if status == "RUNNING"]
+
+    def require(self, condition: bool, promise: str) -> None:
+        if not condition:
+            raise AssertionError(f"Under seed {self.setup.seed}, {promise}.")
+
+    def valid(self, point: Point) -> Point:
+        configs, flat = self.setup.present(point), self.client.space.flatten(point)
+        self.require(set(point) == {c.name for c in configs}, "a point has the wrong parameters")
+        self.require(self.setup.obeys_rules(flat), "a point breaks a constraint")
+        self.check(configs, point)
+        return flat
+
+    def ask(self) -> None:
+        with suppress(DataRequiredError, SearchSpaceExhausted):  # the design waits, or all is tried
+            for index, point in self.client.get_next_trials(self.rng.choice([1, 1, 1, 3])).items():
+                flat = self.valid(point)
+                self.require(flat not in self.arms.values(), "a point was suggested again")
+                self.arms[index], self.statuses[index] = flat, "RUNNING"
+                self.counts["suggestions"] += 1
+
+    def tell(self) -> None:
+        index = int(self.rng.choice(self.running))
+        outcome = _outcome(self.arms[index], self.scale, self.rng)
+        self.statuses[index] = self.client.complete_trial(index, outcome).name
+
+    def fail(self) -> None:
+        index, failed = self.running[0], self.rng.random() < 0.7
+        (self.client.mark_trial_failed if failed else self.client.mark_trial_abandoned)(index)
+        self.statuses[index] = "FAILED" if failed else "ABANDONED"
+
+    def attach(self) -> None:
+        """An earlier point again, mostly rounded to two decimals."""
+        flat = self.arms[self.rng.choice(list(self.arms))]
+        rounded = {k: round(v, 2) if isinstance(v, float) else v for k, v in flat.items()}
+        index = self.client.attach_trial(rounded if self.rng.random() < 0.7 else flat)
+        arm = self.client._experiment.trials[index].arms[0].parameters
+        self.arms[index], self.statuses[index] = (
+            self.valid(self.client.space.unflatten(arm)),
+            "RUNNING",
+        )
+
+    def reload(self) -> None:
+        self.client.save_to_json_file(self.path)
+        self.client = am.ManifoldClient.load_from_json_file(self.path)
+
+    def move(self) -> None:
+        """Carry all trials over to a new experiment, as a table."""
+        table: pd.DataFrame = self.client.summarize()
+        self.setup.seed += 1000
+        self.client = self.setup.client()
+        self.client.attach_dataframe(table)
+
+    def best(self) -> None:
+        modelled = bool(self.rng.random() < 0.7)
+        with suppress(DataRequiredError):
+            if "," in self.setup.objective:
+                points = self.client.get_pareto_frontier(modelled)
+            else:
+                points = [self.client.get_best_parameterization(modelled)]
+            for point, _, index, _ in points:
+                self.require(self.valid(point) == self.arms[index], "the best point is no trial's")
+                self.require(self.statuses[index] == "COMPLETED", "the best trial gave no result")
+                self.counts["recommendations"] += 1
+
+    def step(self) -> None:
+        running, any_trial = len(self.running), bool(self.arms)
+        odds = np.array([*CALLS.values()]) * [
+            1,
+            running,
+            running,
+            any_trial,
+            1,
+            any_trial,
+            any_trial,
+        ]
+        call = str(self.rng.choice(list(CALLS), p=odds / odds.sum()))
+        getattr(self, call)()
+        self.counts[call] += 1
+        experiment = self.client._experiment
+        held = {i: (t.arms[0].parameters, t.status.name) for i, t in experiment.trials.items()}
+        expected = {index: (self.arms[index], self.statuses[index]) for index in self.arms}
+        self.require(held == expected, f"{call!r} lost or changed a trial")
+        self.require(experiment.search_space == self.search_space, f"{call!r} changed the space")
+        self.require(self.setup.configs == self.configs, f"{call!r} changed a config")
 
 
 def episode(
-    seed: int,
-    folder: Path,
-    calls: int = 45,
-    check: Callable[[list[Any], dict[str, Any]], None] = _check_on_manifolds,
+    seed: int, folder: Path, calls: int = 45, check: Check = _check_in_domain
 ) -> Counter[str]:
     """Run one random experiment and count what happened. Raises if a promise is broken."""
-    rng, counts = np.random.default_rng(seed), Counter[str]()
-    client, configs = _random_client(seed, rng)
-    scale, path = 10.0 ** rng.choice([-12, 0, 0, 12]), folder / "soak.json"
-    arms: dict[int, dict[str, Any]] = {}
-    statuses: dict[int, str] = {}
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
+        run = _Episode(seed, folder, check)
         for _ in range(calls):
-            running = [index for index, status in statuses.items() if status == "RUNNING"]
-            weights = np.array([5, 3 * len(running), 0.3 * len(running), 0.4 * bool(arms), 0.4])
-            call = rng.choice(
-                ["ask", "tell", "fail", "attach", "reload"], p=weights / weights.sum()
-            )
-            new: dict[int, dict[str, Any]] = {}
-            if call == "ask":
-                try:
-                    new = client.get_next_trials(int(rng.choice([1, 1, 1, 3])))
-                except DataRequiredError:  # the design waits for its results
-                    continue
-                counts["suggestions"] += len(new)
-            elif call == "attach":
-                point = client.space.unflatten(arms[rng.choice(list(arms))])
-                new = {client.attach_trial(point): point}
-            elif call == "reload":
-                client.save_to_json_file(path)
-                client = am.ManifoldClient.load_from_json_file(path)
-            elif call == "tell":
-                index = int(rng.choice(running))
-                statuses[index] = client.complete_trial(
-                    index, _outcome(arms[index], scale, rng)
-                ).name
-            else:
-                client.mark_trial_failed(running[0])
-                statuses[running[0]] = "FAILED"
-            for index, point in new.items():
-                check(configs, point)
-                arms[index], statuses[index] = client.space.flatten(point), "RUNNING"
-            counts[str(call)] += 1
-            held = {
-                i: (t.arms[0].parameters, t.status.name)
-                for i, t in client._experiment.trials.items()
-            }
-            if held != {index: (arms[index], statuses[index]) for index in arms}:
-                raise AssertionError(f"A trial was lost or changed by {call!r} under seed {seed}.")
-    fallbacks = (am.ManifoldWarning, OptimizationWarning)
-    counts["fallbacks"] = sum(issubclass(warning.category, fallbacks) for warning in caught)
-    return counts
+            run.step()
+    run.counts["fallbacks"] = sum(" failed" in str(warning.message) for warning in caught)
+    return run.counts

@@ -1,48 +1,49 @@
-"""Ax adapters that check the experiment against the space, and keep bad data from the models."""
+"""Ax adapters that read an experiment straight into tensors.
+
+Ax's own pipeline passes all data through pandas and copies the search space for each transform,
+which costs more than a fit. It also fills dependent parameters in at random.
+"""
 
 from __future__ import annotations
 
+import time
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
-from functools import wraps
+from collections.abc import Iterator, Sequence
+from functools import cached_property, wraps
 from typing import Any
 
 import numpy as np
 import torch
-from ax.adapter.adapter_utils import extract_search_space_digest
-from ax.adapter.base import GenResults
-from ax.adapter.data_utils import ExperimentData
+from ax.adapter.adapter_utils import array_to_observation_data
+from ax.adapter.base import Adapter, gen_arms
+from ax.adapter.data_utils import DataLoaderConfig, ExperimentData, extract_experiment_data
 from ax.adapter.random import RandomAdapter
 from ax.adapter.torch import TorchAdapter
-from ax.adapter.transforms.base import Transform
-from ax.adapter.transforms.derelativize import Derelativize
-from ax.adapter.transforms.map_key_to_float import MapKeyToFloat
-from ax.core import Data, Experiment, GeneratorRun, ObservationFeatures, SearchSpace
-from ax.core.data import MAP_KEY
+from ax.core import Arm, Data, Experiment, GeneratorRun, ObservationFeatures, SearchSpace
+from ax.core.observation import ObservationData
 from ax.core.optimization_config import OptimizationConfig
+from ax.core.trial_status import TrialStatus
+from ax.core.types import TModelPredictArm
+from ax.exceptions.core import DataRequiredError
+from botorch.utils.datasets import SupervisedDataset
+from torch import Tensor
 
-from ax_manifold.errors import ManifoldInputError, ManifoldWarning
-from ax_manifold.generators.design import STATE
+from ax_manifold import checks
+from ax_manifold.errors import ManifoldInputError, ManifoldWarning, refusing
+from ax_manifold.generators.design import STATE, Request
 from ax_manifold.generators.generator import ManifoldGenerator
-from ax_manifold.generators.layout import (
-    DESIGN_TRANSFORMS,
-    check_search_space,
-    column_order,
-    has_effect,
-    usable_rows,
-)
+from ax_manifold.generators.goals import Goals, needed_metrics, read_goals
+from ax_manifold.generators.history import History
+from ax_manifold.generators.layout import check_not_empty
 from ax_manifold.generators.methods import method_named
 from ax_manifold.generators.outcomes import StandardizeOutcomes
+from ax_manifold.generators.recommendation import Estimates, in_domain, recommendable
+from ax_manifold.generators.support import check_supported
+from ax_manifold.objectives import constraint_on
 from ax_manifold.record import space_of
 from ax_manifold.space import ManifoldSpace
 
-MODEL_TRANSFORMS: list[type[Transform]] = [
-    MapKeyToFloat,
-    *DESIGN_TRANSFORMS,
-    Derelativize,
-    StandardizeOutcomes,
-]
-NEED_DATA = (MapKeyToFloat, Derelativize, StandardizeOutcomes)
+Pending = dict[str, list[ObservationFeatures]]
 RECENT_FAILURES = 16
 
 
@@ -54,243 +55,397 @@ def _states(experiment: Experiment) -> Iterator[tuple[GeneratorRun, dict[str, An
                 yield run, state
 
 
-def _join(experiment: Experiment, generator: Any) -> None:
-    space = generator.space or space_of(experiment)
-    if space is None and method_named(generator.method_name).needs_space:
-        raise ManifoldInputError(
-            f"{generator.method_name} must know the manifolds. Pass "
-            'generator_kwargs={"space": ManifoldSpace([...])}.'
-        )
-    space = space or ManifoldSpace([])
-    check_search_space(space, experiment.search_space)
-    latest = next((state for _, state in _states(experiment)), {})
-    generator.join(space, latest, None if MAP_KEY in experiment.parameters else MAP_KEY)
+class _Direct(Adapter):
+    """What both adapters share. Ax's tables are built only when one of its own tools asks.
 
+    Attributes:
+        history: The trials as they were at the last fit.
+    """
 
-def _slimmed(run: GeneratorRun) -> GeneratorRun:
-    """Ax copies the search space into each run, which would be most of a snapshot."""
-    run._search_space = None
-    return run
+    generator: Any
+    parameters: list[str]
 
-
-class DesignAdapter(RandomAdapter):
-    """Adapts `DesignGenerator`."""
-
-    @wraps(RandomAdapter.__init__)  # type: ignore[misc]  # Ax reads the signature
-    def __init__(self, **kwargs: Any) -> None:
-        _join(kwargs["experiment"], kwargs["generator"])
-        kwargs["generator"].center &= not kwargs["experiment"].trials  # as in Ax
-        super().__init__(**kwargs)
-
-    def _compute_in_design(
-        self, search_space: SearchSpace, experiment_data: ExperimentData
-    ) -> list[bool]:
-        return [False] * len(experiment_data.arm_data)  # a design reads no data
-
-    def _gen(self, n: int, search_space: SearchSpace, *args: Any, **kwargs: Any) -> GenResults:
-        # Collecting all earlier arms is slow, and a continuous design never repeats itself.
-        ranges = search_space.range_parameters.values()
-        fixed = kwargs["fixed_features"].parameters if kwargs.get("fixed_features") else {}
-        self.generator.deduplicate = all(
-            p.cardinality() < np.inf or p.name in fixed for p in ranges
-        )
-        return super()._gen(n, search_space, *args, **kwargs)
-
-    @wraps(RandomAdapter.gen)
-    def gen(self, *args: Any, **kwargs: Any) -> GeneratorRun:
-        return _slimmed(super().gen(*args, **kwargs))
-
-
-class ManifoldAdapter(TorchAdapter):
-    """Adapts `ManifoldGenerator`. It also works before there are data."""
-
-    generator: ManifoldGenerator
-
-    @wraps(TorchAdapter.__init__)  # type: ignore[misc]  # Ax reads the signature
-    def __init__(self, **kwargs: Any) -> None:
-        _join(kwargs["experiment"], kwargs["generator"])
-        self._space: ManifoldSpace = kwargs["generator"].space
-        # Ax would stretch the ranges over any trial outside them, and an embedding with them.
-        kwargs["expand_model_space"] = False
-        self._own_goal = kwargs.get("optimization_config") is not None
-        super().__init__(**kwargs)
+    def _open(
+        self,
+        experiment: Experiment,
+        generator: Any,
+        search_space: SearchSpace | None = None,
+        data: Data | None = None,
+        optimization_config: OptimizationConfig | None = None,
+        data_loader_config: DataLoaderConfig | None = None,
+        torch_device: torch.device | None = None,
+        default_model_gen_options: Any = None,
+        fit_tracking_metrics: bool = True,
+        **others: Any,
+    ) -> None:
+        self._data_loader_config = data_loader_config or DataLoaderConfig()
+        ignored = [name for name in ("transforms", "transform_configs") if others.get(name)]
+        ignored += ["latest_rows_per_group"] * (self._data_loader_config.latest_rows_per_group != 1)
+        if ignored:
+            message = f"{ignored} do not apply to these generators, and are ignored."
+            warnings.warn(message, ManifoldWarning, stacklevel=2)
+        space = generator.space or space_of(experiment)
+        if space is None and method_named(generator.method_name).needs_space:
+            raise ManifoldInputError(
+                f"{generator.method_name} must know the manifolds. Pass "
+                'generator_kwargs={"space": ManifoldSpace([...])}.'
+            )
+        self._space: ManifoldSpace = space or ManifoldSpace([])
+        generator.join(self._space, next((state for _, state in _states(experiment)), {}))
+        self.generator, self.device, self._experiment = generator, torch_device, experiment
+        self._own_goal, self._fit_tracking_metrics = optimization_config, fit_tracking_metrics
+        self._own_space = None if search_space is experiment.search_space else search_space
+        self._default_model_gen_options = default_model_gen_options or {}
+        self._generator_key = self._generator_kwargs = self._adapter_kwargs = None
+        self.transforms, self.outcomes = {}, []
+        self.fit_time = self.fit_time_since_gen = 0.0
+        start = time.monotonic()
+        history, search_space = self._process_and_transform_data(experiment, data)
+        self._fit_if_implemented(search_space, history, time.monotonic() - start)
 
     def _process_and_transform_data(
         self, experiment: Experiment, data: Data | None = None
-    ) -> tuple[ExperimentData, SearchSpace]:
-        # Ax reuses an adapter between a prediction and the next suggestion, goal and all.
-        if not self._own_goal and self._optimization_config is not experiment.optimization_config:
-            self._optimization_config, self._last_experiment_data = (
-                experiment.optimization_config,
-                None,
-            )
-            self.is_moo_problem = experiment.is_moo_problem
-        return super()._process_and_transform_data(experiment, data)
+    ) -> tuple[Any, SearchSpace]:
+        """Read the experiment anew. Ax reuses an adapter between a prediction and a suggestion."""
+        self._search_space = self._model_space = self._own_space or experiment.search_space
+        self._optimization_config = self._own_goal or experiment.optimization_config
+        self.is_moo_problem = bool(
+            self._optimization_config and self._optimization_config.is_moo_problem
+        )
+        check_supported(self._space, self._search_space, self._optimization_config)
+        statuses = self._data_loader_config.statuses_to_fit_map_metric
+        self._data = experiment.data if data is None else data
+        self.history = History(experiment, self._space, self._search_space, self._data, statuses)
+        self.columns = self.history.columns
+        self.parameters = self.columns.names
+        for name in ("_training_data", "_status_quo"):
+            vars(self).pop(name, None)
+        return self.history, self._search_space
 
-    def goals(self) -> dict[str, int]:
-        """1 for each metric that is maximised, and -1 for each that is minimised."""
-        config = self._optimization_config
-        weights = config.objective.metric_weights if config else ()
-        return {metric: 1 if weight > 0 else -1 for metric, weight in weights}
+    @cached_property
+    def _training_data(self) -> ExperimentData:  # type: ignore[override]
+        table = extract_experiment_data(self._experiment, self._data_loader_config, self._data)
+        results = table.observation_data.sort_index().replace([np.inf, -np.inf], np.nan)
+        if not results.empty:
+            names = results.columns.get_level_values(1)
+            results = results.loc[:, names.isin(self.outcomes) | ~names.isin(results["mean"])]
+            results = results[results["mean"].notna().any(axis=1)] if self.outcomes else results[:0]
+        kept = {key[:2] for key in results.index}.intersection(self.history.keys)
+        arms = table.arm_data.sort_index()
+        return ExperimentData(arms[[key in kept for key in arms.index]], results)
 
-    def limits(self) -> dict[str, list[float]]:
-        """The absolute bounds that constraints put on each metric."""
-        limits: dict[str, list[float]] = {}
-        for each in self._optimization_config.all_constraints if self._optimization_config else ():
-            for metric in each.metric_signatures:
-                limits.setdefault(metric, []).append(np.inf if each.relative else each.bound)
-        return limits
+    @property
+    def training_in_design(self) -> list[bool]:
+        """Ax recommends from these trials. The model learns from the others too."""
+        history = self.history
+        inside = in_domain(history, self.columns.domain()) & history.having(TrialStatus.COMPLETED)
+        keys = {key for key, good in zip(history.keys, inside, strict=True) if good}
+        return [key in keys for key in self._training_data.arm_data.index]
 
-    def _set_and_filter_training_data(
-        self, experiment_data: ExperimentData, search_space: SearchSpace
-    ) -> ExperimentData:
-        arms, table = experiment_data.arm_data, experiment_data.observation_data
-        arms, table = arms.sort_index(), table.sort_index()  # the newest last, whatever the store
-        if not table.empty and not np.isfinite(table["mean"].to_numpy(float)).all():
-            table = table.replace([np.inf, -np.inf], np.nan)
-            empty = table["mean"].columns[table["mean"].isna().all()]
-            table = table.drop(columns=[(kind, name) for kind in ("mean", "sem") for name in empty])
-            table = table[table["mean"].notna().any(axis=1)] if "mean" in table else table.iloc[:0]
-            kept = arms.index.get_level_values(0).isin(table.index.get_level_values(0))
-            arms = arms[kept]
-        return super()._set_and_filter_training_data(ExperimentData(arms, table), search_space)
+    def get_training_data(self, filter_in_design: bool = False) -> ExperimentData:
+        arms, results = self._training_data.arm_data, self._training_data.observation_data
+        arms = arms[self.training_in_design] if filter_in_design and len(arms) else arms
+        kept = set(arms.index)
+        return ExperimentData(arms.copy(), results.loc[[key[:2] in kept for key in results.index]])
 
-    def _compute_in_design(
-        self, search_space: SearchSpace, experiment_data: ExperimentData
-    ) -> list[bool]:
-        arms = experiment_data.arm_data
-        backfilled = any(p.backfill_value is not None for p in search_space.parameters.values())
-        if search_space.is_hierarchical or backfilled:
-            usable = np.array(super()._compute_in_design(search_space, experiment_data), dtype=bool)
-        else:
-            usable = usable_rows(search_space, arms).to_numpy(dtype=bool, copy=True)
-        for name, config in self._space.manifolds.items():
-            x = torch.tensor(
-                arms.reindex(columns=list(config.components)).to_numpy(float).copy()
-            ).nan_to_num()
-            off = usable & (config.manifold.defect(x) > config.manifold.rounding_error(x)).numpy()
-            if off.any():
-                warnings.warn(
-                    f"Trials {arms.index[off].get_level_values(0).tolist()} lie off the manifold "
-                    f"of parameter {name!r}, so the model sets them aside. To use their results, "
-                    "attach them again with the values that were really run.",
-                    ManifoldWarning,
-                    stacklevel=2,
+    @cached_property
+    def _status_quo(self) -> Any:
+        Adapter._set_status_quo(self, self._experiment)
+        return vars(self)["_status_quo"]
+
+    @property
+    def status_quo_name(self) -> str | None:
+        return self._experiment.status_quo and self._experiment.status_quo.name  # type: ignore[return-value]
+
+    @property
+    def metric_signatures(self) -> set[str]:
+        return set(self.outcomes)
+
+    _metric_signatures = metric_signatures  # type: ignore[assignment]
+
+    def _transform_observation_features(self, features: Sequence[ObservationFeatures]) -> Tensor:
+        x = self.columns.encode([each.parameters for each in features])
+        for each, row in zip(features, x, strict=True):
+            if bad := [n for n, v in zip(self.parameters, row.tolist(), strict=False) if v != v]:
+                raise ManifoldInputError(
+                    f"Parameter {bad[0]!r} is missing or not valid in {each.parameters!r:.200}."
                 )
-            usable &= ~off
-        return usable.tolist()
+            step = (each.metadata or {}).get("step", np.nan)
+            if self.columns.progression and step == step:
+                row[-1] = step
+        return x.to(self.device)
 
-    def _has_data(self, experiment_data: ExperimentData) -> bool:
-        """Whether every metric that the optimisation reads has been observed."""
-        if experiment_data.observation_data.empty:
-            return False
-        observed = experiment_data.observation_data["mean"].notna().any()
-        return all(observed.get(metric, False) for metric in (*self.goals(), *self.limits()))
-
-    def _transform_data(
+    def _request(
         self,
-        experiment_data: ExperimentData,
-        search_space: SearchSpace,
-        transforms: Sequence[type[Transform]] | None,
-        transform_configs: Mapping[str, Any],
-        assign_transforms: bool = True,
-    ) -> tuple[ExperimentData, SearchSpace]:
-        if assign_transforms:
-            self.transforms.clear()
-            transforms = [each for each in transforms or () if has_effect(each, search_space)]
-            if not self._has_data(experiment_data):
-                transforms = [each for each in transforms if not issubclass(each, NEED_DATA)]
-        return super()._transform_data(
-            experiment_data, search_space, transforms, transform_configs, assign_transforms
-        )
-
-    def _fit(
-        self, search_space: SearchSpace, experiment_data: ExperimentData, **kwargs: Any
-    ) -> None:
-        # Databases return parameters in any order, and sums depend on it in their last digits.
-        columns = search_space.parameters
-        columns.update({name: columns.pop(name) for name in column_order(self._space, columns)})
-        if not self._has_data(experiment_data):
-            self.parameters, self._last_experiment_data = list(search_space.parameters), None
-            self.generator.fit([], extract_search_space_digest(search_space, self.parameters))
-            return
-        goals = self.goals()
-        super()._fit(
-            search_space,
-            experiment_data,
-            goals=goals if len(goals) == 1 and not self.limits() else {},
-        )
-
-    def _gen(  # type: ignore[override]
-        self,
-        n: int,
-        search_space: SearchSpace,
-        pending_observations: dict[str, list[ObservationFeatures]],
-        fixed_features: ObservationFeatures | None,
-        model_gen_options: Any = None,
-        optimization_config: OptimizationConfig | None = None,
-    ) -> GenResults:
-        if not self.generator.fits and optimization_config is not None:
-            self.outcomes = sorted({*self.goals(), *self.limits()})
-            # A design needs no constraints on outcomes, and relative ones have no value yet.
-            optimization_config = optimization_config.clone_with_args(outcome_constraints=[])
-        pending = {name: pending_observations.get(name, []) for name in self.outcomes}
-        results = super()._gen(
-            n, search_space, pending, fixed_features, model_gen_options, optimization_config
-        )
-        for features in filter(
-            None, [*results.observation_features, results.best_observation_features]
-        ):
-            features.parameters = {
-                name: features.parameters[name] for name in search_space.parameters
-            }
-        return results
-
-    def _fruitless(self) -> list[ObservationFeatures]:
-        """Recent trials that failed or gave NaN. Ax would suggest such a point again and again."""
-        table, fitted = self._training_data.observation_data, set()
-        if not table.empty:
-            complete = table["mean"].reindex(columns=list(self.goals())).notna().all(axis=1)
-            fitted = set(table.index[complete].get_level_values(0))
-        ended = [
-            trial
-            for index, trial in sorted(self._experiment.trials.items())
-            if index not in fitted and (trial.status.is_failed or trial.status.is_completed)
-        ]
-        arms = [arm for trial in ended[-RECENT_FAILURES:] for arm in trial.arms]
-        continuous = any(
-            p.cardinality() == np.inf for p in self._search_space.range_parameters.values()
-        )
-        return [
-            ObservationFeatures.from_arm(arm)
-            for arm in arms
-            if continuous and self._search_space.check_membership(arm.parameters)
-        ]
+        search_space: SearchSpace | None,
+        config: OptimizationConfig | None,
+        pending: Pending | None,
+        fixed: ObservationFeatures | None,
+        options: Any = None,
+    ) -> Request:
+        if search_space is not None and search_space != self._search_space:
+            raise ManifoldInputError(
+                "gen cannot narrow the search space. Use fixed_features, or narrow the configs."
+            )
+        history, needed = self.history, needed_metrics(config or self._optimization_config)
+        domain = self.columns.domain(fixed.parameters if fixed else None)
+        check_not_empty(domain)
+        lists = [each for metric, each in (pending or {}).items() if metric in needed or not needed]
+        waiting = self.columns.encode([each.parameters for group in lists for each in group])
+        waiting = waiting[waiting.isfinite().all(-1)].unique(dim=0)
+        objectives = [metric in needed for metric in history.metrics]
+        without_result = np.isnan(history.means[:, objectives]).all(1)
+        failed = history.having(TrialStatus.FAILED, TrialStatus.COMPLETED) & without_result
+        tensors = history.x[history.readable], waiting, history.x[failed][-RECENT_FAILURES:]
+        tried, waiting, failures = (each.to(self.device) for each in tensors)
+        options = self._default_model_gen_options | (options or {})
+        return Request(domain, tried, waiting, failures, options)
 
     def gen(
         self,
         n: int,
         search_space: SearchSpace | None = None,
         optimization_config: OptimizationConfig | None = None,
-        pending_observations: dict[str, list[ObservationFeatures]] | None = None,
+        pending_observations: Pending | None = None,
         fixed_features: ObservationFeatures | None = None,
         model_gen_options: Any = None,
     ) -> GeneratorRun:
-        if search_space is not None and search_space != self._search_space:
-            raise ManifoldInputError(
-                "gen cannot narrow the search space. Use fixed_features, or narrow the configs."
+        with refusing():
+            n = checks.whole_number("n", n, 1, checks.MOST_AT_ONCE)
+        start = time.monotonic()
+        request = self._request(
+            search_space,
+            optimization_config,
+            pending_observations,
+            fixed_features,
+            model_gen_options,
+        )
+        x, details = self._suggest(n, request, optimization_config)
+        features = [ObservationFeatures(self.columns.decode(row)) for row in x.tolist()]
+        run = GeneratorRun(
+            gen_arms(features, self._experiment.arms_by_signature)[0],
+            fit_time=self.fit_time_since_gen,
+            gen_time=time.monotonic() - start,
+            generator_key=self._generator_key,
+            generator_kwargs=self._generator_kwargs,
+            adapter_kwargs=self._adapter_kwargs,
+            generator_state_after_gen=self._get_serialized_model_state(),
+            **details,
+        )
+        self.fit_time_since_gen = 0.0
+        return run
+
+    def _suggest(
+        self, n: int, request: Request, config: OptimizationConfig | None
+    ) -> tuple[Tensor, dict[str, Any]]:
+        """`n x width` points, and further arguments of their `GeneratorRun`."""
+        return self.generator.design(self.columns.layout, n, request), {}
+
+
+class DesignAdapter(_Direct, RandomAdapter):
+    """Adapts `DesignGenerator`."""
+
+    @wraps(RandomAdapter.__init__)  # type: ignore[misc]  # Ax reads the signature
+    def __init__(self, **kwargs: Any) -> None:
+        kwargs["generator"].center &= not kwargs["experiment"].trials  # as in Ax
+        self._open(**kwargs)
+
+    def _fit(self, search_space: SearchSpace, experiment_data: Any) -> None:
+        """A design reads no results."""
+
+
+class ManifoldAdapter(_Direct, TorchAdapter):
+    """Adapts `ManifoldGenerator`. It also works before there are data."""
+
+    generator: ManifoldGenerator
+
+    @wraps(TorchAdapter.__init__)  # type: ignore[misc]  # Ax reads the signature
+    def __init__(self, **kwargs: Any) -> None:
+        self._open(**kwargs)
+
+    def goals(self, config: OptimizationConfig | None = None) -> Goals:
+        """The goals over the history's metrics, in the user's units."""
+        config = config or self._optimization_config
+        if missing := needed_metrics(config) - set(self.history.metrics):
+            raise DataRequiredError(f"Metrics {sorted(missing)} have no result yet.")
+        return read_goals(config, self.history.metrics, self.history.baseline)
+
+    def _fit(self, search_space: SearchSpace, experiment_data: Any, **kwargs: Any) -> None:
+        history, needed = self.history, needed_metrics(self._optimization_config)
+        if not history.metrics or not needed <= set(history.metrics):
+            self.outcomes, self.transforms = [], {}
+            self.generator.fit([], self.columns, None)
+            return
+        goals = self.goals()
+        # Ax cannot cross-validate a tracking metric that has a single result.
+        tracked = ((~np.isnan(history.means)).sum(0) > 1) & self._fit_tracking_metrics
+        self._modelled = np.flatnonzero(goals.used | tracked)
+        self.outcomes = [history.metrics[column] for column in self._modelled]
+        means, sems = history.means[:, self._modelled], history.sems[:, self._modelled]
+        self._scaling = StandardizeOutcomes(self.outcomes, means, sems, self._narrowed(goals))
+        self.transforms = {"StandardizeOutcomes": self._scaling}
+        self.generator.fit(self._datasets(history.readable), self.columns, self._scaled(goals))
+
+    def _narrowed(self, goals: Goals) -> Goals:
+        weights, matrix = goals.weights[:, self._modelled], goals.matrix[:, self._modelled]
+        if goals.used.sum() > goals.used[self._modelled].sum():
+            raise DataRequiredError("The optimization reads a metric that has no model.")
+        return goals._replace(weights=weights, matrix=matrix)
+
+    def _scaled(self, goals: Goals) -> Goals:
+        """The goals as the generator's models see them."""
+        return self._narrowed(goals).standardized(self._scaling.center, self._scaling.scale)
+
+    def _datasets(self, chosen: np.ndarray) -> list[SupervisedDataset]:
+        datasets, names = [], self.columns.digest().feature_names
+        trials = torch.tensor([index for index, _ in self.history.keys])
+        for position, column in enumerate(self._modelled):
+            y, sems = self._scaling.means[:, position], self._scaling.sems[:, position]
+            rows = chosen & ~np.isnan(y)
+            y, variances = (torch.from_numpy(v[rows, None]).to(self.device) for v in (y, sems**2))
+            datasets.append(
+                SupervisedDataset(
+                    self.history.inputs(column)[rows].to(self.device),
+                    y,
+                    feature_names=names,
+                    outcome_names=[self.outcomes[position]],
+                    Yvar=None if variances.isnan().all() else variances,
+                    group_indices=trials[rows],
+                )
             )
-        pending, fruitless = dict(pending_observations or {}), self._fruitless()
-        for metric in self.goals():
-            pending[metric] = [*pending.get(metric, []), *fruitless]
-        run = super().gen(n, None, optimization_config, pending, fixed_features, model_gen_options)
+        return datasets
+
+    def estimate(self, x: Tensor) -> tuple[np.ndarray, np.ndarray]:
+        """`n x metrics` means and variances in the user's units, NaN for a metric with no model."""
+        means, variances = np.full((2, len(x), len(self.history.metrics)), np.nan)
+        mean, covariance = self.generator.predict(x.to(self.device))
+        center, scale = self._scaling.center, self._scaling.scale
+        means[:, self._modelled] = center + scale * mean.numpy()
+        variances[:, self._modelled] = scale**2 * covariance.diagonal(dim1=-2, dim2=-1).numpy()
+        return means, variances
+
+    def recommendable(
+        self, config: OptimizationConfig | None = None, fixed: ObservationFeatures | None = None
+    ) -> Estimates:
+        """The trials that may be recommended, ranked by the model if there is one."""
+        domain = self.columns.domain(fixed.parameters if fixed else None)
+        predict = self.estimate if self.can_predict else None
+        return recommendable(self.history, self.goals(config), domain, predict)
+
+    def _as_prediction(self, means: Any, variances: Any) -> Any:
+        pairs = [(self.history.metrics[column], column) for column in self._modelled]
+        zero = np.zeros_like(means[..., 0]).tolist()
+        return {name: means[..., i].tolist() for name, i in pairs}, {
+            name: {other: variances[..., i].tolist() if i == j else zero for other, j in pairs}
+            for name, i in pairs
+        }
+
+    def _suggest(
+        self, n: int, request: Request, config: OptimizationConfig | None
+    ) -> tuple[Tensor, dict[str, Any]]:
+        if not self.can_predict:
+            return super()._suggest(n, request, config)
+        goals = self.goals(config)
+        goals.check_baseline()
+        x, metadata = self.generator.suggest(n, request, self._scaled(goals))
         # Only the newest fit is ever started from.
         own = (
-            state
-            for old, state in _states(self._experiment)
-            if old._generator_key == run._generator_key
+            s for run, s in _states(self._experiment) if run._generator_key == self._generator_key
         )
         for age, state in enumerate(own):
-            if age > 0:
-                state.pop("memory", None)
-        return _slimmed(run)
+            if age > 0 and state.pop("memory", None) is None:
+                break
+        return x, {
+            "gen_metadata": metadata,
+            "model_predictions": self._as_prediction(*self.estimate(x)),
+            "best_arm_predictions": self.model_best_point(optimization_config=config),
+        }
+
+    def model_best_point(
+        self,
+        search_space: SearchSpace | None = None,
+        optimization_config: OptimizationConfig | None = None,
+        pending_observations: Pending | None = None,
+        fixed_features: ObservationFeatures | None = None,
+        model_gen_options: Any = None,
+    ) -> tuple[Arm, TModelPredictArm | None] | None:
+        if not self.can_predict or len(self.goals(optimization_config).weights) != 1:
+            return None
+        rows, means, variances = self.recommendable(optimization_config, fixed_features)
+        if len(rows) == 0:
+            return None
+        arm = self._experiment.arms_by_name[self.history.keys[rows[0]][1]]
+        return arm.clone(), self._as_prediction(means[0], variances[0])
+
+    def infer_objective_thresholds(
+        self,
+        search_space: SearchSpace | None = None,
+        optimization_config: OptimizationConfig | None = None,
+        fixed_features: ObservationFeatures | None = None,
+    ) -> list[Any]:
+        """Thresholds beyond every result, so that they hide no part of a front."""
+        config = optimization_config or self._optimization_config
+        assert config is not None
+        self.goals(config)
+        thresholds = []
+        for name, (metric, weight) in zip(
+            config.objective.metric_names, config.objective.metric_weights, strict=True
+        ):
+            gains = np.sign(weight) * self.history.means[:, self.history.metrics.index(metric)]
+            worst, extent = np.nanmin(gains), np.nanmax(gains) - np.nanmin(gains)
+            bound = np.sign(weight) * (worst - 0.1 * (extent or abs(worst) or 1.0))
+            thresholds.append(constraint_on(name, metric, ">=" if weight > 0 else "<=", bound))
+        return thresholds
+
+    def _predict(
+        self,
+        observation_features: list[ObservationFeatures],
+        use_posterior_predictive: bool = False,
+    ) -> list[ObservationData]:
+        if not self.can_predict:
+            raise NotImplementedError("There is no model yet.")
+        x = self._transform_observation_features(observation_features)
+        means, covariances = self.generator.predict(x, use_posterior_predictive)
+        return array_to_observation_data(means.numpy(), covariances.numpy(), self.outcomes)
+
+    def _cross_validate(
+        self,
+        search_space: SearchSpace,
+        cv_training_data: ExperimentData,
+        cv_test_points: list[ObservationFeatures],
+        use_posterior_predictive: bool = False,
+    ) -> list[ObservationData]:
+        held_out = set(self.get_training_data(True).arm_data.index) - set(
+            cv_training_data.arm_data.index
+        )
+        kept = self.history.readable & [key not in held_out for key in self.history.keys]
+        x = self._transform_observation_features(cv_test_points)
+        means, covariances = self.generator.cross_validate(
+            self._datasets(kept), x, self.columns.digest(), use_posterior_predictive
+        )
+        return array_to_observation_data(means.numpy(), covariances.numpy(), self.outcomes)
+
+    def evaluate_acquisition_function(
+        self,
+        observation_features: list[ObservationFeatures] | list[list[ObservationFeatures]],
+        search_space: SearchSpace | None = None,
+        optimization_config: OptimizationConfig | None = None,
+        pending_observations: Pending | None = None,
+        fixed_features: ObservationFeatures | None = None,
+        acq_options: dict[str, Any] | None = None,
+    ) -> list[float]:
+        """The function that the next suggestion maximises, at points or at batches of them."""
+        if not self.can_predict:
+            raise DataRequiredError("There is no model yet. Complete some trials first.")
+        if acq_options:
+            raise ManifoldInputError(
+                f"acq_options {list(acq_options)} do not apply. Leave them out."
+            )
+        request = self._request(
+            search_space, optimization_config, pending_observations, fixed_features
+        )
+        batches = [each if isinstance(each, list) else [each] for each in observation_features]
+        goals = self._scaled(self.goals(optimization_config))
+        return self.generator.score(
+            [self._transform_observation_features(batch) for batch in batches], request, goals
+        )

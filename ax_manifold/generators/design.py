@@ -3,18 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
-import numpy as np
 import torch
-from ax.core.search_space import SearchSpaceDigest
 from ax.exceptions.core import SearchSpaceExhausted
 from ax.generators.base import Generator
 from torch import Tensor
 from torch.quasirandom import SobolEngine
 
-from ax_manifold.errors import ManifoldInputError
-from ax_manifold.generators.layout import Layout, check_not_empty
+from ax_manifold import checks
+from ax_manifold.errors import ManifoldInputError, refusing
+from ax_manifold.generators.layout import Layout
 from ax_manifold.generators.methods import METHODS, Method, check_options, random_stream
 from ax_manifold.manifolds import Product
 from ax_manifold.manifolds.linalg import uniform
@@ -25,11 +24,31 @@ from ax_manifold.space import ManifoldSpace
 STATE = "manifold_state"
 
 
+class Request(NamedTuple):
+    """Where the next points may lie.
+
+    Attributes:
+        domain: The search space, with its constraints and any fixed values.
+        tried: `n x width` points of all trials, whatever became of them.
+        pending: Those that await a result, and those of the batch so far.
+        failed: Those that gave none.
+        options: Ax's `model_gen_options`.
+    """
+
+    domain: Product
+    tried: Tensor
+    pending: Tensor
+    failed: Tensor
+    options: Mapping[str, Any]
+
+
 class Sequenced:
     """A generator whose randomness is a function of a seed and the count of points so far.
 
     Ax hands each generator the state of its node's last run, which is all that resuming needs.
     """
+
+    center = False
 
     def _configure(
         self,
@@ -45,13 +64,13 @@ class Sequenced:
         self._seed, self._state = seed, dict(state or {})
         self.count: int = self._state.get("count", 0)
 
-    def join(
-        self, space: ManifoldSpace, latest: Mapping[str, Any], progression: str | None
-    ) -> None:
+    def join(self, space: ManifoldSpace, latest: Mapping[str, Any]) -> None:
         """Take the experiment's space, and carry on from its `latest` state, of whichever node."""
-        self.space, self._progression = space, progression
+        self.space = space
         self.options = check_options(self.method_name, space, self._options)
-        self.count = max(self.count, latest.get("count", 0))
+        with refusing():
+            count = max(self.count, latest.get("count", 0))
+            self.count = checks.whole_number("The stored count of points", count, 0, 10**7)
         seeds = (self._seed, self._state.get("seed"), latest.get("seed"))
         seed = next((each for each in seeds if each is not None), None)
         # As for Ax's Sobol, a client's random_seed reaches us through torch's global generator.
@@ -60,16 +79,12 @@ class Sequenced:
     def _get_state(self) -> dict[str, Any]:
         return {STATE: {"seed": self.seed, "count": self.count}}
 
-    def _method(self, digest: SearchSpaceDigest) -> Method:
-        assert self.space is not None
-        return METHODS[self.method_name](
-            Layout(self.space, digest, self._progression), self.options, self.seed
-        )
+    def _method(self, layout: Layout) -> Method:
+        return METHODS[self.method_name](layout, self.options, self.seed)
 
-    def _design(
-        self, method: Method, domain: Product, n: int, taken: Tensor, center: bool
-    ) -> Tensor:
-        """The next `n x width` points of a scrambled Sobol sequence, apart from `taken` ones."""
+    def design(self, layout: Layout, n: int, request: Request) -> Tensor:
+        """The next `n x width` points of a scrambled Sobol sequence, without repeats."""
+        method, domain = self._method(layout), request.domain
         generator = random_stream(self.seed, 1, self.count)
         embedding = method.fixed_embedding(domain)
         width = domain.unit_width if embedding is None else embedding.latent.unit_width
@@ -79,9 +94,11 @@ class Sequenced:
         else:
             unit = uniform(n, width, generator=generator)
         points = domain.snap((embedding or domain).design(unit, generator))
-        if center and self.count == 0 and (middle := domain.center()) is not None:
+        if self.center and self.count == 0 and (middle := domain.center()) is not None:
             points[0] = middle
-        search, taken = Search(method.layout.manifold, domain, generator, Effort()), taken.cpu()
+        points, taken = domain.canonical(points), torch.cat([request.tried, request.pending]).cpu()
+        # A design may be as dense as it is asked to be, so only exact repeats are replaced.
+        search = Search(layout.manifold, domain, generator, Effort(), least_gap=1e-6)
         for row in range(n):
             others = torch.cat([taken, points[:row]])
             if not search.usable(points[row : row + 1], others, others[:0]):
@@ -90,7 +107,7 @@ class Sequenced:
                 except DomainExhausted as error:
                     raise SearchSpaceExhausted(str(error)) from None
         self.count += n
-        return domain.canonical(points)
+        return points
 
 
 class DesignGenerator(Sequenced, Generator):
@@ -107,7 +124,6 @@ class DesignGenerator(Sequenced, Generator):
     """
 
     can_predict = can_model_in_sample = False
-    deduplicate = True
 
     def __init__(
         self,
@@ -122,20 +138,3 @@ class DesignGenerator(Sequenced, Generator):
         options = {"latent_size": latent_size, "mapping": mapping}
         self._configure(space, method, seed, manifold_state, options)
         self.center = center
-
-    def gen(
-        self,
-        n: int,
-        search_space_digest: SearchSpaceDigest,
-        linear_constraints: Any = None,
-        equality_constraints: Any = None,
-        fixed_features: dict[int, float] | None = None,
-        generated_points: np.ndarray | None = None,
-        **unused: Any,
-    ) -> tuple[np.ndarray, np.ndarray]:
-        method = self._method(search_space_digest)
-        domain = method.layout.domain(fixed_features, linear_constraints, equality_constraints)
-        check_not_empty(domain)
-        taken = np.zeros((0, domain.width)) if generated_points is None else generated_points
-        points = self._design(method, domain, n, torch.tensor(taken.astype(float)), self.center)
-        return points.numpy(), np.ones(n)

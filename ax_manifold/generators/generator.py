@@ -12,30 +12,35 @@ import torch
 from ax.core.search_space import SearchSpaceDigest
 from ax.exceptions.core import SearchSpaceExhausted
 from ax.generators.torch.botorch_modular.generator import BoTorchGenerator
-from ax.generators.torch_base import TorchGenResults, TorchOptConfig
+from ax.generators.torch_base import TorchOptConfig
 from ax.utils.common.constants import Keys
-from botorch.acquisition import qProbabilityOfImprovement, qUpperConfidenceBound
+from botorch.acquisition import (
+    AcquisitionFunction,
+    qProbabilityOfImprovement,
+    qUpperConfidenceBound,
+)
 from botorch.utils.datasets import SupervisedDataset
 from botorch.utils.sampling import manual_seed
 from linear_operator.utils.errors import NanError, NotPSDError
 from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
 
-from ax_manifold.errors import ManifoldInputError, ManifoldWarning
-from ax_manifold.generators.design import STATE, Sequenced
-from ax_manifold.generators.layout import check_not_empty
+from ax_manifold.errors import ManifoldInputError, ManifoldWarning, refusing
+from ax_manifold.generators.columns import Columns
+from ax_manifold.generators.design import STATE, Request, Sequenced
+from ax_manifold.generators.goals import Goals
 from ax_manifold.generators.methods import check_several_objectives, random_stream
 from ax_manifold.generators.surrogate import FittedSurrogate
-from ax_manifold.manifolds import Product
+from ax_manifold.manifolds import Manifold
 from ax_manifold.models.fitting import Fit, observations
 from ax_manifold.models.gp import ManifoldGP
-from ax_manifold.models.likelihood import MarginalLikelihood
+from ax_manifold.models.likelihood import MarginalLikelihood, Observations
 from ax_manifold.optim.analytic import UCB_BETA
 from ax_manifold.optim.multistart import Effort
 from ax_manifold.optim.suggest import (
     DomainExhausted,
     Search,
-    suggest_in_closed_form,
+    closed_form_score,
     suggest_with_botorch,
 )
 from ax_manifold.space import ManifoldSpace
@@ -93,128 +98,132 @@ class ManifoldGenerator(Sequenced, BoTorchGenerator):
         return {STATE: super()._get_state()[STATE] | {"memory": memory}}
 
     def fit(  # type: ignore[override]
-        self,
-        datasets: Sequence[SupervisedDataset],
-        search_space_digest: SearchSpaceDigest,
-        goals: Mapping[str, int] | None = None,
-        **unused: Any,
+        self, datasets: Sequence[SupervisedDataset], columns: Columns, goals: Goals | None
     ) -> None:
-        """Fit each outcome. `goals` gives the sign of a sole objective, which may be warped."""
-        self.method, self.fits, self._surrogate = self._method(search_space_digest), {}, None
-        self._datasets = datasets
-        goals = goals if goals and isinstance(self.acquisition, str) else {}
+        """Fit each outcome. A sole objective may be warped."""
+        self.method, self.fits, self._surrogate = self._method(columns.layout), {}, None
+        self._datasets, self._digest = datasets, columns.digest()
         try:
-            for dataset in datasets:
+            for position, dataset in enumerate(datasets):
                 (outcome,) = dataset.outcome_names
-                data = observations(dataset.X, dataset.Y, dataset.Yvar, goals.get(outcome, 0))
+                assert goals is not None
+                goal = int(goals.weights[0, position]) if self._is_closed_form(goals) else 0
+                data = observations(dataset.X, dataset.Y, dataset.Yvar, goal)
+                if replicates_disagree(columns.layout.manifold, data):
+                    data = data._replace(goal=0)
                 # Always from the stored state, so that a fit for `predict` changes no suggestion.
                 self.fits[outcome] = self.method.fit(
                     data, self._state.get("memory", {}).get(outcome, {})
                 )
             if datasets:
                 models = [fit.model() for fit in self.fits.values()]
-                self._surrogate = FittedSurrogate(models, datasets, search_space_digest)
+                self._surrogate = FittedSurrogate(models, datasets, self._digest)
         except NUMERICAL_FAILURES as error:
             self.fits = {}
             _warn_of_fallback("fit", error)
 
-    def _domain(self, config: TorchOptConfig) -> Product:
-        constraints = config.linear_constraints, config.equality_constraints
-        return self.method.layout.domain(config.fixed_features, *constraints)
+    def gen(self, *arguments: Any, **options: Any) -> Any:
+        raise NotImplementedError("Ax's search would leave the manifolds. Call the adapter's gen.")
 
-    def gen(
-        self, n: int, search_space_digest: SearchSpaceDigest, torch_opt_config: TorchOptConfig
-    ) -> TorchGenResults:
-        config, domain = torch_opt_config, self._domain(torch_opt_config)
-        check_not_empty(domain)
-        if config.is_moo:
+    def _is_closed_form(self, goals: Goals) -> bool:
+        return isinstance(self.acquisition, str) and goals.used.sum() == 1 and not len(goals.limits)
+
+    def suggest(self, n: int, request: Request, goals: Goals) -> tuple[Tensor, dict[str, Any]]:
+        """`n x width` points, and their acquisition values as the metadata of a run."""
+        if len(goals.weights) > 1:
             check_several_objectives(self.acquisition)
-        pending = self._pending(config)
-        points, values = [], []
+        values: list[float | None] = []
         for _ in range(n):
-            point, value = self._suggest(search_space_digest, config, domain, pending)
-            pending = torch.cat([pending, point])
-            points.append(point.cpu())
-            values.append(value)
-        metadata: dict[str, Any] = {Keys.EXPECTED_ACQF_VAL.value: values}
-        return TorchGenResults(torch.cat(points), torch.ones(n, dtype=torch.float64), metadata)
-
-    def _pending(self, config: TorchOptConfig) -> Tensor:
-        """Points that await an outcome which the optimisation reads."""
-        used = _used_outcomes(config)
-        lists = [
-            x for x, needed in zip(config.pending_observations or (), used, strict=False) if needed
-        ]
-        none = config.objective_weights.new_zeros(0, self.method.layout.manifold.width)
-        return torch.cat([none, *(x for x in lists if x.numel())]).unique(dim=0)
-
-    def _suggest(
-        self, digest: SearchSpaceDigest, config: TorchOptConfig, domain: Product, pending: Tensor
-    ) -> tuple[Tensor, float | None]:
-        """One `1 x width` point and its acquisition value."""
-        if self.fits:
             try:
-                point, value = self._maximize(digest, config, domain, pending)
+                point, value = self._maximize(request, goals)
                 self.count += 1
-                return point, float(value) if value.isfinite() else None
+                values.append(float(value) if value.isfinite() else None)
             except DomainExhausted as error:
                 raise SearchSpaceExhausted(str(error)) from None
             except NUMERICAL_FAILURES as error:
                 _warn_of_fallback("acquisition", error)
-        taken = torch.cat([pending, *(dataset.X for dataset in self._datasets)])
-        return self._design(self.method, domain, 1, taken, center=False).to(pending), None
+                point = self.design(self.method.layout, 1, request).to(request.pending)
+                values.append(None)
+            request = request._replace(pending=torch.cat([request.pending, point]))
+        return request.pending[-n:].cpu(), {Keys.EXPECTED_ACQF_VAL.value: values}
 
-    def _maximize(
-        self, digest: SearchSpaceDigest, config: TorchOptConfig, domain: Product, pending: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        objectives = config.objective_weights.any(0).nonzero().flatten().tolist()
+    def _plan(self, request: Request, goals: Goals) -> tuple[list[ManifoldGP], Search, int]:
+        """The models and the search for the next suggestion, and the objective that leads it."""
+        objectives = np.flatnonzero(goals.weights.any(0)).tolist()
         lead = objectives[self.count // 2 % len(objectives)]
-        models, embedding = self.method.plan(list(self.fits.values()), lead, domain, self.count)
+        fits, domain = list(self.fits.values()), request.domain
+        models, embedding = self.method.plan(fits, lead, domain, self.count)
         generator = random_stream(self.seed, 3, self.count)
-        effort = Effort(self.options.get("optimizer", "line_search"), **_effort_options(config))
-        search = Search(self.method.layout.manifold, domain, generator, effort, embedding)
-        if (
-            isinstance(self.acquisition, str)
-            and _used_outcomes(config).sum() == 1
-            and not config.outcome_constraints
-        ):
-            goal = int(config.objective_weights[0, lead].sign())
-            return suggest_in_closed_form(models[lead], goal, self.acquisition, search, pending)
+        with refusing("optimizer_kwargs"):
+            effort = Effort(
+                self.options.get("optimizer", "line_search"), **_effort_options(request)
+            )
+        return (
+            models,
+            Search(self.method.layout.manifold, domain, generator, effort, embedding),
+            lead,
+        )
 
-        fitted, self._surrogate = self._surrogate, FittedSurrogate(models, self._datasets, digest)
-        config = copy.copy(config)
-        config.pending_observations = [pending] * len(models) if len(pending) else None
+    def _maximize(self, request: Request, goals: Goals) -> tuple[Tensor, Tensor]:
+        models, search, lead = self._plan(request, goals)
+        pending = torch.cat([request.pending, request.failed])
+        if self._is_closed_form(goals):
+            goal = int(goals.weights[0, lead])
+            score, anchors = closed_form_score(
+                models[lead], goal, str(self.acquisition), request.domain, pending
+            )
+            point, value = search.best_new(score, anchors, request.tried, pending)
+            return point.unsqueeze(0), value
+        # BoTorch's samplers draw from the global generator; `manual_seed` puts it back after.
+        with manual_seed(search.generator.initial_seed()), warnings.catch_warnings():
+            warnings.simplefilter("ignore", NumericalWarning)
+            function = self._botorch_function(models, goals, pending)
+            return suggest_with_botorch(function, search, 1, request.tried, pending)
+
+    def _botorch_function(
+        self, models: Sequence[ManifoldGP], goals: Goals, pending: Tensor
+    ) -> AcquisitionFunction:
+        weights, thresholds, matrix, limits = (torch.from_numpy(part).to(pending) for part in goals)
+        config = TorchOptConfig(
+            objective_weights=weights,
+            outcome_constraints=(matrix, limits[:, None]) if len(limits) else None,
+            objective_thresholds=thresholds.nan_to_num(neginf=torch.nan)
+            if len(weights) > 1
+            else None,
+            pending_observations=[pending] * len(models) if len(pending) else None,
+        )
+        fitted = self._surrogate
+        self._surrogate = FittedSurrogate(models, self._datasets, self._digest)
         try:
-            # BoTorch's samplers draw from the global generator; `manual_seed` puts it back after.
-            with manual_seed(generator.initial_seed()), warnings.catch_warnings():
-                warnings.simplefilter("ignore", NumericalWarning)
-                function = self._instantiate_acquisition(
-                    digest, config, self._botorch_acqf_options, n=1
-                ).acqf
-                observed = torch.cat([dataset.X for dataset in self._datasets][::-1])
-                return suggest_with_botorch(function, search, 1, observed, pending)
+            options = self._botorch_acqf_options
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "To copy construct from a tensor")  # in Ax
+                return self._instantiate_acquisition(self._digest, config, options, n=1).acqf
         finally:
             self._surrogate = fitted
 
-    def best_point(
-        self, search_space_digest: SearchSpaceDigest, torch_opt_config: TorchOptConfig
-    ) -> Tensor | None:
-        """Ax's rule, the best predicted gain times the chance of feasibility, within the domain."""
-        if torch_opt_config.is_moo or not self.fits:
-            return None
-        weights = torch_opt_config.objective_weights[0].cpu()
-        x = self._datasets[int(weights.abs().argmax())].X
-        if len(x := x[self._domain(torch_opt_config).contains(x)]) == 0:
-            return None
-        means, covariances = self.predict(x)
-        gains = means @ weights
-        utility = gains - gains.min() + 1e-9 * gains.abs().max()
-        if torch_opt_config.outcome_constraints is not None:
-            matrix, limits = (part.cpu() for part in torch_opt_config.outcome_constraints)
-            deviations = (covariances.diagonal(dim1=-2, dim2=-1) @ matrix.square().T).sqrt()
-            margins = (limits.T - means @ matrix.T) / deviations.clamp_min(1e-12)
-            utility = utility.clamp_min(1e-300).log() + torch.special.log_ndtr(margins).sum(-1)
-        return x[utility.argmax()].cpu()
+    @torch.no_grad()
+    def score(self, batches: Sequence[Tensor], request: Request, goals: Goals) -> list[float]:
+        """The acquisition value of each `q x width` batch.
+
+        In closed form a batch is worth the sum of its points' gains, each given those before it.
+        """
+        models, search, lead = self._plan(request, goals)
+        pending = torch.cat([request.pending, request.failed])
+        if not self._is_closed_form(goals):
+            with manual_seed(search.generator.initial_seed()):
+                function = self._botorch_function(models, goals, pending)
+                return [float(function(batch.unsqueeze(0))) for batch in batches]
+
+        def gain(point: Tensor, earlier: Tensor) -> Tensor:
+            goal, known = int(goals.weights[0, lead]), torch.cat([pending, earlier])
+            name = str(self.acquisition)
+            return closed_form_score(models[lead], goal, name, request.domain, known)[0](
+                point[None]
+            )
+
+        gains = (torch.cat([gain(x, b[:row]) for row, x in enumerate(b)]) for b in batches)
+        return [float(each.logsumexp(0)) for each in gains]
 
     def cross_validate(
         self,
@@ -227,6 +236,9 @@ class ManifoldGenerator(Sequenced, BoTorchGenerator):
         models = []
         for fit, dataset in zip(self.fits.values(), datasets, strict=True):
             model = fit.model()
+            if len(dataset.X) == 0:  # the fold holds all of this metric's results
+                models.append(model)
+                continue
             data = observations(dataset.X, dataset.Y, dataset.Yvar, model.observations.goal)
             objective = MarginalLikelihood(copy.deepcopy(model.kernel).requires_grad_(), data)
             models.append(ManifoldGP(objective, model.hyperparameters))
@@ -237,16 +249,19 @@ class ManifoldGenerator(Sequenced, BoTorchGenerator):
         raise NotImplementedError("The components of a manifold have no importance of their own.")
 
 
-def _used_outcomes(config: TorchOptConfig) -> Tensor:
-    used = config.objective_weights.any(0)
-    return (
-        used if config.outcome_constraints is None else used | config.outcome_constraints[0].any(0)
-    )
+def replicates_disagree(manifold: Manifold, data: Observations) -> bool:
+    """Whether repeated points show noise, which a warp would distort: it favours a lucky result."""
+    group = manifold.embed(data.x).round(decimals=9).add(0.0).unique(dim=0, return_inverse=True)[1]
+    least = data.y.scatter_reduce(0, group, data.y, "amin", include_self=False)[group]
+    return bool((data.y - least).max() > 0.01 * (data.y.max() - data.y.min()))
 
 
-def _effort_options(config: TorchOptConfig) -> dict[str, Any]:
+def _effort_options(request: Request) -> dict[str, Any]:
     """The `optimizer_kwargs` that mean here what they mean to Ax."""
-    given: Any = (config.model_gen_options or {}).get(Keys.OPTIMIZER_KWARGS.value, {})
+    given: Any = request.options.get(Keys.OPTIMIZER_KWARGS.value, {})
+    if unknown := set(request.options) - {Keys.OPTIMIZER_KWARGS.value}:
+        message = f"model_gen_options {sorted(unknown)} do not apply, and are ignored."
+        warnings.warn(message, ManifoldWarning, stacklevel=2)
     if unknown := set(given) - {"num_restarts", "raw_samples"}:
         raise ManifoldInputError(
             f"optimizer_kwargs {sorted(unknown)} do not apply. Use num_restarts and raw_samples."

@@ -11,9 +11,18 @@ import geoopt
 import torch
 from torch import Tensor
 
-from ax_manifold.manifolds.linalg import dot, norm, normal, safe_sqrt, squared_distances, uniform
+from ax_manifold.manifolds.linalg import (
+    dot,
+    norm,
+    normal,
+    safe_sqrt,
+    squared_distances,
+    uniform,
+    written_error,
+)
 
 TOLERANCE = 1e-9
+RESOLUTION = 1e-4  # the share of a range below which two settings are the same experiment
 
 
 class Manifold(geoopt.Manifold):
@@ -65,6 +74,38 @@ class Manifold(geoopt.Manifold):
     def rounding_error(self, x: Tensor) -> Tensor:
         """The largest `defect` that rounding to two decimals explains: `...`."""
         return torch.full_like(x[..., 0], min(0.00501 * math.sqrt(self.width), 0.05))
+
+    def unround(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Undo the rounding of `n x width` values. Valid ones keep their bits.
+
+        Returns:
+            The point of the domain that each may have been rounded from, or else the nearest one
+            of the manifold. And `n` booleans: whether rounding explains the way to the manifold.
+        """
+        defect = self.defect(x)
+        exact = defect <= 1e-12 * x.norm(dim=-1)
+        rows = ~(exact & self.contains(x))
+        points, near = x.clone(), torch.ones_like(rows)
+        if rows.any():
+            x, error = x[rows], written_error(x[rows])
+            projected = torch.where(exact[rows, None], x, self.projx(x))
+            inside, could_be = self._rounded_from(x, projected, error)
+            points[rows] = torch.where(could_be[:, None], inside, projected)
+            reach = self.rounding_error(x).maximum(error[:, 0] * math.sqrt(self.width))
+            valid = self.defect(points[rows]) <= 1e-9 * points[rows].norm(dim=-1)
+            near[rows] = valid & (could_be | (defect[rows] <= reach))
+        return points, near
+
+    def _rounded_from(self, x: Tensor, projected: Tensor, error: Tensor) -> tuple[Tensor, Tensor]:
+        """Points of the domain near `x`, and whether an `error` in each component explains it."""
+        inside, spelled = self.confine(projected), self.canonical(x)
+        bounded = (spelled - spelled.clamp(*self.component_bounds().to(x))).abs() <= error
+        close = (inside - x).norm(dim=-1) <= 1.5 * error[:, 0] * math.sqrt(self.width)
+        return inside, bounded.all(-1) & close
+
+    def resolved(self, x: Tensor) -> Tensor:
+        """Coordinates in which no experiment tells points apart that are within one in each."""
+        return self.embed(x) / (RESOLUTION * min(self.spread, 1.0))
 
     def canonical(self, x: Tensor) -> Tensor:
         """The preferred spelling of a point that has several."""
@@ -144,6 +185,10 @@ class Manifold(geoopt.Manifold):
     def snap(self, x: Tensor) -> Tensor:
         """Round the discrete components. `contains` tells whether the result is feasible."""
         return x
+
+    def is_snapped(self, x: Tensor) -> Tensor:
+        """Whether the discrete components hold values that they can take: `...`."""
+        return torch.ones_like(x[..., 0], dtype=torch.bool)
 
     def pinned(self, x: Tensor) -> Manifold:
         """The domain in which each row of `x` keeps its discrete components."""

@@ -12,7 +12,7 @@ import torch
 from scipy.optimize import LinearConstraint, milp
 from torch import Tensor
 
-from ax_manifold.manifolds.base import TOLERANCE, Manifold
+from ax_manifold.manifolds.base import RESOLUTION, TOLERANCE, Manifold
 from ax_manifold.manifolds.linalg import TINY, as_double, normal, uniform
 from ax_manifold.manifolds.polytope import LinearConstraints, project_onto_polytope
 
@@ -22,7 +22,8 @@ class Box(Manifold):
 
     Args:
         bounds: A `size x 2` array. A range of length zero holds a fixed value.
-        levels: The allowed values of each discrete component, by position.
+        levels: The allowed values of each discrete component, by position. A `range` of
+            consecutive integers may be of any length.
         constraints: Linear constraints, in the user's units.
     """
 
@@ -38,13 +39,30 @@ class Box(Manifold):
         self.low, self.high = as_double(bounds).T.contiguous()
         self.middle = (self.low + self.high) / 2
         self.span = torch.where(self.high > self.low, self.high - self.low, 1.0)
-        self.levels = {i: as_double(list(v)).sort().values for i, v in (levels or {}).items()}
-        self.discrete, self.constraints = bool(self.levels), constraints
-        self.stepped = torch.zeros(self.width, dtype=torch.bool)
-        self.stepped[list(self.levels)] = True
+        levels = levels or {}
+        long = [
+            i for i, v in levels.items() if isinstance(v, range) and len(v) > 16 and v.step == 1
+        ]
+        self.levels = {
+            i: as_double(list(v)).sort().values for i, v in levels.items() if i not in long
+        }
+        self.discrete, self.constraints = bool(levels), constraints
+        self.stepped, self.integer = torch.zeros(2, self.width, dtype=torch.bool)
+        self.stepped[list(levels)], self.integer[long] = True, True
 
     def embed(self, x: Tensor) -> Tensor:
         return (x - self.middle.to(x)) / self.span.to(x)
+
+    @cached_property
+    def _grain(self) -> Tensor:
+        """Neighbouring levels count as far apart, however fine the grid."""
+        grain = torch.where(self.integer, 0.01, RESOLUTION * self.span)
+        for column, values in self.levels.items():
+            grain[column] = values.diff().min() / 100 if len(values) > 1 else 1.0
+        return grain
+
+    def resolved(self, x: Tensor) -> Tensor:
+        return x / self._grain.to(x)
 
     def projx(self, x: Tensor) -> Tensor:
         return x
@@ -112,7 +130,7 @@ class Box(Manifold):
         return u.masked_fill(torch.where(u < 0, x <= self.low.to(x), x >= self.high.to(x)), 0.0)
 
     def _round(self, x: Tensor) -> Tensor:
-        x = x.clone()
+        x = torch.where(self.integer.to(x.device), x.round(), x)
         for column, values in self.levels.items():
             values = values.to(x)
             between = (values[1:] + values[:-1]) / 2
@@ -125,6 +143,16 @@ class Box(Manifold):
         x = self._round(x)
         return x if self.constraints is None else self.pinned(x).confine(x)
 
+    def is_snapped(self, x: Tensor) -> Tensor:
+        return (self.logmap(x, self._round(x)).abs() <= TOLERANCE).all(-1)
+
+    def under(self, constraints: LinearConstraints) -> Box:
+        """This box with other constraints."""
+        box = copy.copy(self)
+        box.constraints = constraints
+        box.__dict__.pop("_scaled", None)
+        return box
+
     def pinned(self, x: Tensor) -> Box:
         return self.holding(self.stepped.to(x.device), x) if self.discrete else self
 
@@ -134,7 +162,8 @@ class Box(Manifold):
         box.low = torch.where(held, values, self.low.to(values))
         box.high = torch.where(held, values, self.high.to(values))
         box.levels = {i: levels for i, levels in self.levels.items() if not held[i]}
-        box.stepped, box.discrete = self.stepped & ~held.cpu(), bool(box.levels)
+        box.stepped, box.integer = self.stepped & ~held.cpu(), self.integer & ~held.cpu()
+        box.discrete = bool(box.stepped.any())
         return box
 
     def perturb(self, x: Tensor, radius: Tensor, generator: torch.Generator) -> Tensor:
@@ -200,7 +229,9 @@ class Box(Manifold):
             constraints=LinearConstraint(
                 rows, np.r_[np.where(equal, limits, -np.inf), sums], np.r_[limits, sums]
             ),
-            integrality=np.r_[np.isin(np.arange(self.width), whole), np.ones(extra)],
+            integrality=np.r_[
+                np.isin(np.arange(self.width), whole) | self.integer.numpy(), np.ones(extra)
+            ],
             bounds=(np.r_[self.low.cpu(), np.zeros(extra)], np.r_[self.high.cpu(), np.ones(extra)]),
         )
         if result.x is None:

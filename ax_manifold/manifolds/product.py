@@ -66,6 +66,9 @@ class Product(Manifold):
     def embed(self, x: Tensor) -> Tensor:
         return torch.cat(self._each("embed", x), -1)
 
+    def resolved(self, x: Tensor) -> Tensor:
+        return torch.cat(self._each("resolved", x), -1)
+
     def projx(self, x: Tensor) -> Tensor:
         return self.join(self._each("projx", x))
 
@@ -118,6 +121,9 @@ class Product(Manifold):
 
     def snap(self, x: Tensor) -> Tensor:
         return self.join(self._each("snap", x))
+
+    def is_snapped(self, x: Tensor) -> Tensor:
+        return torch.stack(self._each("is_snapped", x)).all(0)
 
     def pinned(self, x: Tensor) -> Product:
         return self.replacing(self._each("pinned", x))

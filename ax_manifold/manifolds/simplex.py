@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
 
-from ax_manifold.manifolds.base import TOLERANCE, Manifold
+from ax_manifold.manifolds.base import RESOLUTION, TOLERANCE, Manifold
 from ax_manifold.manifolds.linalg import TINY, as_double, normalize
 from ax_manifold.manifolds.spectrum import ZonalSpectrum
 from ax_manifold.manifolds.sphere import Sphere
@@ -52,8 +53,28 @@ class Simplex(Manifold):
 
     def canonical(self, x: Tensor) -> Tensor:
         # A solver only approaches a face, and a trace of an ingredient helps nobody.
-        traces = (x < 1e-8) & (self.bounds[0].to(x) == 0)
+        traces = (x < self._grain.to(x) / 5) & (self.bounds[0].to(x) == 0)
         return self.confine(self.projx(x * ~traces)) if traces.any() else x
+
+    @cached_property
+    def _grain(self) -> Tensor:
+        """The least change of each weight that makes another recipe."""
+        low, high = self.component_bounds()
+        # In a long recipe even the typical weight is small.
+        return (5 * RESOLUTION * (high - low).clamp(1e-9, 10 / self.width)).clamp_min(1e-12)
+
+    def resolved(self, x: Tensor) -> Tensor:
+        return x / self._grain.to(x)
+
+    def _rounded_from(self, x: Tensor, projected: Tensor, error: Tensor) -> tuple[Tensor, Tensor]:
+        low, high = self.bounds.to(x)
+        low, high = (x - error).maximum(low), (x + error).minimum(high)
+        could_be = (low <= high).all(-1) & (low.sum(-1) <= 1) & (high.sum(-1) >= 1)
+        # A weight that was written as zero stays so, unless the others cannot make up the sum.
+        inside = self.confine(projected)
+        share = (1 - low.sum(-1, keepdim=True)) / (high - low).sum(-1, keepdim=True).clamp_min(TINY)
+        whole = (self.defect(inside) <= 1e-12) & (x > 0).any(-1)
+        return torch.where(whole[:, None], inside, torch.lerp(low, high, share)), could_be
 
     def defect(self, x: Tensor) -> Tensor:
         return torch.hypot(x.clamp_max(0).norm(dim=-1), (x.sum(-1) - 1) / self.width**0.5)

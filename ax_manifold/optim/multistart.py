@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ax_manifold.manifolds import Manifold
 from ax_manifold.manifolds.linalg import uniform
-from ax_manifold.optim.solvers import Loss, minimize
+from ax_manifold.optim.solvers import Loss, check_count, minimize
 
 
 @dataclass(frozen=True)
@@ -27,6 +27,10 @@ class Effort:
     num_restarts: int = 8
     raw_samples: int = 384
     iterations: int = 30
+
+    def __post_init__(self) -> None:
+        check_count("num_restarts", self.num_restarts, 10_000)
+        check_count("raw_samples", self.raw_samples, 10**6)
 
 
 def ranked_maxima(

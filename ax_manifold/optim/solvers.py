@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections import deque
 from collections.abc import Callable
+from numbers import Integral
 from typing import Any
 
 import geoopt
@@ -16,6 +17,16 @@ from ax_manifold.manifolds import Manifold
 from ax_manifold.manifolds.linalg import TINY, dot, norm
 
 Loss = Callable[[Tensor], Tensor]
+
+
+def check_count(name: str, value: Any, most: int, least: int = 1) -> None:
+    """Refuse a count that is mistyped, or so large that the call would seem to hang."""
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, Integral)
+        or not least <= int(value) <= most
+    ):
+        raise ValueError(f"{name} must be a whole number from {least} to {most}, not {value!r}")
 
 
 class _Restarts:
@@ -254,6 +265,7 @@ def minimize(
     """
     if optimizer not in SOLVERS:
         raise ValueError(f"Unknown optimizer {optimizer!r}. Choose from {list(SOLVERS)}.")
+    check_count("iterations", iterations, 10**6, 0)
     point = geoopt.ManifoldParameter(starts.detach().clone(), manifold=domain)
     solver = SOLVERS[optimizer](point, loss, tolerance)
     with torch.no_grad():

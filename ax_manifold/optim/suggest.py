@@ -16,10 +16,9 @@ from ax_manifold.manifolds import Manifold
 from ax_manifold.models.gp import ManifoldGP
 from ax_manifold.optim.analytic import analytic_score
 from ax_manifold.optim.multistart import Effort, ranked_maxima
-from ax_manifold.optim.solvers import Loss
+from ax_manifold.optim.solvers import Loss, check_count
 
-# The least distances, in spreads, from a suggestion to a finished trial and to a pending one.
-FROM_OBSERVED, FROM_PENDING = 1e-7, 2e-3
+PENDING_GAP = 20  # how much farther a suggestion stays from a trial that has no result
 
 
 class DomainExhausted(RuntimeError):
@@ -36,6 +35,7 @@ class Search:
         generator: The source of randomness.
         effort: The solver and its budget.
         embedding: If given, only its latent domain is searched.
+        least_gap: How far a new point lies from any other, in the manifold's resolution.
     """
 
     manifold: Manifold
@@ -43,6 +43,7 @@ class Search:
     generator: torch.Generator
     effort: Effort
     embedding: Embedding | None = None
+    least_gap: float = 1.0
 
     def best_new(
         self, score: Loss, anchors: Tensor, observed: Tensor, pending: Tensor
@@ -71,7 +72,7 @@ class Search:
 
     def random_new(self, observed: Tensor, pending: Tensor) -> Tensor:
         """Any point of the domain that repeats no other."""
-        for count in (8, 64, 2048):
+        for count in (8, 64, 2048, *[2048] * ((len(observed) + len(pending)) // 100)):
             points = self.domain.sample(count, self.generator).to(observed)
             if len(points := points[self.usable(points, observed, pending)]) > 0:
                 return self.domain.canonical(points[0])
@@ -79,40 +80,35 @@ class Search:
 
     def usable(self, points: Tensor, observed: Tensor, pending: Tensor) -> Tensor:
         """Whether each of `n x width` points lies in the domain and is new."""
-        usable, features = self.domain.contains(points), self.manifold.embed(points)
-        for others, share in ((observed, FROM_OBSERVED), (pending, FROM_PENDING)):
+        usable, features = self.domain.contains(points), self.manifold.resolved(points)
+        for others, gap in ((observed, self.least_gap), (pending, PENDING_GAP * self.least_gap)):
             if len(others) > 0:
-                gaps = torch.cdist(
-                    features,
-                    self.manifold.embed(others),
-                    compute_mode="donot_use_mm_for_euclid_dist",
-                )
-                usable &= gaps.amin(-1) > share * min(self.manifold.spread, 1.0)
+                gaps = torch.cdist(features, self.manifold.resolved(others), p=torch.inf)
+                usable &= gaps.amin(-1) > gap
         return usable
 
 
-def suggest_in_closed_form(
-    model: ManifoldGP, goal: int, acquisition: str, search: Search, pending: Tensor
-) -> tuple[Tensor, Tensor]:
-    """A `1 x width` point for one objective, and its score.
+def closed_form_score(
+    model: ManifoldGP, goal: int, acquisition: str, domain: Manifold, pending: Tensor
+) -> tuple[Loss, Tensor]:
+    """The acquisition function of one objective, and good points to search around.
 
     Pending points are believed to come out as predicted.
     """
     observed, posterior = model.observations.x, model.closed_form
-    inside = search.domain.contains(observed)
+    inside = domain.contains(observed)
     with torch.no_grad():
         # A result outside the domain is no incumbent, but it tells where to look inside.
-        known = observed if inside.all() else search.domain.confine(observed)
+        known = observed if inside.all() else domain.confine(observed)
         merits = goal * (posterior.fitted if inside.all() else posterior(known)[0])
     incumbent = (merits[inside] if inside.any() else merits).max()
     anchors = known[merits.topk(min(5, len(merits))).indices]
     for point in pending:
         posterior = posterior.believing(point)
-        if search.domain.contains(point):
+        if domain.contains(point):
             incumbent = incumbent.maximum(goal * posterior.fitted[-1])
     score = partial(analytic_score, acquisition, posterior, goal, incumbent + model.least_gain)
-    point, value = search.best_new(score, anchors, observed, pending)
-    return point.unsqueeze(0), value
+    return score, anchors
 
 
 def suggest_with_botorch(
@@ -171,6 +167,7 @@ def optimize_acqf_manifold(
     Returns:
         `q x width` points and their `q` acquisition values.
     """
+    check_count("q", q, 10_000)
     none = torch.zeros(0, manifold.width, dtype=torch.float64)
     observed = (
         none.to(next(acq_function.buffers(), none).device) if X_observed is None else X_observed

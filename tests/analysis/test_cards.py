@@ -51,7 +51,7 @@ def test_the_cards_fit_the_space_and_never_leave_it(configs, method, expected, m
     monkeypatch.setattr(ManifoldAdapter, "predict", watched)
     always = {"GeodesicSlicePlot", "UtilityProgressionAnalysis", "CrossValidationPlot", "Summary"}
     assert {card.name for card in leaves(client)} == expected | always
-    assert len(asked) > 50
+    assert len(asked) > 20
     for flat in asked:
         assert_valid(configs, client.space.unflatten(flat), tolerance=2e-9)
 

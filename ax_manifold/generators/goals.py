@@ -1,0 +1,90 @@
+"""An optimization config as matrices over the metrics."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from ax.core.optimization_config import OptimizationConfig
+from ax.core.outcome_constraint import OutcomeConstraint
+from ax.core.types import ComparisonOp
+from ax.exceptions.core import DataRequiredError
+
+
+class Goals(NamedTuple):
+    """Maximise `weights @ y` beyond `thresholds`, subject to `matrix @ y <= limits`.
+
+    Attributes:
+        weights: `objectives x metrics`.
+        thresholds: `objectives`, and minus infinity where the user gave none.
+        matrix: `constraints x metrics`.
+        limits: `constraints`. Like a threshold, one is NaN while its baseline has no result.
+    """
+
+    weights: np.ndarray
+    thresholds: np.ndarray
+    matrix: np.ndarray
+    limits: np.ndarray
+
+    @property
+    def used(self) -> np.ndarray:
+        """Which metrics the optimisation reads."""
+        return np.logical_or(self.weights.any(0), self.matrix.any(0))
+
+    def standardized(self, means: np.ndarray, deviations: np.ndarray) -> Goals:
+        """The same goals for `(y - means) / deviations`, with rows of unit length."""
+        weights, matrix = self.weights * deviations, self.matrix * deviations
+        gains, sizes = np.linalg.norm(weights, axis=1), np.linalg.norm(matrix, axis=1)
+        return Goals(
+            weights / gains[:, None],
+            (self.thresholds - self.weights @ means) / gains,
+            matrix / sizes[:, None],
+            (self.limits - self.matrix @ means) / sizes,
+        )
+
+    def check_baseline(self) -> None:
+        if np.isnan(self.limits).any() or np.isnan(self.thresholds).any():
+            raise DataRequiredError(
+                "A constraint is relative to the baseline, which has no result for it yet. Call "
+                "attach_baseline, and complete that trial."
+            )
+
+
+def needed_metrics(config: OptimizationConfig | None) -> set[str]:
+    """The signatures of the metrics in the objective and the constraints."""
+    parts: list[Any] = [config.objective, *config.all_constraints] if config else []
+    return {signature for part in parts for signature in part.metric_signatures}
+
+
+def read_goals(
+    config: OptimizationConfig | None, metrics: Sequence[str], baseline: Callable[[str], float]
+) -> Goals:
+    """The goals over `metrics`, which must hold all that are needed."""
+
+    def row(terms: Sequence[tuple[str, float]]) -> np.ndarray:
+        weights = dict(terms)
+        return np.array([weights.get(metric, 0.0) for metric in metrics], dtype=float)
+
+    def upper_limit(constraint: OutcomeConstraint) -> tuple[np.ndarray, float]:
+        bound, sign = constraint.bound, 1 if constraint.op == ComparisonOp.LEQ else -1
+        if constraint.relative:
+            base = sum(weight * baseline(metric) for metric, weight in constraint.metric_weights)
+            bound = base + abs(base) * bound / 100
+        return sign * row(constraint.metric_weights), sign * bound
+
+    if config is None:
+        return Goals(
+            np.zeros((0, len(metrics))), np.zeros(0), np.zeros((0, len(metrics))), np.zeros(0)
+        )
+    signatures = config.objective.metric_name_to_signature
+    weights = np.array(
+        [row([(signatures[name], w) for name, w in terms]) for terms in config.objective._parsed[1]]
+    )
+    thresholds = np.full(len(weights), -np.inf)
+    for terms, limit in map(upper_limit, getattr(config, "objective_thresholds", ())):
+        position = np.abs(weights @ terms).argmax()
+        thresholds[position] = limit * (weights[position] @ terms)
+    pairs = [upper_limit(constraint) for constraint in config.outcome_constraints]
+    matrix = np.array([terms for terms, _ in pairs]).reshape(len(pairs), len(metrics))
+    return Goals(weights, thresholds, matrix, np.array([limit for _, limit in pairs]))

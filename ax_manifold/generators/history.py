@@ -1,0 +1,150 @@
+"""An experiment's trials and results as arrays, read without pandas."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+import torch
+from ax.core import Data, Experiment, SearchSpace
+from ax.core.trial_status import STATUSES_EXPECTING_DATA, TrialStatus
+from torch import Tensor
+
+from ax_manifold.errors import ManifoldWarning, listed
+from ax_manifold.generators.columns import Columns
+from ax_manifold.space import ManifoldSpace
+
+Key = tuple[int, str]
+
+
+def _latest_rows(data: Data) -> dict[tuple[int, str, str], tuple[float, Any]]:
+    """The last step of each trial, arm and metric, with its row. No step counts as the last."""
+    latest: dict[tuple[int, str, str], tuple[float, Any]] = {}
+    for row in data._data_rows:
+        step = math.inf if row.step is None or row.step != row.step else row.step
+        key = row.trial_index, row.arm_name, row.metric_signature
+        if key not in latest or step >= latest[key][0]:
+            latest[key] = step, row
+    return latest
+
+
+class History:
+    """One row for each arm of each trial, in the order of the trials.
+
+    Args:
+        experiment: The experiment, which is only read.
+        space: Its manifolds.
+        search_space: By default the experiment's.
+        data: By default the experiment's.
+        statuses: The trials whose results count.
+
+    Attributes:
+        keys: Each row's trial index and arm name.
+        statuses: Each row's status.
+        x: `rows x width` points, projected where rounding moved them off their manifolds.
+        readable: Whether a model can read each point.
+        metrics: The signatures of the metrics that have a finite result at such a point.
+        means: `rows x metrics` results, NaN where there is none.
+        sems: Their standard errors, NaN where unknown.
+        steps: The step of each result.
+    """
+
+    metrics: list[str]
+    means: np.ndarray
+    sems: np.ndarray
+    steps: np.ndarray
+
+    def __init__(
+        self,
+        experiment: Experiment,
+        space: ManifoldSpace,
+        search_space: SearchSpace | None = None,
+        data: Data | None = None,
+        statuses: Collection[TrialStatus] = STATUSES_EXPECTING_DATA,
+    ) -> None:
+        self.keys, self.statuses, points = list[Key](), list[TrialStatus](), []
+        for index, trial in sorted(experiment.trials.items()):
+            status, dropped = trial.status, {arm.name for arm in trial.abandoned_arms}
+            for arm in sorted(trial.arms, key=lambda arm: arm.name):
+                self.keys.append((index, arm.name))
+                self.statuses.append(TrialStatus.ABANDONED if arm.name in dropped else status)
+                points.append(arm._parameters)
+        self._read_results(experiment, experiment.data if data is None else data, statuses)
+        steps = self.steps[np.isfinite(self.steps)]
+        progression = (steps.min(), steps.max()) if len(steps) and np.ptp(steps) > 0 else None
+        self.columns = Columns(space, search_space or experiment.search_space, progression)
+        self.x = self.columns.encode(points)
+        self.readable = self.x.isfinite().all(-1).numpy()
+        self._mend(space)
+        self._baseline = self._baseline_results(experiment)
+        self.means[~self.readable] = math.nan
+        kept = ~np.isnan(self.means).all(0)
+        self.metrics = [name for name, keep in zip(self.metrics, kept, strict=True) if keep]
+        self.means, self.sems, self.steps = (
+            each[:, kept] for each in (self.means, self.sems, self.steps)
+        )
+
+    def _read_results(
+        self, experiment: Experiment, data: Data, statuses: Collection[TrialStatus]
+    ) -> None:
+        self.metrics = sorted(metric.signature for metric in experiment.metrics.values())
+        rows = {key: row for row, key in enumerate(self.keys) if self.statuses[row] in statuses}
+        columns = {signature: column for column, signature in enumerate(self.metrics)}
+        table = np.full((3, len(self.keys), len(self.metrics)), math.nan)
+        found = [
+            (rows[index, arm], columns[metric], row.mean, row.se, step)
+            for (index, arm, metric), (step, row) in _latest_rows(data).items()
+            if (index, arm) in rows and metric in columns
+        ]
+        values = np.array(found, dtype=float).reshape(-1, 5)
+        values = values[np.isfinite(values[:, 2])]
+        table[:, values[:, 0].astype(int), values[:, 1].astype(int)] = values[:, 2:].T
+        self.means, self.sems, self.steps = table
+        self.sems[np.isinf(self.sems)] = math.nan
+
+    def _mend(self, space: ManifoldSpace) -> None:
+        """Stock clients attach whatever they are given."""
+        product, has_result = self.columns.layout.manifold, ~np.isnan(self.means).all(1)
+        self._warn(has_result & ~self.readable, "lack a value, or hold one that is not valid")
+        for (name, config), columns in zip(space.manifolds.items(), product.columns, strict=False):
+            rows = np.flatnonzero(self.readable)
+            mended, near = config.manifold.unround(self.x[rows[:, None], columns])
+            self.x[rows[:, None], columns] = mended
+            off = np.isin(np.arange(len(self.x)), rows[~near.numpy()])
+            self._warn(has_result & off, f"lie off the manifold of parameter {name!r}")
+            self.readable &= ~off
+
+    def _warn(self, rows: np.ndarray, cause: str) -> None:
+        if rows.any():
+            trials = listed([self.keys[row][0] for row in np.flatnonzero(rows)])
+            warnings.warn(
+                f"Trials {trials} {cause}, so the model sets them aside. To use their results, "
+                "attach them again with the values that were really run.",
+                ManifoldWarning,
+                stacklevel=2,
+            )
+
+    def _baseline_results(self, experiment: Experiment) -> dict[str, float]:
+        if experiment.status_quo is None:
+            return {}
+        results = self.means[[arm == experiment.status_quo.name for _, arm in self.keys]].T
+        pairs = zip(self.metrics, results, strict=True)
+        return {name: np.nanmean(each) for name, each in pairs if not np.isnan(each).all()}
+
+    def baseline(self, metric: str) -> float:
+        """The status quo's mean result, or NaN."""
+        return self._baseline.get(metric, math.nan)
+
+    def having(self, *statuses: TrialStatus) -> np.ndarray:
+        """Which readable rows have one of these statuses."""
+        return self.readable & np.array([each in statuses for each in self.statuses], dtype=bool)
+
+    def inputs(self, metric: int) -> Tensor:
+        """`x`, at the steps at which a metric was observed."""
+        if not self.columns.progression:
+            return self.x
+        steps = torch.from_numpy(self.steps[:, metric]).nan_to_num(math.inf)
+        return torch.cat([self.x[:, :-1], steps.minimum(self.x[:, -1])[:, None]], -1)

@@ -1,0 +1,92 @@
+"""Which trials may be recommended: one rule for the best point, the front and the cards."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from ax.core.trial_status import TrialStatus
+from botorch.utils.multi_objective.pareto import is_non_dominated
+from torch import Tensor
+
+from ax_manifold.generators.goals import Goals
+from ax_manifold.generators.history import History
+from ax_manifold.manifolds import Product
+
+# Takes `n x width` points to `n x metrics` means and variances, in the user's units.
+Predictor = Callable[[Tensor], tuple[np.ndarray, np.ndarray]]
+
+
+class Estimates(NamedTuple):
+    """Distinct points: each one's first row in a history, and `points x metrics` estimates."""
+
+    rows: np.ndarray
+    means: np.ndarray
+    variances: np.ndarray
+
+    def at(self, chosen: np.ndarray | slice) -> Estimates:
+        return Estimates(*(part[chosen] for part in self))
+
+
+def in_domain(history: History, domain: Product) -> np.ndarray:
+    """Which rows lie on their manifolds, within their bounds and on their grids."""
+    inside, x = history.readable.copy(), history.x[history.readable]
+    inside[history.readable] = (domain.contains(x) & domain.is_snapped(x)).numpy()
+    return inside
+
+
+def _pooled(history: History, rows: np.ndarray) -> Estimates:
+    """The results of repeated points, averaged by their standard errors if all are known."""
+    features = history.columns.layout.manifold.embed(history.x[rows]).numpy().round(9) + 0.0
+    _, first, group = np.unique(features, axis=0, return_index=True, return_inverse=True)
+
+    def total(values: np.ndarray) -> np.ndarray:
+        sums = np.zeros((len(first), values.shape[1]))
+        np.add.at(sums, group, values)
+        return sums
+
+    seen = ~np.isnan(history.means[rows])
+    y, sems = np.nan_to_num(history.means[rows]), np.where(seen, history.sems[rows], 1.0)
+    with np.errstate(all="ignore"):
+        weights = seen * np.where(total(~(sems > 0))[group] > 0, 1.0, sems**-2.0)
+        weights = weights / total(weights)[group]
+        means, stated = total(weights * y), total((weights * sems) ** 2)
+        scatter = total(weights * (y - means[group]) ** 2) / (total(seen) - 1)
+    variances = np.where(np.isnan(stated), scatter, stated)
+    return Estimates(rows[first], means, variances).at(first.argsort())
+
+
+def recommendable(
+    history: History, goals: Goals, domain: Product, predict: Predictor | None = None
+) -> Estimates:
+    """The points that may be recommended, the best in the first objective first.
+
+    A point qualifies if it lies in the domain, and its completed trials together give every metric
+    that the optimisation reads. Its mean results must meet the constraints and the thresholds. A
+    model replaces the means that rank it, and must find it feasible too, unless it finds none so.
+    """
+    goals.check_baseline()
+    rows = np.flatnonzero(history.having(TrialStatus.COMPLETED) & in_domain(history, domain))
+    if len(rows) == 0:
+        return Estimates(rows, history.means[:0], history.sems[:0])
+
+    def feasible(means: np.ndarray) -> np.ndarray:
+        y = np.where(goals.used, means, 0.0)
+        slack = 1e-12 * np.abs(goals.limits)
+        within = (y @ goals.matrix.T <= goals.limits + slack).all(1)
+        return within & (y @ goals.weights.T >= goals.thresholds).all(1)
+
+    points = _pooled(history, rows)
+    points = points.at(feasible(points.means))
+    if predict is not None and len(points.rows) > 0:
+        points = Estimates(points.rows, *predict(history.x[points.rows]))
+        points = points.at(agreed) if (agreed := feasible(points.means)).any() else points
+    return points.at(np.argsort(-np.nan_to_num(points.means) @ goals.weights[0], kind="stable"))
+
+
+def pareto_front(points: Estimates, goals: Goals) -> Estimates:
+    """The points that no other beats in every objective."""
+    gains = torch.from_numpy(np.nan_to_num(points.means) @ goals.weights.T)
+    return points.at(is_non_dominated(gains, deduplicate=False).numpy())
