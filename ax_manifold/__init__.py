@@ -1,9 +1,13 @@
 """Bayesian optimisation over manifolds and large boxes, inside Ax."""
 
+import sys
+
 from ax_manifold import analysis
 from ax_manifold.client import ManifoldClient
 from ax_manifold.errors import ManifoldInputError, ManifoldWarning
-from ax_manifold.latent import latent_space
+from ax_manifold.generators.latent import latent_space
+from ax_manifold.generators.registry import ManifoldGenerators
+from ax_manifold.generators.strategy import manifold_generation_strategy
 from ax_manifold.parameters import (
     GrassmannParameterConfig,
     RotationParameterConfig,
@@ -14,9 +18,7 @@ from ax_manifold.parameters import (
     TorusParameterConfig,
     VectorParameterConfig,
 )
-from ax_manifold.registry import ManifoldGenerators
-from ax_manifold.space import ManifoldSpace
-from ax_manifold.strategy import manifold_generation_strategy
+from ax_manifold.parameters.space import ManifoldSpace
 
 __version__ = "0.1.0"
 
@@ -38,3 +40,17 @@ __all__ = [
     "latent_space",
     "manifold_generation_strategy",
 ]
+
+# The first release had these modules at the top, and programs may import from them there.
+for _old, _new in {
+    "checks": "parameters.checks",
+    "expressions": "parameters.expressions",
+    "inputs": "client.inputs",
+    "latent": "generators.latent",
+    "record": "parameters.record",
+    "registry": "generators.registry",
+    "runner": "client.loop",
+    "space": "parameters.space",
+    "strategy": "generators.strategy",
+}.items():
+    globals()[_old] = sys.modules[f"{__name__}.{_old}"] = sys.modules[f"{__name__}.{_new}"]

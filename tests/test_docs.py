@@ -1,30 +1,13 @@
 """The README's and the manual's examples, and the tutorials, run as written."""
 
-import ast
 import re
 import runpy
-import subprocess
-import sys
 from pathlib import Path
 
 import pytest
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-LAYERS = [
-    {"manifolds"},
-    {"embeddings"},
-    {"kernels"},
-    {"models"},
-    {"optim"},
-    {"space", "parameters", "checks", "errors", "record", "progress", "expressions"}
-    | {"hierarchy", "objectives", "rounding"},
-    {"generators"},
-    {"client", "runner", "strategy", "registry", "storage", "inputs", "latent", "best", "sheets"},
-    {"analysis"},
-    {"__init__"},
-    {"benchmark"},
-]
 
 
 def examples(page):
@@ -53,30 +36,3 @@ def test_tutorials_run_in_short_mode(path, monkeypatch):
     notebook = runpy.run_path(str(ROOT / "tutorials/execute.py"))["execute"](path)
     assert notebook.cells[-1].outputs
     assert '"output_type": "stream"' in path.read_text()
-
-
-def test_imports_go_downward_only():
-    level = {name: number for number, names in enumerate(LAYERS) for name in names}
-    for path in (ROOT / "ax_manifold").rglob("*.py"):
-        own = level[path.relative_to(ROOT / "ax_manifold").parts[0].removesuffix(".py")]
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom):
-                for name in node.names:
-                    package, part, *_ = f"{node.module}.{name.name}".split(".")
-                    assert package != "ax" or own > level["optim"], path
-                    assert package != "ax_manifold" or level.get(part, level["__init__"]) <= own, (
-                        path
-                    )
-
-
-def test_importing_changes_no_global_setting_and_loads_no_extra():
-    code = """
-import sys, torch, ax.api.client
-def state():
-    return torch.get_default_dtype(), torch.get_num_threads(), torch.get_rng_state().tolist()
-before = state()
-import ax_manifold
-assert state() == before
-assert not {"ax.service.ax_client", "mujoco", "dipy", "gymnasium"} & set(sys.modules)
-"""
-    assert subprocess.run([sys.executable, "-c", code]).returncode == 0

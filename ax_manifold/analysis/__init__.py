@@ -1,12 +1,8 @@
 """Ax `Analysis` cards, in Plotly, that never evaluate a model off its manifold."""
 
-from ax_manifold.analysis.overview import default_cards
 from ax_manifold.analysis.shapes import EllipsoidPlot, FramePlot
 from ax_manifold.analysis.slices import GeodesicSlicePlot, LatentSpacePlot
 from ax_manifold.analysis.surfaces import GlobePlot, TernaryPlot
-from ax_manifold.client import CARD_SOURCES
-
-CARD_SOURCES.append(default_cards)
 
 __all__ = [
     "EllipsoidPlot",

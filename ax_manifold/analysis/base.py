@@ -18,13 +18,13 @@ from ax.analysis.plotly.plotly_analysis import PlotlyAnalysisCard, create_plotly
 from ax.core import Experiment, ObservationFeatures
 from ax.generation_strategy.generation_strategy import GenerationStrategy
 
-from ax_manifold.best import ranked_points
 from ax_manifold.errors import ManifoldInputError
+from ax_manifold.generators.best import ranked_points
+from ax_manifold.generators.internals import space_of
+from ax_manifold.generators.strategy import space_of_strategy
 from ax_manifold.manifolds.linalg import as_double
 from ax_manifold.parameters import ManifoldParameterConfig
-from ax_manifold.record import space_of
-from ax_manifold.space import ManifoldSpace
-from ax_manifold.strategy import space_of_strategy
+from ax_manifold.parameters.space import ManifoldSpace
 
 COLOR_SCALE = "Viridis"
 

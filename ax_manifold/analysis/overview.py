@@ -21,8 +21,8 @@ from ax_manifold.analysis.base import ManifoldCard, Scene, as_text
 from ax_manifold.analysis.shapes import EllipsoidPlot, FramePlot
 from ax_manifold.analysis.slices import GeodesicSlicePlot, LatentSpacePlot
 from ax_manifold.analysis.surfaces import GlobePlot, TernaryPlot
-from ax_manifold.registry import ManifoldGenerators
-from ax_manifold.strategy import specs_of
+from ax_manifold.generators.registry import ManifoldGenerators
+from ax_manifold.generators.strategy import specs_of
 
 CARDS: list[type[ManifoldCard]] = [
     GlobePlot,

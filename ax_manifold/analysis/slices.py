@@ -11,7 +11,7 @@ from plotly.colors import qualitative
 
 from ax_manifold.analysis.base import ManifoldCard, Scene, as_text, axes
 from ax_manifold.errors import ManifoldInputError
-from ax_manifold.latent import latent_space
+from ax_manifold.generators.latent import latent_space
 from ax_manifold.manifolds import Manifold, Simplex
 from ax_manifold.manifolds.linalg import as_double, logm
 

@@ -18,8 +18,8 @@ from ax_manifold.benchmark.runner import (
     run,
     runs_at,
 )
+from ax_manifold.client.progress import progress_bar
 from ax_manifold.errors import ManifoldInputError, import_extra
-from ax_manifold.progress import ProgressBar
 
 BASELINES = ["stock_ax", "random_search"]
 
@@ -82,11 +82,12 @@ def main(arguments: Sequence[str] | None = None) -> None:
         for seed, name, method in itertools.product(range(options.seeds), problems, methods)
         if (seed, name, method) not in done and (method != "stock_ax" or seed < stock_seeds)
     ]
-    with ProgressBar(len(jobs), "Runs") as bar:
+    with progress_bar(len(jobs), "Runs") as bar:
         for seed, name, method in jobs:
             runs.append(run(name, method, seed, options.noise, budgets[name]))
             append_run(options.results, runs[-1])
-            bar.advance(f"{name} {method}")
+            bar.set_postfix_str(f"{name} {method}", refresh=False)
+            bar.update()
 
     runs = [each for each in runs if each.seed < options.seeds]
     print("Median score (quartiles; seeds). Lower is better.\n")

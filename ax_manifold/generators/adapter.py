@@ -28,20 +28,20 @@ from ax.exceptions.core import DataRequiredError
 from botorch.utils.datasets import SupervisedDataset
 from torch import Tensor
 
-from ax_manifold import checks
 from ax_manifold.errors import ManifoldInputError, ManifoldWarning, refusing
+from ax_manifold.generators import internals
 from ax_manifold.generators.design import STATE, Request
 from ax_manifold.generators.generator import ManifoldGenerator
 from ax_manifold.generators.goals import Goals, needed_metrics, read_goals
 from ax_manifold.generators.history import History
 from ax_manifold.generators.layout import check_not_empty
 from ax_manifold.generators.methods import method_named
+from ax_manifold.generators.objectives import constraint_on
 from ax_manifold.generators.outcomes import StandardizeOutcomes
 from ax_manifold.generators.recommendation import Estimates, in_domain, recommendable
 from ax_manifold.generators.support import check_supported
-from ax_manifold.objectives import constraint_on
-from ax_manifold.record import space_of
-from ax_manifold.space import ManifoldSpace
+from ax_manifold.parameters import checks
+from ax_manifold.parameters.space import ManifoldSpace
 
 Pending = dict[str, list[ObservationFeatures]]
 RECENT_FAILURES = 16
@@ -51,7 +51,7 @@ def _states(experiment: Experiment) -> Iterator[tuple[GeneratorRun, dict[str, An
     """The runs of our generators with their states, newest first."""
     for index in sorted(experiment.trials, reverse=True):
         for run in reversed(experiment.trials[index].generator_runs):
-            if state := (run._generator_state_after_gen or {}).get(STATE):
+            if state := internals.state_of(run).get(STATE):
                 yield run, state
 
 
@@ -84,7 +84,7 @@ class _Direct(Adapter):
         if ignored:
             message = f"{ignored} do not apply to these generators, and are ignored."
             warnings.warn(message, ManifoldWarning, stacklevel=2)
-        space = generator.space or space_of(experiment)
+        space = generator.space or internals.space_of(experiment)
         if space is None and method_named(generator.method_name).needs_space:
             raise ManifoldInputError(
                 f"{generator.method_name} must know the manifolds. Pass "
@@ -149,8 +149,8 @@ class _Direct(Adapter):
         return ExperimentData(arms.copy(), results.loc[[key[:2] in kept for key in results.index]])
 
     @cached_property
-    def _status_quo(self) -> Any:
-        Adapter._set_status_quo(self, self._experiment)
+    def _status_quo(self) -> Any:  # type: ignore[override]
+        internals.set_status_quo(self, self._experiment)
         return vars(self)["_status_quo"]
 
     @property
@@ -161,7 +161,7 @@ class _Direct(Adapter):
     def metric_signatures(self) -> set[str]:
         return set(self.outcomes)
 
-    _metric_signatures = metric_signatures  # type: ignore[assignment]
+    _metric_signatures = metric_signatures
 
     def _transform_observation_features(self, features: Sequence[ObservationFeatures]) -> Tensor:
         x = self.columns.encode([each.parameters for each in features])
@@ -286,6 +286,12 @@ class ManifoldAdapter(_Direct, TorchAdapter):
         self.transforms = {"StandardizeOutcomes": self._scaling}
         self.generator.fit(self._datasets(history.readable), self.columns, self._scaled(goals))
 
+    @property
+    def lead(self) -> int:
+        """The position in `outcomes` of the first objective's metric."""
+        weights = self._narrowed(self.goals()).weights
+        return int(np.abs(weights[0]).argmax()) if len(weights) else 0
+
     def _narrowed(self, goals: Goals) -> Goals:
         weights, matrix = goals.weights[:, self._modelled], goals.matrix[:, self._modelled]
         if goals.used.sum() > goals.used[self._modelled].sum():
@@ -350,7 +356,9 @@ class ManifoldAdapter(_Direct, TorchAdapter):
         x, metadata = self.generator.suggest(n, request, self._scaled(goals))
         # Only the newest fit is ever started from.
         own = (
-            s for run, s in _states(self._experiment) if run._generator_key == self._generator_key
+            s
+            for run, s in _states(self._experiment)
+            if internals.generator_key(run) == self._generator_key
         )
         for age, state in enumerate(own):
             if age > 0 and state.pop("memory", None) is None:

@@ -23,12 +23,12 @@ from torch import Tensor
 
 from ax_manifold.errors import ManifoldInputError
 from ax_manifold.generators.layout import Layout
-from ax_manifold.hierarchy import conditions_of, is_present
 from ax_manifold.manifolds import Product
 from ax_manifold.manifolds.branched import Branch, Branched
 from ax_manifold.manifolds.linalg import as_double
 from ax_manifold.manifolds.polytope import LinearConstraints
-from ax_manifold.space import ManifoldSpace
+from ax_manifold.parameters.hierarchy import conditions_of, is_present
+from ax_manifold.parameters.space import ManifoldSpace
 
 MOST_LEVELS = 10_000  # a finer grid than this is searched as if it were continuous, then rounded
 

@@ -11,7 +11,6 @@ from ax.generators.base import Generator
 from torch import Tensor
 from torch.quasirandom import SobolEngine
 
-from ax_manifold import checks
 from ax_manifold.errors import ManifoldInputError, refusing
 from ax_manifold.generators.layout import Layout
 from ax_manifold.generators.methods import METHODS, Method, check_options, random_stream
@@ -19,7 +18,8 @@ from ax_manifold.manifolds import Product
 from ax_manifold.manifolds.linalg import uniform
 from ax_manifold.optim.multistart import Effort
 from ax_manifold.optim.suggest import DomainExhausted, Search
-from ax_manifold.space import ManifoldSpace
+from ax_manifold.parameters import checks
+from ax_manifold.parameters.space import ManifoldSpace
 
 STATE = "manifold_state"
 

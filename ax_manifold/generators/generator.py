@@ -43,7 +43,7 @@ from ax_manifold.optim.suggest import (
     closed_form_score,
     suggest_with_botorch,
 )
-from ax_manifold.space import ManifoldSpace
+from ax_manifold.parameters.space import ManifoldSpace
 
 NUMERICAL_FAILURES = (ArithmeticError, torch.linalg.LinAlgError, NanError, NotPSDError)
 MONTE_CARLO = {"ei": None, "pi": qProbabilityOfImprovement, "ucb": qUpperConfidenceBound}

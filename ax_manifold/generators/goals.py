@@ -11,6 +11,8 @@ from ax.core.outcome_constraint import OutcomeConstraint
 from ax.core.types import ComparisonOp
 from ax.exceptions.core import DataRequiredError
 
+from ax_manifold.generators import internals
+
 
 class Goals(NamedTuple):
     """Maximise `weights @ y` beyond `thresholds`, subject to `matrix @ y <= limits`.
@@ -79,7 +81,10 @@ def read_goals(
         )
     signatures = config.objective.metric_name_to_signature
     weights = np.array(
-        [row([(signatures[name], w) for name, w in terms]) for terms in config.objective._parsed[1]]
+        [
+            row([(signatures[name], w) for name, w in terms])
+            for terms in internals.parsed(config.objective)[1]
+        ]
     )
     thresholds = np.full(len(weights), -np.inf)
     for terms, limit in map(upper_limit, getattr(config, "objective_thresholds", ())):

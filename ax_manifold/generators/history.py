@@ -14,8 +14,9 @@ from ax.core.trial_status import STATUSES_EXPECTING_DATA, TrialStatus
 from torch import Tensor
 
 from ax_manifold.errors import ManifoldWarning, listed
+from ax_manifold.generators import internals
 from ax_manifold.generators.columns import Columns
-from ax_manifold.space import ManifoldSpace
+from ax_manifold.parameters.space import ManifoldSpace
 
 Key = tuple[int, str]
 
@@ -23,7 +24,7 @@ Key = tuple[int, str]
 def _latest_rows(data: Data) -> dict[tuple[int, str, str], tuple[float, Any]]:
     """The last step of each trial, arm and metric, with its row. No step counts as the last."""
     latest: dict[tuple[int, str, str], tuple[float, Any]] = {}
-    for row in data._data_rows:
+    for row in internals.rows_of(data):
         step = math.inf if row.step is None or row.step != row.step else row.step
         key = row.trial_index, row.arm_name, row.metric_signature
         if key not in latest or step >= latest[key][0]:
@@ -71,7 +72,7 @@ class History:
             for arm in sorted(trial.arms, key=lambda arm: arm.name):
                 self.keys.append((index, arm.name))
                 self.statuses.append(TrialStatus.ABANDONED if arm.name in dropped else status)
-                points.append(arm._parameters)
+                points.append(internals.values_of(arm))
         self._read_results(experiment, experiment.data if data is None else data, statuses)
         steps = self.steps[np.isfinite(self.steps)]
         progression = (steps.min(), steps.max()) if len(steps) and np.ptp(steps) > 0 else None

@@ -12,7 +12,7 @@ from ax_manifold.manifolds.branched import Branch, Branched
 from ax_manifold.manifolds.categorical import Categorical
 from ax_manifold.manifolds.linalg import as_double
 from ax_manifold.manifolds.polytope import LinearConstraints
-from ax_manifold.space import ManifoldSpace
+from ax_manifold.parameters.space import ManifoldSpace
 
 
 class Layout:

@@ -35,7 +35,7 @@ from ax_manifold.models.gp import ManifoldGP
 from ax_manifold.models.likelihood import Observations
 from ax_manifold.models.nested import fit_nested
 from ax_manifold.optim.solvers import SOLVERS
-from ax_manifold.space import ManifoldSpace
+from ax_manifold.parameters.space import ManifoldSpace
 
 MAX_LATENT_SIZE = 50
 SHARED_OPTIONS: dict[str, tuple[Any, ...]] = {

@@ -9,8 +9,8 @@ from ax.core.optimization_config import OptimizationConfig, PreferenceOptimizati
 from ax.core.parameter import ParameterType, RangeParameter
 
 from ax_manifold.errors import ManifoldInputError
-from ax_manifold.hierarchy import conditions_of
-from ax_manifold.space import ManifoldSpace
+from ax_manifold.parameters.hierarchy import conditions_of
+from ax_manifold.parameters.space import ManifoldSpace
 
 
 def check_search_space(space: ManifoldSpace, search_space: SearchSpace) -> None:

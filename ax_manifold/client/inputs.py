@@ -14,13 +14,13 @@ from ax.core.parameter import DerivedParameter, FixedParameter, Parameter, Range
 from ax.exceptions.core import AxError
 
 from ax_manifold.errors import ManifoldInputError, ManifoldWarning, listed, refusing
-from ax_manifold.expressions import check_expression
 from ax_manifold.generators.columns import Columns
 from ax_manifold.generators.layout import check_not_empty
 from ax_manifold.generators.support import check_dependents, check_search_space
-from ax_manifold.hierarchy import conditions_of, is_present
-from ax_manifold.rounding import error_of, onto_constraints, unrounded
-from ax_manifold.space import ManifoldSpace
+from ax_manifold.parameters.expressions import check_expression
+from ax_manifold.parameters.hierarchy import conditions_of, is_present
+from ax_manifold.parameters.rounding import error_of, onto_constraints, unrounded
+from ax_manifold.parameters.space import ManifoldSpace
 
 COARSE = 0.05  # the share of a range beyond which undoing a rounding is worth a warning
 

@@ -49,7 +49,14 @@ def test_bad_outcomes_poison_nothing(bad, positions):
 
 
 def test_infinite_outcomes_on_a_stock_client():
-    from tests.test_strategy import COLUMNS, GRIP, SPACE, misalignment, steps, stock_client
+    from tests.generators.test_strategy import (
+        COLUMNS,
+        GRIP,
+        SPACE,
+        misalignment,
+        steps,
+        stock_client,
+    )
 
     client, numbers = stock_client(COLUMNS, steps()), iter(range(99))
     points = run(client, 24, lambda p: {2: -np.inf, 8: np.nan}.get(next(numbers), misalignment(p)))

@@ -31,7 +31,7 @@ from tests.helpers import (
     run,
 )
 
-FIXTURES = Path(__file__).with_name("fixtures")
+FIXTURES = Path(__file__).parents[1] / "fixtures"
 SPHERE = CONFIGS["sphere"]
 EVERY_KIND = [*CONFIGS.values(), *RESTRICTED.values(), SPEED, TOOL]
 RESUME = """
@@ -243,8 +243,8 @@ def snapshot(tmp_path):
 @pytest.mark.parametrize(
     ("damage", "cause"),
     [
-        (lambda text: text.replace('"version":1', '"version":2'), "version 2.*Upgrade"),
-        (lambda text: text.replace('"version":1', '"version":"one"'), "damaged"),
+        (lambda text: text.replace('"version":2', '"version":9'), "version 9.*Upgrade"),
+        (lambda text: text.replace('"version":2', '"version":"one"'), "damaged"),
         (lambda text: text.replace('"sphere"', '"cube"'), "damaged"),
         (lambda text: text.replace('"size":3', '"size":1000000000000'), "damaged"),
         (lambda text: text.replace('"size":3', '"size":4'), "no column 'u_3'"),

@@ -16,7 +16,8 @@ from ax.core.outcome_constraint import OutcomeConstraint, ScalarizedOutcomeConst
 from ax.exceptions.core import AxError
 
 from ax_manifold.errors import ManifoldInputError, refusing
-from ax_manifold.expressions import RESERVED, check_expression, escaped, unescaped
+from ax_manifold.generators import internals
+from ax_manifold.parameters.expressions import RESERVED, check_expression, escaped, unescaped
 
 
 class AnyNameObjective(Objective):
@@ -24,7 +25,7 @@ class AnyNameObjective(Objective):
 
     def __init__(self, expression: str) -> None:
         plain = Objective(escaped(expression), metric_name_to_signature={})
-        sums = [[(unescaped(name), w) for name, w in terms] for terms in plain._parsed[1]]
+        sums = [[(unescaped(name), w) for name, w in terms] for terms in internals.parsed(plain)[1]]
         names = [name for terms in sums for name, _ in terms]
         super().__init__(
             expression, metric_name_to_signature={n: n for n in names}, _parsed=(names, sums)
@@ -44,7 +45,7 @@ class AnyNameConstraint(OutcomeConstraint):
     @cached_property
     def _parsed(self) -> Any:
         plain = OutcomeConstraint(escaped(self.expression), metric_name_to_signature={})
-        terms, *rest = plain._parsed
+        terms, *rest = internals.parsed(plain)
         return [(unescaped(name), weight) for name, weight in terms], *rest
 
     def clone(self) -> AnyNameConstraint:
@@ -102,7 +103,7 @@ def needs_own_encoding(config: OptimizationConfig) -> bool:
     return any(has_reserved_name(g) or isinstance(g, ScalarizedOutcomeConstraint) for g in goals)
 
 
-def _parsed(kind: type[Any], text: Any) -> Any:
+def _read(kind: type[Any], text: Any) -> Any:
     if not isinstance(text, str):
         raise ManifoldInputError(f"An objective or a constraint is a string, not {text!r:.80}.")
     with refusing():
@@ -119,8 +120,8 @@ def read_config(objective: str, outcome_constraints: Sequence[str] | None) -> Op
     """As Ax reads the two. With several objectives, a constraint on one is its threshold."""
     if isinstance(outcome_constraints, str):
         raise ManifoldInputError("outcome_constraints is a list of strings. Put it in brackets.")
-    goal = _storable(_parsed(AnyNameObjective, objective))
-    constraints = [_storable(_parsed(AnyNameConstraint, c)) for c in outcome_constraints or ()]
+    goal = _storable(_read(AnyNameObjective, objective))
+    constraints = [_storable(_read(AnyNameConstraint, c)) for c in outcome_constraints or ()]
     with refusing(f"The optimization of {objective!r:.200}"):
         if not goal.is_multi_objective:
             return OptimizationConfig(goal, constraints)
@@ -137,7 +138,7 @@ def check_for_database(config: OptimizationConfig) -> None:
     several = config.objective.is_multi_objective
     goals: list[Any] = [config.objective, *config.outcome_constraints]
     for goal in goals:
-        sums = goal._parsed[1] if isinstance(goal, Objective) else [goal.metric_weights]
+        sums = internals.parsed(goal)[1] if isinstance(goal, Objective) else [goal.metric_weights]
         changed = has_reserved_name(goal) or (several and goal is config.objective)
         if changed and any(len(terms) > 1 for terms in sums):
             raise ManifoldInputError(

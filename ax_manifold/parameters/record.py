@@ -2,38 +2,23 @@
 
 from __future__ import annotations
 
-import dataclasses
 import json
 import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from ax.core import Experiment
 
-from ax_manifold import parameters
 from ax_manifold.errors import ManifoldInputError, ManifoldWarning
-from ax_manifold.space import ManifoldSpace
+from ax_manifold.parameters.base import KINDS
+from ax_manifold.parameters.space import ManifoldSpace
 
-KEY = "ax_manifold"
-FORMAT_VERSION = 1
-KINDS: dict[str, type[Any]] = {
-    "sphere": parameters.SphereParameterConfig,
-    "rotation": parameters.RotationParameterConfig,
-    "spd": parameters.SPDParameterConfig,
-    "grassmann": parameters.GrassmannParameterConfig,
-    "stiefel": parameters.StiefelParameterConfig,
-    "torus": parameters.TorusParameterConfig,
-    "simplex": parameters.SimplexParameterConfig,
-    "vector": parameters.VectorParameterConfig,
-}
+FORMAT_VERSION = 2
 
 
 def to_record(space: ManifoldSpace) -> dict[str, Any]:
     """The array-valued configs of a space. Ax stores the ordinary parameters itself."""
-    kinds = {config_class: kind for kind, config_class in KINDS.items()}
-    configs: list[Any] = list(space.arrays.values())
-    entries = [{"kind": kinds[type(c)], **dataclasses.asdict(c)} for c in configs]
+    entries = [{"kind": config.kind, **config._stored()} for config in space.arrays.values()]
     return {"version": FORMAT_VERSION, "parameters": json.loads(json.dumps(entries))}
 
 
@@ -47,7 +32,7 @@ def _config(entry: Mapping[str, Any]) -> Any:
             message = f"Parameter {entry['name']!r} was stored with bounds outside [0, 1]."
             hint = "They are cut to that range. If they were percentages, they limit nothing."
             warnings.warn(f"{message} {hint}", ManifoldWarning, stacklevel=2)
-    return KINDS[entry["kind"]](**fields)
+    return KINDS[entry["kind"]]._from_stored(fields)
 
 
 def from_record(record: Any) -> ManifoldSpace:
@@ -59,15 +44,11 @@ def from_record(record: Any) -> ManifoldSpace:
             f"to version {FORMAT_VERSION}. Upgrade ax_manifold."
         )
     try:
-        if version != FORMAT_VERSION:
+        # Later formats only add fields, whose defaults mean what the earlier ones did.
+        if version not in range(1, FORMAT_VERSION + 1):
             raise ValueError(f"its format version is {version!r}")
         return ManifoldSpace([_config(entry) for entry in record["parameters"]])
     except (KeyError, TypeError, ValueError) as error:
         raise ManifoldInputError(
             f"The experiment's ax_manifold record is damaged ({error!r}). Restore it from a copy."
         ) from error
-
-
-def space_of(experiment: Experiment) -> ManifoldSpace | None:
-    """The space recorded on an experiment, if any."""
-    return from_record(experiment._properties[KEY]) if KEY in experiment._properties else None

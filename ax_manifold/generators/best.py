@@ -13,7 +13,7 @@ from ax_manifold.generators.adapter import ManifoldAdapter
 from ax_manifold.generators.goals import needed_metrics, read_goals
 from ax_manifold.generators.history import History
 from ax_manifold.generators.recommendation import Predictor, pareto_front, recommendable
-from ax_manifold.space import ManifoldSpace
+from ax_manifold.parameters.space import ManifoldSpace
 
 BestPoint = tuple[dict[str, Any], Any, int, str]
 

@@ -11,11 +11,11 @@ import numpy as np
 import torch
 from ax.api.configs import ChoiceParameterConfig, DerivedParameterConfig, RangeParameterConfig
 
-from ax_manifold import checks
 from ax_manifold.errors import ManifoldInputError, refusing
-from ax_manifold.expressions import check_expression
 from ax_manifold.manifolds import Box
-from ax_manifold.parameters import MAX_COMPONENTS, MIN_RANGE, ManifoldParameterConfig
+from ax_manifold.parameters import checks
+from ax_manifold.parameters.base import MAX_COMPONENTS, MIN_RANGE, ManifoldParameterConfig
+from ax_manifold.parameters.expressions import check_expression
 
 AxConfig = RangeParameterConfig | ChoiceParameterConfig | DerivedParameterConfig
 MOST_STEPS = 1_000  # Ax's limit on the values of a choice

@@ -13,10 +13,10 @@ from ax.core import Experiment
 from ax.core.parameter import Parameter, RangeParameter
 from ax.core.trial_status import TrialStatus
 
+from ax_manifold.client.inputs import cast, check_outcomes, check_rules, flat_parameters, loosely
 from ax_manifold.errors import ManifoldInputError, ManifoldWarning, listed
-from ax_manifold.hierarchy import conditions_of
-from ax_manifold.inputs import cast, check_outcomes, check_rules, flat_parameters, loosely
-from ax_manifold.space import ManifoldSpace
+from ax_manifold.parameters.hierarchy import conditions_of
+from ax_manifold.parameters.space import ManifoldSpace
 
 MISSING_TEXT = {"", "nan", "na", "n/a", "#n/a", "none", "null", "-"}
 STATUS = "trial_status"

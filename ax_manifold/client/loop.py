@@ -19,15 +19,18 @@ from contextlib import contextmanager
 from typing import Any
 
 from ax.api.client import Client
+from ax.core import Experiment
+from ax.core.base_trial import BaseTrial
 from ax.core.trial_status import TrialStatus
 from ax.exceptions.core import DataRequiredError, OptimizationComplete
 from ax.exceptions.generation_strategy import MaxParallelismReachedException
 
+from ax_manifold.client.inputs import check_outcomes
+from ax_manifold.client.progress import progress_bar
 from ax_manifold.errors import ManifoldWarning
-from ax_manifold.inputs import check_outcomes
-from ax_manifold.progress import ProgressBar
-from ax_manifold.record import KEY
-from ax_manifold.space import ManifoldSpace
+from ax_manifold.generators import internals
+from ax_manifold.generators.internals import KEY
+from ax_manifold.parameters.space import ManifoldSpace
 
 TrialFunction = Callable[[dict[str, Any]], Any]
 OWNED = f"{KEY}_optimize"
@@ -61,16 +64,19 @@ def _uninterrupted() -> Iterator[None]:
 
 
 class Loop:
-    """One call of `ManifoldClient.optimize`."""
+    """One call of `ManifoldClient.optimize`. `save` writes a trial to the database, if any."""
 
     def __init__(
         self,
         client: Client,
+        experiment: Experiment,
+        save: Callable[[BaseTrial], None],
         space: ManifoldSpace,
         function: TrialFunction,
         parallelism: int,
         executor: Executor | None,
     ) -> None:
+        self.experiment, self.save = experiment, save
         self.client, self.space, self.function = client, space, function
         self.parallelism, self.given = parallelism, executor
         self.executor = executor or (
@@ -78,13 +84,13 @@ class Loop:
         )
         self.running: dict[Any, int] = {}
         # Trials that an earlier call started and never saw finish are run again first.
-        unfinished = client._experiment.trials_by_status[TrialStatus.RUNNING]
-        self.waiting = sorted(t.index for t in unfinished if t._properties.get(OWNED))
+        unfinished = self.experiment.trials_by_status[TrialStatus.RUNNING]
+        self.waiting = sorted(t.index for t in unfinished if internals.properties(t).get(OWNED))
         self.best: float | None = None
 
     def run(self, max_trials: int) -> None:
         started = 0
-        with ProgressBar(max_trials) as self.bar:
+        with progress_bar(max_trials) as self.bar:
             try:
                 while started < max_trials or self.running:
                     self._collect()
@@ -113,13 +119,13 @@ class Loop:
         if self.waiting:
             return self.waiting.pop(0)
         (index,) = self.client.get_next_trials(max_trials=1)
-        trial = self.client._experiment.trials[index]
-        trial._properties[OWNED] = True
-        self.client._save_or_update_trial_in_db_if_possible(self.client._experiment, trial)
+        trial = self.experiment.trials[index]
+        internals.properties(trial)[OWNED] = True
+        self.save(trial)
         return index
 
     def _start(self, index: int) -> None:
-        (arm,) = self.client._experiment.trials[index].arms
+        (arm,) = self.experiment.trials[index].arms
         parameters = self.space.unflatten(arm.parameters)
         try:
             future = self.executor.submit(self.function, parameters)
@@ -143,7 +149,7 @@ class Loop:
                 self._record(self.running.pop(future), future)
 
     def _record(self, index: int, future: Any) -> None:
-        config = self.client._experiment.optimization_config
+        config = self.experiment.optimization_config
         assert config is not None
         names = config.objective.metric_names
         try:
@@ -155,7 +161,7 @@ class Loop:
             return
         except BaseException as error:
             reason = f"{type(error).__name__}: {error}"
-            self.client._experiment.trials[index].update_run_metadata({"error": reason})
+            self.experiment.trials[index].update_run_metadata({"error": reason})
             self.client.mark_trial_failed(index, failed_reason=reason[:100])  # SQL's limit
             warnings.warn(f"Trial {index} failed. {reason}", ManifoldWarning, stacklevel=5)
         else:
@@ -165,7 +171,10 @@ class Loop:
             if value is not None and value == value:
                 pick = min if config.objective.minimize else max
                 self.best = value if self.best is None else pick(self.best, value)
-        self.bar.advance("" if self.best is None else f"best {names[0]} {self.best:.6g}")
+        self.bar.set_postfix_str(
+            "" if self.best is None else f"best {names[0]} {self.best:.6g}", refresh=False
+        )
+        self.bar.update()
 
 
 def _replacement(broken: Any) -> Executor:

@@ -15,10 +15,10 @@ from ax.storage.transform_registry import register_transform
 from ax_manifold.generators.adapter import DesignAdapter, ManifoldAdapter
 from ax_manifold.generators.design import STATE, DesignGenerator
 from ax_manifold.generators.generator import ManifoldGenerator
+from ax_manifold.generators.objectives import AnyNameConstraint, AnyNameObjective
 from ax_manifold.generators.outcomes import StandardizeOutcomes
-from ax_manifold.objectives import AnyNameConstraint, AnyNameObjective
-from ax_manifold.record import from_record, to_record
-from ax_manifold.space import ManifoldSpace
+from ax_manifold.parameters.record import from_record, to_record
+from ax_manifold.parameters.space import ManifoldSpace
 
 
 class ManifoldGenerators(GeneratorRegistryBase):

@@ -19,15 +19,15 @@ from ax.storage.botorch_modular_registry import (
     register_acquisition_function,
 )
 
-from ax_manifold import checks
 from ax_manifold.errors import ManifoldInputError, refusing
 from ax_manifold.generators.columns import Columns
 from ax_manifold.generators.layout import check_not_empty
 from ax_manifold.generators.methods import METHODS, Fixed, check_options, check_several_objectives
+from ax_manifold.generators.objectives import has_reserved_name
+from ax_manifold.generators.registry import ManifoldGenerators
 from ax_manifold.generators.support import check_search_space, check_supported
-from ax_manifold.objectives import has_reserved_name
-from ax_manifold.registry import ManifoldGenerators
-from ax_manifold.space import ManifoldSpace
+from ax_manifold.parameters import checks
+from ax_manifold.parameters.space import ManifoldSpace
 
 
 def is_left_to_ax(method: str, space: ManifoldSpace | None) -> bool:

@@ -36,8 +36,7 @@ def latent_space(adapter: Adapter | None, metric: str | None = None) -> LatentSp
     """The latent space of `generation_strategy.adapter`, for a metric or the first objective."""
     embedding = None
     if isinstance(adapter, ManifoldAdapter) and (fits := adapter.generator.fits):
-        config = adapter._optimization_config
-        metric = metric or next(iter(config.objective.metric_signatures if config else fits))
+        metric = metric or adapter.outcomes[adapter.lead]
         if metric not in fits:
             raise ManifoldInputError(f"There is no model of {metric!r}. Choose from {list(fits)}.")
         method = adapter.generator.method

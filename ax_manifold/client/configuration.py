@@ -1,0 +1,223 @@
+"""The client's half that sets an experiment up and stores it."""
+
+from __future__ import annotations
+
+import json
+import os
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
+
+from ax.api.client import Client
+from ax.api.configs import RangeParameterConfig, StorageConfig
+from ax.api.utils.instantiation.from_struct import experiment_from_struct
+from ax.api.utils.structs import ExperimentStruct
+from ax.core import Arm, Experiment, OptimizationConfig
+from ax.core.map_metric import MapMetric
+from ax.exceptions.core import UnsupportedError
+from ax.generation_strategy.generation_strategy import GenerationStrategy
+from ax.storage.json_store.encoder import object_to_json
+
+from ax_manifold.client.inputs import (
+    add_constraints,
+    flat_parameters,
+)
+from ax_manifold.errors import ManifoldInputError, ManifoldWarning, refusing
+from ax_manifold.generators import internals
+from ax_manifold.generators.internals import KEY, properties
+from ax_manifold.generators.objectives import (
+    check_for_database,
+    needs_own_encoding,
+    read_config,
+    storable,
+)
+from ax_manifold.generators.strategy import (
+    check_strategy,
+    is_left_to_ax,
+    manifold_generation_strategy,
+    space_of_strategy,
+    specs_of,
+)
+from ax_manifold.generators.support import check_search_space
+from ax_manifold.parameters import ManifoldParameterConfig
+from ax_manifold.parameters.record import to_record
+from ax_manifold.parameters.space import AxConfig, ManifoldSpace
+from ax_manifold.storage import databases, migrations, snapshots
+from ax_manifold.storage import outcomes as small
+
+
+class ConfiguredClient(Client):
+    """Configuration and storage. `ManifoldClient` adds trials and results."""
+
+    def __init__(
+        self, storage_config: StorageConfig | None = None, random_seed: int | None = None
+    ) -> None:
+        self._storage_config = storage_config and databases.prepare_database(storage_config)
+        random_seed = None if random_seed is None else int(random_seed)
+        super().__init__(storage_config=self._storage_config, random_seed=random_seed)
+        self.space = ManifoldSpace([])
+
+    @property
+    def db_settings(self) -> Any:
+        if self._storage_config is not None:
+            databases.select_database(self._storage_config)
+        return super().db_settings
+
+    def _flat(self, parameters: Mapping[str, Any], **options: bool) -> dict[str, Any]:
+        return flat_parameters(self.space, self._experiment.search_space, parameters, **options)
+
+    def configure_experiment(
+        self,
+        parameters: Sequence[ManifoldParameterConfig | AxConfig],
+        parameter_constraints: Sequence[str] | None = None,
+        name: str | None = None,
+        description: str | None = None,
+        experiment_type: str | None = None,
+        owner: str | None = None,
+    ) -> None:
+        """As in Ax, with manifold configs too. Constraints may involve ranges and vectors."""
+        if self._maybe_experiment is not None:
+            raise UnsupportedError("Experiment already configured. Create a new client.")
+        if self._storage_config is not None:
+            databases.check_new_name(name, self.db_settings)
+        space = ManifoldSpace(parameters)
+        struct = ExperimentStruct(
+            space.parameter_configs(), [], name, description, experiment_type, owner
+        )
+        with refusing():
+            experiment = experiment_from_struct(struct)
+        for config in space.parameters:
+            if isinstance(config, RangeParameterConfig) and config.step_size is not None:
+                internals.make_linear(experiment.parameters[config.name])
+        add_constraints(space, experiment.search_space, parameter_constraints or ())
+        properties(experiment)[KEY] = to_record(space) | {"random_seed": self._random_seed}
+        self.space = space
+        super().set_experiment(experiment)
+
+    def set_experiment(self, experiment: Experiment) -> None:
+        space = internals.space_of(experiment) or ManifoldSpace([])
+        check_search_space(space, experiment.search_space)
+        small.restore_small_outcomes(experiment)
+        migrations.warn_of_rewritten_ranges(experiment)
+        if experiment.optimization_config is not None:
+            internals.replace_config(experiment, storable(experiment.optimization_config))
+        if self._random_seed is None:
+            self._random_seed = properties(experiment).get(KEY, {}).get("random_seed")
+        self.space = space
+        super().set_experiment(experiment)
+
+    def set_generation_strategy(self, generation_strategy: GenerationStrategy) -> None:
+        """As in Ax. An experiment with no record of its manifolds takes the strategy's space."""
+        space = space_of_strategy(generation_strategy)
+        adopted = space is not None and KEY not in properties(self._experiment)
+        try:
+            check_strategy(
+                generation_strategy, space if space and adopted else self.space, self._experiment
+            )
+        except ManifoldInputError as error:
+            if not internals.is_bound_to(generation_strategy, self._experiment):
+                raise
+            # It was stored with the experiment, which must open. The next suggestion will refuse.
+            warnings.warn(str(error), ManifoldWarning, stacklevel=2)
+        if space is not None and adopted:
+            self.space, properties(self._experiment)[KEY] = space, to_record(space)
+            self._save_experiment_to_db_if_possible(self._experiment)
+        super().set_generation_strategy(generation_strategy)
+
+    def configure_optimization(
+        self,
+        objective: str,
+        outcome_constraints: Sequence[str] | None = None,
+        pruning_target_parameterization: Mapping[str, Any] | None = None,
+    ) -> None:
+        """As in Ax. A metric may also have a name that Python or SymPy reserves, like `yield`."""
+        config = read_config(objective, outcome_constraints)
+        if pruning_target_parameterization is not None:
+            target = self._flat(pruning_target_parameterization)
+            self._experiment.search_space.validate_membership(target)
+            config.pruning_target_parameterization = Arm(target, "pruning_target")
+        self._check_optimization(config)
+        weights = dict(config.objective.metric_weights)
+        for name in sorted(config.metric_names - self._experiment.metrics.keys()):
+            lower_is_better = weights[name] < 0 if name in weights else None
+            self._experiment.add_tracking_metric(MapMetric(name, lower_is_better))
+        super().set_optimization_config(config)
+
+    def set_optimization_config(self, optimization_config: OptimizationConfig) -> None:
+        config = storable(optimization_config)
+        self._check_optimization(config)
+        super().set_optimization_config(config)
+
+    def _check_optimization(self, config: OptimizationConfig) -> None:
+        if self._storage_config is not None:
+            check_for_database(config)
+
+    def configure_generation_strategy(
+        self,
+        method: str = "auto",
+        initialization_budget: int | None = None,
+        initialization_random_seed: int | None = None,
+        initialize_with_center: bool = True,
+        use_existing_trials_for_initialization: bool = True,
+        min_observed_initialization_trials: int | None = None,
+        allow_exceeding_initialization_budget: bool = False,
+        torch_device: str | None = None,
+        simplify_parameter_changes: bool = False,
+        **options: Any,
+    ) -> None:
+        """Choose a method. See `manifold_generation_strategy` for the methods and their options.
+
+        `fast` and `quality` are Ax's own strategies on a plain box, and `auto` otherwise.
+        """
+        if initialization_random_seed is None and not is_left_to_ax(method, self.space):
+            initialization_random_seed = self._random_seed
+        strategy = manifold_generation_strategy(
+            self.space,
+            method,
+            initialization_budget=initialization_budget,
+            initialization_random_seed=initialization_random_seed,
+            initialize_with_center=initialize_with_center,
+            use_existing_trials_for_initialization=use_existing_trials_for_initialization,
+            min_observed_initialization_trials=min_observed_initialization_trials,
+            allow_exceeding_initialization_budget=allow_exceeding_initialization_budget,
+            torch_device=torch_device,
+            simplify_parameter_changes=simplify_parameter_changes,
+            **options,
+        )
+        if KEY in properties(self._experiment):
+            # Generators read the record, so the strategy needs no copy of it.
+            for spec in specs_of(strategy):
+                spec.generator_kwargs.pop("space", None)
+        self.set_generation_strategy(strategy)
+
+    def _to_json_snapshot(self) -> dict[str, Any]:
+        snapshot, config = super()._to_json_snapshot(), self._experiment.optimization_config
+        if config is not None and needs_own_encoding(config):
+            snapshot["experiment"]["optimization_config"] = object_to_json(config)
+        return snapshot
+
+    def save_to_json_file(
+        self, filepath: str | os.PathLike[str] = "ax_client_snapshot.json"
+    ) -> None:
+        """As in Ax, but atomically: a kill or an error leaves the earlier snapshot whole."""
+        snapshot = self._to_json_snapshot()
+        if snapshot["generation_strategy"] is not None:
+            snapshot["generation_strategy"]["experiment"] = None  # a second copy, never read
+        snapshots.write_atomically(filepath, json.dumps(snapshot, separators=(",", ":")))
+
+    @classmethod
+    def load_from_json_file(
+        cls,
+        filepath: str | os.PathLike[str] = "ax_client_snapshot.json",
+        storage_config: StorageConfig | None = None,
+    ) -> Self:
+        with snapshots.reporting_damage(filepath):
+            return cls._from_json_snapshot(snapshots.read_snapshot(filepath), storage_config)
+
+    @classmethod
+    def load_from_database(
+        cls, experiment_name: str, storage_config: StorageConfig | None = None
+    ) -> Self:
+        config = databases.prepare_database(storage_config or StorageConfig())
+        with databases.loading():
+            return super().load_from_database(experiment_name, config)

@@ -1,0 +1,23 @@
+"""One config a file, the space that holds them, and their stored form."""
+
+from ax_manifold.parameters.base import ManifoldParameterConfig
+from ax_manifold.parameters.grassmann import GrassmannParameterConfig
+from ax_manifold.parameters.rotation import RotationParameterConfig
+from ax_manifold.parameters.simplex import SimplexParameterConfig
+from ax_manifold.parameters.spd import SPDParameterConfig
+from ax_manifold.parameters.sphere import SphereParameterConfig
+from ax_manifold.parameters.stiefel import StiefelParameterConfig
+from ax_manifold.parameters.torus import TorusParameterConfig
+from ax_manifold.parameters.vector import VectorParameterConfig
+
+__all__ = [
+    "GrassmannParameterConfig",
+    "ManifoldParameterConfig",
+    "RotationParameterConfig",
+    "SPDParameterConfig",
+    "SimplexParameterConfig",
+    "SphereParameterConfig",
+    "StiefelParameterConfig",
+    "TorusParameterConfig",
+    "VectorParameterConfig",
+]

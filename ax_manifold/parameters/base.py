@@ -1,0 +1,162 @@
+"""What all configs share. They are in the style of Ax's own, and their values are arrays."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager
+from dataclasses import fields
+from functools import cached_property
+from typing import Any, ClassVar, Self
+from weakref import WeakValueDictionary
+
+import numpy as np
+import torch
+
+from ax_manifold.errors import ManifoldWarning, refusing
+from ax_manifold.manifolds import (
+    Manifold,
+    Sphere,
+)
+from ax_manifold.parameters import checks
+
+MAX_COMPONENTS = 20_000
+MIN_RANGE = 2e-5  # Ax refuses a range much shorter than this
+
+Bounds = Sequence[float] | Sequence[Sequence[float]]
+
+# Equal configs share a manifold, and with it all that has been estimated about its domain.
+_MANIFOLDS: WeakValueDictionary[tuple[Any, ...], Manifold] = WeakValueDictionary()
+
+
+KINDS: dict[str, type[ManifoldParameterConfig]] = {}  # by the name under which they are stored
+
+
+class ManifoldParameterConfig(ABC):
+    """A parameter whose value is an array. Subclasses are frozen dataclasses.
+
+    Every config also takes `component_names`: the names of the Ax parameters that hold its
+    scalars, in row-major order.
+    """
+
+    name: str
+    component_names: Sequence[str] | None
+    kind: ClassVar[str]
+    # What makes a value valid, and how to get there, for error messages.
+    requirement: ClassVar[str] = "Give finite numbers"
+
+    def __init_subclass__(cls) -> None:
+        if "kind" in vars(cls):
+            KINDS.setdefault(cls.kind, cls)
+
+    def _stored(self) -> dict[str, Any]:
+        """The fields as plain data for JSON."""
+        return {field.name: getattr(self, field.name) for field in fields(self)}  # type: ignore[arg-type]
+
+    @classmethod
+    def _from_stored(cls, stored: dict[str, Any]) -> Self:
+        return cls(**stored)
+
+    def __post_init__(self) -> None:
+        with self._naming_errors():
+            if not isinstance(self.name, str) or not self.name:
+                raise ValueError("name must be a non-empty string")
+            # Plain Python values make configs comparable and storable.
+            vars(self).update(self._checked_fields())
+            self._check_component_names(self.manifold.width)
+
+    @abstractmethod
+    def _checked_fields(self) -> dict[str, Any]:
+        """The fields as plain Python values, or a `ValueError`."""
+
+    @abstractmethod
+    def _build(self) -> Manifold: ...
+
+    @cached_property
+    def manifold(self) -> Manifold:
+        """The geometry and the domain."""
+        shape = [f.name for f in fields(self) if f.name not in ("name", "component_names")]  # type: ignore[arg-type]
+        key = (type(self), *(getattr(self, name) for name in shape))
+        return _MANIFOLDS.get(key) or _MANIFOLDS.setdefault(key, self._build())
+
+    @cached_property
+    def components(self) -> tuple[str, ...]:
+        """The names of the Ax parameters that hold a value."""
+        if self.component_names is not None:
+            return tuple(self.component_names)
+        return tuple("_".join([self.name, *map(str, index)]) for index in self._indices())
+
+    def _indices(self) -> Iterator[tuple[int, ...]]:
+        return np.ndindex(self.manifold.shape)
+
+    def _storage_bounds(self) -> torch.Tensor:
+        """The `2 x width` ranges that Ax is given."""
+        return self.manifold.component_bounds()
+
+    def _naming_errors(self) -> AbstractContextManager[None]:
+        return refusing(f"Parameter {self.name!r}")
+
+    def _check_component_names(self, width: int) -> None:
+        if self.component_names is None:
+            return
+        names: Any = self.component_names
+        names = tuple(names) if np.iterable(names) and not isinstance(names, str | set) else ()
+        if len(names) != width or not all(isinstance(name, str) and name for name in names):
+            raise ValueError(f"component_names must be a list of {width} non-empty strings")
+        if len(set(names)) < width:
+            raise ValueError("component_names repeats a name. Give each component its own")
+        vars(self)["component_names"] = tuple(map(str, names))
+
+    def _to_point(self, value: Any) -> torch.Tensor:
+        """The components of a user's value, which may still be off the manifold."""
+        array = checks.finite_array("the value", value)
+        if array.shape != self.manifold.shape:
+            raise ValueError(f"the value has shape {array.shape}. Give {self.manifold.shape}")
+        return self.manifold.pack(torch.from_numpy(array))
+
+    def _accept(self, value: Any) -> torch.Tensor:
+        """The components of a valid value. Rounding is mended, and worse is refused."""
+        with self._naming_errors():
+            x = self._to_point(value)
+            point = self._onto_manifold(self.manifold, x, "the value")
+        if (point - x).norm() > 0.3 * point.norm():
+            message = f"Parameter {self.name!r} is rounded so coarsely that little of it is left."
+            warnings.warn(message, ManifoldWarning, stacklevel=5)
+        return point
+
+    def _onto_manifold(self, manifold: Manifold, x: torch.Tensor, label: str) -> torch.Tensor:
+        (point,), (near,) = manifold.unround(x.unsqueeze(0))
+        if not near:
+            raise ValueError(
+                f"{label} is at distance {float(manifold.defect(x)):.3g} from the manifold, more "
+                f"than rounding explains. {self.requirement}"
+            )
+        return point
+
+    def _checked_cap(self, center: Any, max_angle: Any, size: int) -> dict[str, Any]:
+        if (center is None) != (max_angle is None):
+            raise ValueError("center and max_angle describe a cap together. Give both or neither")
+        if center is None:
+            return {}
+        pole = torch.from_numpy(checks.finite_array("center", center))
+        if pole.shape != (size,):
+            raise ValueError(f"center has shape {tuple(pole.shape)}. Give {size} numbers")
+        return {
+            "center": tuple(self._onto_manifold(Sphere(size), pole, "center").tolist()),
+            "max_angle": checks.positive_number("max_angle", max_angle, math.pi),
+        }
+
+
+def checked_size_and_bounds(size: Any, bounds: Any, least: float) -> dict[str, Any]:
+    size = checks.whole_number("size", size, 2, MAX_COMPONENTS)
+    if bounds is not None:
+        bounds = checks.pairs("bounds", bounds, size, allow_equal=True)
+        for low, high in bounds:
+            if low > 1 or high < least:
+                raise ValueError(
+                    f"the domain is empty: bounds holds ({low}, {high}), but components lie in "
+                    f"[{least:g}, 1]. Move the bounds"
+                )
+    return {"size": size, "bounds": bounds}

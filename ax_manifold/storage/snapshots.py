@@ -1,0 +1,89 @@
+"""JSON snapshots that survive a crash or a formatter, and run no code."""
+
+from __future__ import annotations
+
+import json
+import os
+import shutil
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from ax.exceptions.core import AxError
+
+from ax_manifold.errors import ManifoldInputError
+from ax_manifold.storage.guard import refuse_code
+
+
+def write_atomically(path: str | os.PathLike[str], text: str) -> None:
+    """Replace a file in one step, so that a kill or an error leaves the earlier one whole."""
+    target = Path(path).resolve()
+    draft = target.with_name(f".{target.name}.{uuid.uuid4().hex}.tmp")
+    try:
+        with draft.open("x", encoding="utf-8") as file:
+            file.write(text)
+            file.flush()
+            os.fsync(file.fileno())
+        if target.exists():
+            shutil.copymode(target, draft)
+        os.replace(draft, target)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def read_snapshot(path: str | os.PathLike[str]) -> dict[str, Any]:
+    """The contents of a JSON snapshot, checked to hold nothing that Ax would execute."""
+    snapshot = json.loads(Path(path).read_bytes(), object_hook=refuse_code)
+    if not isinstance(snapshot, dict) or not isinstance(snapshot.get("experiment"), dict):
+        raise ValueError("it holds no experiment")
+    _undo_formatting(snapshot)
+    return snapshot
+
+
+def _undo_formatting(snapshot: dict[str, Any]) -> None:
+    """JSON tools sort keys and write 1.0 as 1. Ax depends on the order, and on the type."""
+    experiment = snapshot["experiment"]
+    experiment["trials"] = dict(sorted(experiment["trials"].items(), key=lambda item: int(item[0])))
+    floats = {
+        parameter["name"]: parameter["parameter_type"]["name"] == "FLOAT"
+        for parameter in experiment["search_space"]["parameters"]
+    }
+    waiting: list[Any] = [snapshot]
+    while waiting:
+        entry = waiting.pop()
+        if isinstance(entry, dict) and entry.get("__type") == "Arm":
+            values = entry["parameters"]
+            entry["parameters"] = {
+                name: float(values[name])
+                if is_float and type(values[name]) is int
+                else values[name]
+                for name, is_float in floats.items()
+                if name in values
+            } | {name: value for name, value in values.items() if name not in floats}
+        else:
+            parts = entry.values() if isinstance(entry, dict) else entry
+            waiting += [part for part in parts if isinstance(part, dict | list)]
+
+
+@contextmanager
+def reporting_damage(path: str | os.PathLike[str]) -> Iterator[None]:
+    """Turn whatever Ax's decoder trips over into an error about the file."""
+    try:
+        yield
+    except ManifoldInputError:
+        raise
+    except (
+        AxError,
+        ValueError,
+        KeyError,
+        TypeError,
+        AttributeError,
+        AssertionError,
+        RecursionError,
+    ) as error:
+        raise ManifoldInputError(
+            f"{os.fspath(path)!r} is damaged or is no snapshot ({error!r:.300}). "
+            "Restore it from a copy."
+        ) from error

@@ -1,0 +1,60 @@
+"""The package keeps to its layers."""
+
+import ast
+import subprocess
+import sys
+from pathlib import Path
+
+PACKAGE = Path(__file__).parents[1] / "ax_manifold"
+LAYERS = [
+    *("manifolds", "embeddings", "kernels", "models", "optim", "policy"),
+    *("errors", "parameters", "generators", "storage", "analysis", "client", "__init__"),
+    "benchmark",
+]
+
+
+def modules():
+    for path in PACKAGE.rglob("*.py"):
+        layer = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
+        yield path, layer, list(ast.walk(ast.parse(path.read_text())))
+
+
+def test_imports_go_downward_only():
+    level = {name: number for number, name in enumerate(LAYERS)}
+    for path, layer, nodes in modules():
+        for node in (node for node in nodes if isinstance(node, ast.ImportFrom)):
+            for name in node.names:
+                package, part, *_ = f"{node.module}.{name.name}".split(".")
+                assert package != "ax" or level[layer] > level["policy"], path
+                if package == "ax_manifold":
+                    assert level.get(part, level["__init__"]) <= level[layer], path
+
+
+def test_private_names_of_other_packages_are_reached_for_in_one_module():
+    ours = {"_max_workers", "_mp_context", "_initializer", "_initargs", "_replace", "_asdict"}
+    for _, _, nodes in modules():
+        ours |= {node.name for node in nodes if isinstance(node, ast.FunctionDef)}
+    for path, layer, nodes in modules():
+        if LAYERS.index("errors") < LAYERS.index(layer) < LAYERS.index("__init__"):
+            reached = {
+                node.attr
+                for node in nodes
+                if isinstance(node, ast.Attribute)
+                and node.attr.startswith("_")
+                and not node.attr.endswith("__")
+                and ast.unparse(node.value) not in ("self", "cls", "super()")
+            }
+            assert path.name == "internals.py" or reached <= ours, path
+
+
+def test_importing_changes_no_global_setting_and_loads_no_extra():
+    code = """
+import sys, torch, ax.api.client
+def state():
+    return torch.get_default_dtype(), torch.get_num_threads(), torch.get_rng_state().tolist()
+before = state()
+import ax_manifold
+assert state() == before
+assert not {"ax.service.ax_client", "mujoco", "dipy", "gymnasium"} & set(sys.modules)
+"""
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 0
