@@ -107,7 +107,8 @@ def _error(config, value):
         case am.RotationParameterConfig():
             errors.append(abs(np.linalg.norm(value) - 1))
             if config.center:
-                turn = Rotation.from_quat(value) * Rotation.from_quat(config.center).inv()
+                own, center = np.roll([value, config.center], -int(config.scalar_first), -1)
+                turn = Rotation.from_quat(own) * Rotation.from_quat(center).inv()
                 errors.append(turn.magnitude() - config.max_angle)
         case am.SPDParameterConfig(eigenvalue_bounds=(low, high)):
             values = np.linalg.eigvalsh(value)
@@ -115,7 +116,11 @@ def _error(config, value):
         case am.GrassmannParameterConfig() | am.StiefelParameterConfig():
             errors.append(np.abs(value.T @ value - np.eye(config.rank)).max())
         case am.TorusParameterConfig():
-            errors.append(float(value.min() < 0 or value.max() >= config.period))
+            high = np.add(config.low, config.period)
+            errors.append(float(np.any((value < config.low) | (value >= high))))
+        case am.CorrelationParameterConfig():
+            errors += [np.abs(value - value.T).max(), np.abs(value.diagonal() - 1).max()]
+            errors.append(config.min_eigenvalue - np.linalg.eigvalsh(value)[0])
         case am.SimplexParameterConfig():
             errors += [abs(value.sum() - 1), float(value.min() < 0)]
     return np.max(errors)

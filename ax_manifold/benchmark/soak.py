@@ -29,16 +29,24 @@ CALLS = {"ask": 5, "tell": 3, "fail": 0.3, "attach": 0.4, "reload": 0.3, "move":
 def _random_config(name: str, rng: np.random.Generator) -> Any:
     size, unit, angle = int(rng.integers(3, 6)), 10.0 ** rng.integers(-4, 5), rng.uniform(0.05, 3)
     pole = np.linalg.qr(rng.normal(size=(size + 1, 1)))[0][:, 0]
+    group, periods = (
+        str(rng.choice(["C2", "C5", "C24", "D2", "D6", "T", "O", "I"])),
+        [360, 120, unit],
+    )
     choices: list[Callable[[], Any]] = [
         lambda: am.SphereParameterConfig(name, size),
         lambda: am.SphereParameterConfig(name, size, bounds=(-0.2, 0.8)),
         lambda: am.SphereParameterConfig(name, size + 1, center=pole, max_angle=angle),
         lambda: am.RotationParameterConfig(name),
         lambda: am.RotationParameterConfig(name, (0.5, -0.5, 0.5, 0.5), angle),
+        lambda: am.RotationParameterConfig(name, symmetry=group),
+        lambda: am.RotationParameterConfig(name, (0.5, -0.5, 0.5, 0.5), angle, symmetry=group),
+        lambda: am.CorrelationParameterConfig(name, size - 1, (angle / 4) ** 3),
         lambda: am.SPDParameterConfig(name, size - 1, (unit, unit * 10 ** (2 * angle))),
         lambda: am.GrassmannParameterConfig(name, size, 2),
         lambda: am.StiefelParameterConfig(name, size, 3),
         lambda: am.TorusParameterConfig(name, size - 2, unit),
+        lambda: am.TorusParameterConfig(name, 3, periods, low=[-180, angle, -unit / 3]),
         lambda: am.SimplexParameterConfig(name, size),
         lambda: am.SimplexParameterConfig(name, size, (0.05, 0.4)),
         lambda: am.VectorParameterConfig(name, size, (-unit, 3 * unit)),

@@ -7,11 +7,13 @@ from functools import singledispatch
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from scipy.linalg import polar
 from scipy.spatial.transform import Rotation
 
 from ax_manifold import parameters as configs
 from ax_manifold.benchmark.problems.base import matrix_function
+from ax_manifold.manifolds import Correlation, SymmetricRotation
 
 
 class Workaround(NamedTuple):
@@ -49,7 +51,29 @@ def _rotation(config: configs.RotationParameterConfig) -> Workaround:
         turn = (2 * z - 1) / max(1.0, float(np.linalg.norm(2 * z - 1))) * config.max_angle
         return (Rotation.from_quat(config.center) * Rotation.from_rotvec(turn)).as_quat()
 
+    if config.center is None and isinstance(config.manifold, SymmetricRotation):
+        reach = _fundamental_box(config.manifold.group)
+        return Workaround(3, lambda z: Rotation.from_rotvec((2 * z - 1) * reach).as_quat())
     return Workaround(3, euler if config.center is None else within_cap)
+
+
+def _fundamental_box(group: np.ndarray) -> np.ndarray:
+    """The half widths of a box of rotation vectors that just holds a twin of every rotation."""
+    sample = np.random.default_rng(0).normal(size=(20_000, 4))
+    nearest = group[np.abs(sample @ group.T).argmax(-1)]
+    turns = (Rotation.from_quat(sample) * Rotation.from_quat(nearest).inv()).as_rotvec()
+    return 1.02 * np.abs(turns).max(0)  # a sample falls just short of the corners
+
+
+@workaround.register
+def _partial_correlations(config: configs.CorrelationParameterConfig) -> Workaround:
+    """Partial correlations are free in [-1, 1], and give every valid matrix once."""
+    manifold = Correlation(config.size, config.min_eigenvalue)
+
+    def decode(z: np.ndarray) -> np.ndarray:
+        return manifold.unpack(manifold.from_partial(torch.from_numpy(2 * z - 1))).numpy()
+
+    return Workaround(manifold.width, decode)
 
 
 @workaround.register

@@ -10,8 +10,8 @@ from torch import Tensor
 
 from ax_manifold.kernels.base import Indices
 from ax_manifold.kernels.geodesic import LengthscaleKernel
-from ax_manifold.manifolds import Manifold, Torus
-from ax_manifold.manifolds.linalg import as_double
+from ax_manifold.manifolds import Manifold, SymmetricRotation, Torus
+from ax_manifold.manifolds.linalg import as_double, normalize
 from ax_manifold.manifolds.spectrum import Zonal
 
 
@@ -94,7 +94,9 @@ class ZonalMaternKernel(_Spectral):
         return self.manifold.embed(x)
 
     def compare(self, a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
-        cosine = self.cosine(a, b)
+        return self._with_basis(self.cosine(a, b))
+
+    def _with_basis(self, cosine: Tensor) -> tuple[Tensor, Tensor]:
         return cosine, _chebyshev_basis(cosine.detach().clamp(-1, 1), self.levels).flatten(1)
 
     def correlate(self, comparison: tuple[Tensor, Tensor]) -> Tensor:
@@ -106,6 +108,22 @@ class ZonalMaternKernel(_Spectral):
         # The derivative is a series in the same basis, far cheaper than autograd through it.
         slope = (self.derivative @ coefficients.detach() @ basis).view(cosine.shape)
         return value + slope * (cosine - cosine.detach())
+
+
+class SymmetricMaternKernel(ZonalMaternKernel):
+    """The Matérn kernel of a symmetric part's rotations: that of SO(3), averaged over twins."""
+
+    manifold: SymmetricRotation
+
+    def features(self, x: Tensor) -> Tensor:
+        return normalize(x)
+
+    def compare(self, a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
+        twins = self.manifold.twins(b).transpose(-3, -2)  # ... x order x m x 4
+        return self._with_basis(2 * (a.unsqueeze(-3) @ twins.mT).square() - 1)
+
+    def correlate(self, comparison: tuple[Tensor, Tensor]) -> Tensor:
+        return super().correlate(comparison).mean(-3)
 
 
 class TorusMaternKernel(_Spectral):
@@ -129,7 +147,7 @@ class TorusMaternKernel(_Spectral):
         active_dims: Indices = None,
     ) -> None:
         super().__init__(manifold)
-        self.nu, self.to_radians = nu, manifold.to_radians
+        self.nu, self.radians = nu, manifold.radians
         self.register_buffer("frequencies", torch.arange(levels, dtype=torch.float64))
         log_times = log_weights = torch.zeros(1, dtype=torch.float64)
         if nu < math.inf:  # the trapezoidal rule in log time, which converges geometrically
@@ -144,7 +162,7 @@ class TorusMaternKernel(_Spectral):
         self._arrange(batch_shape, active_dims)
 
     def features(self, x: Tensor) -> Tensor:
-        angles = (x * self.to_radians).unsqueeze(-1) * self.frequencies
+        angles = self.radians(x).unsqueeze(-1) * self.frequencies
         return torch.cat([angles.cos(), angles.sin()], -1).flatten(-2)
 
     def correlate(self, comparison: tuple[Tensor, Tensor]) -> Tensor:
@@ -163,4 +181,6 @@ def riemannian_matern_kernel(manifold: Manifold, nu: float = 2.5) -> Lengthscale
     """The Matérn kernel of a sphere, the rotations, a simplex or a torus."""
     if isinstance(manifold, Torus):
         return TorusMaternKernel(manifold, nu)
+    if isinstance(manifold, SymmetricRotation):
+        return SymmetricMaternKernel(manifold, nu)
     return ZonalMaternKernel(manifold, nu)

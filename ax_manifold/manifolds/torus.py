@@ -3,31 +3,54 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import ClassVar
 
 import torch
 from torch import Tensor
 
 from ax_manifold.manifolds.base import Manifold
+from ax_manifold.manifolds.linalg import as_double
 
 
 class Torus(Manifold):
-    """Angles in [0, period). Tangent vectors and distances are in radians whatever the period."""
+    """Angles in [low, low + period). Tangent vectors and distances count 2 pi to each period.
+
+    Args:
+        size: The number of angles.
+        period: One period, or one for each angle.
+        low: Where the range starts, for all angles or for each.
+    """
 
     kernels: ClassVar[tuple[str, ...]] = ("matern", "heat")
 
-    def __init__(self, size: int, period: float = 2 * math.pi) -> None:
+    def __init__(
+        self,
+        size: int,
+        period: float | Sequence[float] = 2 * math.pi,
+        *,
+        low: float | Sequence[float] = 0.0,
+    ) -> None:
         super().__init__((size,), size)
-        self.period, self.to_radians = period, 2 * math.pi / period
+        self.period, self.low = as_double(period), as_double(low)
+        self.high = self.low + self.period
+        self.to_radians = torch.full_like(self.period, 2 * math.pi) / self.period
+
+    def radians(self, x: Tensor) -> Tensor:
+        """`... x size` angles, rescaled to the period 2 pi."""
+        return x * self.to_radians.to(x)
 
     def embed(self, x: Tensor) -> Tensor:
-        angle = x * self.to_radians
+        angle = self.radians(x)
         return torch.cat([angle.cos(), angle.sin()], -1)
 
     def projx(self, x: Tensor) -> Tensor:
-        x = x.remainder(self.period)
-        # The remainder of a tiny negative angle rounds up to the period itself.
-        return torch.where(x >= self.period, x - self.period, x)
+        low, high, period = self.low.to(x), self.high.to(x), self.period.to(x)
+        wrapped = low + (x - low).remainder(period)
+        # An angle just below the range rounds up to its open end.
+        wrapped = torch.where(wrapped >= high, low + (wrapped - wrapped.detach()), wrapped)
+        # Taking `low` away and adding it again would change the last bits of a valid angle.
+        return torch.where((x >= low) & (x < high), x, wrapped)
 
     def canonical(self, x: Tensor) -> Tensor:
         return self.projx(x)
@@ -35,17 +58,20 @@ class Torus(Manifold):
     def defect(self, x: Tensor) -> Tensor:
         return torch.zeros_like(x[..., 0])
 
+    def unround(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        return self.projx(x), x.isfinite().all(-1)
+
     def egrad2rgrad(self, x: Tensor, u: Tensor) -> Tensor:
-        return u / self.to_radians
+        return u / self.to_radians.to(u)
 
     def expmap(self, x: Tensor, u: Tensor) -> Tensor:
-        return self.projx(x + u / self.to_radians)
+        return self.projx(x + u / self.to_radians.to(u))
 
     def logmap(self, x: Tensor, y: Tensor) -> Tensor:
-        return ((y - x) * self.to_radians + math.pi).remainder(2 * math.pi) - math.pi
+        return (self.radians(y - x) + math.pi).remainder(2 * math.pi) - math.pi
 
     def from_unit(self, unit: Tensor) -> Tensor:
-        return self.projx(unit * self.period)
+        return self.projx(self.low.to(unit) + unit * self.period.to(unit))
 
     def component_bounds(self) -> Tensor:
-        return (super().component_bounds() + 1) / 2 * self.period
+        return torch.stack([self.low.expand(self.width), self.high.expand(self.width)])

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -15,11 +15,16 @@ from ax_manifold.manifolds import (
     Rotation,
     Sphere,
     Stiefel,
+    SymmetricRotation,
 )
+from ax_manifold.manifolds.groups import Group, exact_group, named_group
+from ax_manifold.manifolds.linalg import written_error
 from ax_manifold.parameters import checks
 from ax_manifold.parameters.base import (
     ManifoldParameterConfig,
 )
+
+CLOSURE = 1e-5  # how far a product of unrounded quaternions may lie from its member of the group
 
 
 @dataclass(frozen=True)
@@ -28,6 +33,10 @@ class RotationParameterConfig(ManifoldParameterConfig):
 
     q and -q are one point. A SciPy `Rotation` or a 3 x 3 matrix is accepted wherever a quaternion
     is. `center` and `max_angle` (radians) limit the angle of the rotation away from `center`.
+
+    `symmetry` holds the turns that leave the part unchanged, in the part's own frame: a group name
+    of SciPy's `Rotation.create_group`, or all the group's rotations. `R` and `R * s` are then one
+    point to the model. `max_angle` still limits the suggested rotation itself.
     """
 
     name: str
@@ -35,6 +44,7 @@ class RotationParameterConfig(ManifoldParameterConfig):
     max_angle: float | None = None
     scalar_first: bool = False
     component_names: Sequence[str] | None = None
+    symmetry: Any = field(default=None, kw_only=True)
 
     kind = "rotation"
     requirement = "It must be a unit quaternion (divide it by its norm) or a rotation matrix"
@@ -44,9 +54,43 @@ class RotationParameterConfig(ManifoldParameterConfig):
             raise ValueError(f"scalar_first must be True or False, not {self.scalar_first!r}")
         center = None if self.center is None else self._quaternion(self.center, "center")
         cap = self._checked_cap(center, self.max_angle, 4)
-        return cap | {"scalar_first": bool(self.scalar_first)}
+        return cap | {"scalar_first": bool(self.scalar_first), "symmetry": self._symmetry()}
+
+    def _symmetry(self) -> str | Group | None:
+        """A group's name, or its exact quaternions in the order that values have."""
+        given = self.symmetry
+        if given is None:
+            return None
+        if isinstance(given, str):
+            named_group(given)
+            return str(given)
+        if isinstance(given, list | tuple) and any(isinstance(s, SciPyRotation) for s in given):
+            given = [self._quaternion(each, "a member of symmetry") for each in given]
+        elif isinstance(given, SciPyRotation):
+            given = np.roll(given.as_quat().reshape(-1, 4), int(self.scalar_first), -1)
+        array = checks.finite_array("symmetry", given)
+        if array.shape[1:] not in ((4,), (3, 3)) or len(array) == 0:
+            raise ValueError(
+                f"symmetry has shape {array.shape}. Give a name such as 'O' or 'C6', or all the "
+                "group's rotations: a SciPy Rotation, n quaternions or n 3 x 3 matrices"
+            )
+        # A product and the member that it should equal carry three roundings of four numbers.
+        tolerance = max(CLOSURE, 6 * float(written_error(torch.from_numpy(array.ravel()))))
+        if array.ndim == 3:
+            array = np.array([self._quaternion(each, "a member of symmetry") for each in array])
+        units, near = Sphere(4).unround(torch.from_numpy(array))
+        if not near.all():
+            raise ValueError("symmetry holds a quaternion of the wrong length. Divide by its norm")
+        shift = int(self.scalar_first)
+        return _rolled(exact_group(_rolled(units.numpy(), -shift), tolerance), shift)
 
     def _build(self) -> Manifold:
+        if isinstance(self.symmetry, str):
+            group = named_group(self.symmetry)
+        else:
+            group = _rolled(self.symmetry, -int(self.scalar_first)) if self.symmetry else ()
+        if len(group) > 1:
+            return SymmetricRotation(group, self.center, self.max_angle, self.scalar_first)
         return Rotation(self.center, self.max_angle, self.scalar_first)
 
     def _storage_bounds(self) -> torch.Tensor:
@@ -73,3 +117,7 @@ class RotationParameterConfig(ManifoldParameterConfig):
 
     def _to_point(self, value: Any) -> torch.Tensor:
         return torch.from_numpy(self._quaternion(value, "the value"))
+
+
+def _rolled(quaternions: Any, shift: int) -> Group:
+    return tuple(map(tuple, np.roll(quaternions, shift, -1).tolist()))

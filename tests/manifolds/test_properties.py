@@ -10,14 +10,17 @@ from torch.testing import assert_close
 from ax_manifold.manifolds import (
     SPD,
     Box,
+    Correlation,
     Grassmann,
     Product,
     Rotation,
     Simplex,
     Sphere,
     Stiefel,
+    SymmetricRotation,
     Torus,
 )
+from ax_manifold.manifolds.groups import named_group
 from ax_manifold.manifolds.linalg import as_double, normal
 from ax_manifold.manifolds.polytope import LinearConstraints
 
@@ -30,6 +33,11 @@ MANIFOLDS = {
     "cap_and_bounds": Sphere(3, [(0.1, 1), (-1, 1), (-1, 0.95)], [0, 0, 1], 0.6),
     "rotation": Rotation(),
     "rotation_cap": Rotation([1, 0, 0, 0], 1.0),
+    "cube": SymmetricRotation(named_group("O")),
+    "nut_cap": SymmetricRotation(named_group("D6"), [1, 0, 0, 0], 1.0, scalar_first=True),
+    "propeller": SymmetricRotation(named_group("C3")),
+    "correlation": Correlation(4, 0.05),
+    "one_correlation": Correlation(2),
     "spd": SPD(3, (0.1, 10)),
     "tiny_spd": SPD(2, (1e-9, 1e-7)),
     "grassmann": Grassmann(5, 2),
@@ -37,6 +45,7 @@ MANIFOLDS = {
     "stiefel": Stiefel(4, 2),
     "orthogonal": Stiefel(3, 3),
     "torus": Torus(3, 360),
+    "uneven_torus": Torus(3, [360, 120, 1], low=[-180, 0, 0.3]),
     "simplex": Simplex(4),
     "bounded_simplex": Simplex(30, [(0.01, 0.04)] * 30),
     "box": Box([(0, 1), (-500, 3000)]),
@@ -57,8 +66,13 @@ def x(manifold, generator):
 
 @pytest.fixture
 def u(manifold, x, generator):
-    # A simplex's geodesics end at its faces.
-    length = 0.9 * x.amin(-1, keepdim=True).sqrt() if isinstance(manifold, Simplex) else 0.7
+    length = 0.7
+    if isinstance(manifold, Simplex):  # its geodesics end at its faces
+        length = 0.9 * x.amin(-1, keepdim=True).sqrt()
+    elif isinstance(manifold, Correlation):  # and these at the singular matrices
+        length = 0.7 * manifold.least_eigenvalue(x).unsqueeze(-1)
+    elif isinstance(manifold, SymmetricRotation):  # farther on, a twin is nearer
+        length = 0.25
     return length * manifold.random_direction(x, generator)
 
 
@@ -145,6 +159,9 @@ def test_operations_broadcast(manifold, x):
         (Rotation(), [0, 0, 0, 1], [1, 0, 0, 0], math.pi / 2),
         (Rotation(), [0, 0.6, 0, 0.8], [0, -0.6, 0, -0.8], 0),
         (Simplex(3), [1, 0, 0], [0, 1, 0], math.pi / 2),
+        (MANIFOLDS["cube"], [0, 0, 0, 1], [0.5, 0.5, 0.5, 0.5], 0),
+        (MANIFOLDS["propeller"], [0, 0, 0, 1], [0, 0, 1, 0], math.pi / 6),
+        (Torus(2, [360, 120], low=-60), [-60, -60], [120, 60], math.pi),
         (Torus(1, 24), [0], [12], math.pi),
         (Torus(1, 24), [0], [24], 0),
         (SPD(2, (0.1, 10)), [1, 0, 1], [math.e, 0, math.e], math.sqrt(2)),

@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 from botorch.test_functions import Branin, Hartmann, HolderTable, Levy
 
-from ax_manifold.benchmark.problems import boxes, panda, synthetic
+from ax_manifold.benchmark.problems import boxes, panda, symmetric, synthetic
 from ax_manifold.benchmark.problems.base import (
     Problem,
     ackley,
@@ -40,6 +40,12 @@ SUITES: dict[str, dict[str, Callable[[np.random.Generator], Problem]]] = {
         "simplex_6": synthetic.blend,
         "stiefel_4_2": synthetic.weighted_procrustes,
         "product_7": synthetic.pose_and_shape,
+    },
+    "geometries": {
+        "cube_pose": partial(symmetric.cube_pose, "O"),
+        "cube_pose_plain": partial(symmetric.cube_pose, None),
+        "correlation_fit": symmetric.correlation_fit,
+        "methyl_angles": symmetric.methyl_angles,
     },
     "nested": {
         "rosenbrock_s50": partial(on_sphere, rosenbrock, 6, 51, 150),
@@ -83,5 +89,9 @@ PROBLEMS = {name: make for suite in SUITES.values() for name, make in suite.item
 
 
 def make_problem(name: str, seed: int) -> Problem:
-    """The instance of a problem that every method meets under `seed`."""
-    return PROBLEMS[name](np.random.default_rng([seed, *name.encode()]))
+    """The instance of a problem that every method meets under `seed`.
+
+    A name that ends in `_plain` is the same instance, with less declared about it.
+    """
+    instance = name.removesuffix("_plain")
+    return PROBLEMS[name](np.random.default_rng([seed, *instance.encode()]))
