@@ -9,6 +9,8 @@ from ax_manifold.generators.latent import latent_space
 from ax_manifold.generators.registry import ManifoldGenerators
 from ax_manifold.generators.strategy import manifold_generation_strategy
 from ax_manifold.parameters import (
+    CorrelationParameterConfig,
+    GeooptParameterConfig,
     GrassmannParameterConfig,
     RotationParameterConfig,
     SimplexParameterConfig,
@@ -17,12 +19,15 @@ from ax_manifold.parameters import (
     StiefelParameterConfig,
     TorusParameterConfig,
     VectorParameterConfig,
+    register_geometry,
 )
 from ax_manifold.parameters.space import ManifoldSpace
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "CorrelationParameterConfig",
+    "GeooptParameterConfig",
     "GrassmannParameterConfig",
     "ManifoldClient",
     "ManifoldGenerators",
@@ -39,6 +44,7 @@ __all__ = [
     "analysis",
     "latent_space",
     "manifold_generation_strategy",
+    "register_geometry",
 ]
 
 # The first release had these modules at the top, and programs may import from them there.

@@ -8,6 +8,7 @@ from ax_manifold.kernels.geodesic import (
     LogEuclideanKernel,
     estimate_beta_min,
 )
+from ax_manifold.kernels.hyperbolic import HyperbolicKernel
 from ax_manifold.kernels.product import ProductManifoldKernel, intrinsic_kernel
 from ax_manifold.kernels.spectral import TorusMaternKernel, ZonalMaternKernel
 
@@ -15,6 +16,7 @@ __all__ = [
     "ExtrinsicKernel",
     "GeodesicGaussianKernel",
     "GeodesicLaplaceKernel",
+    "HyperbolicKernel",
     "LinearEmbeddingKernel",
     "LogEuclideanKernel",
     "NestedKernel",

@@ -17,6 +17,7 @@ from ax_manifold.kernels.geodesic import (
     GeodesicLaplaceKernel,
     LogEuclideanKernel,
 )
+from ax_manifold.kernels.hyperbolic import HyperbolicKernel
 from ax_manifold.kernels.spectral import riemannian_matern_kernel
 from ax_manifold.manifolds.base import Manifold
 from ax_manifold.manifolds.product import Product, as_product
@@ -27,6 +28,7 @@ INTRINSIC_KERNELS: dict[str, Callable[[Manifold], ManifoldKernel]] = {
     "geodesic": GeodesicGaussianKernel,
     "laplace": GeodesicLaplaceKernel,
     "log_euclidean": LogEuclideanKernel,
+    "hyperbolic": HyperbolicKernel,
 }
 
 

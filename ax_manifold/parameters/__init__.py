@@ -1,6 +1,9 @@
 """One config a file, the space that holds them, and their stored form."""
 
 from ax_manifold.parameters.base import ManifoldParameterConfig
+from ax_manifold.parameters.correlation import CorrelationParameterConfig
+from ax_manifold.parameters.geoopt_config import GeooptParameterConfig
+from ax_manifold.parameters.geoopt_registry import register_geometry
 from ax_manifold.parameters.grassmann import GrassmannParameterConfig
 from ax_manifold.parameters.rotation import RotationParameterConfig
 from ax_manifold.parameters.simplex import SimplexParameterConfig
@@ -11,6 +14,8 @@ from ax_manifold.parameters.torus import TorusParameterConfig
 from ax_manifold.parameters.vector import VectorParameterConfig
 
 __all__ = [
+    "CorrelationParameterConfig",
+    "GeooptParameterConfig",
     "GrassmannParameterConfig",
     "ManifoldParameterConfig",
     "RotationParameterConfig",
@@ -20,4 +25,5 @@ __all__ = [
     "StiefelParameterConfig",
     "TorusParameterConfig",
     "VectorParameterConfig",
+    "register_geometry",
 ]

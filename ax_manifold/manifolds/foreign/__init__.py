@@ -1,0 +1,1 @@
+"""geoopt's geometries as manifolds with a domain. `translate.domain` is the way in."""
