@@ -123,7 +123,7 @@ def rebuild(description: Any, double: bool = False) -> geoopt.Manifold:
         geometry = geoopt.Scaled(state["base"])
         geometry.register_buffer("_scale", state["scale"])
         return geometry
-    geometry = object.__new__(cls)
+    geometry: geoopt.Manifold = object.__new__(cls)
     torch.nn.Module.__init__(geometry)
     for key, value in state.items():
         if key in _MODULE_STATE or key.startswith("__") or callable(getattr(cls, key, None)):
