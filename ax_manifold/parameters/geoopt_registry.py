@@ -120,9 +120,9 @@ def rebuild(description: Any, double: bool = False) -> geoopt.Manifold:
             raise ValueError(f"{description!r:.80} describes no geometry")
     state = {key: _decode(value, double) for key, value in stored.items()}
     if cls is geoopt.Scaled:
-        geometry = geoopt.Scaled(state["base"])
-        geometry.register_buffer("_scale", state["scale"])
-        return geometry
+        scaled = geoopt.Scaled(state["base"])
+        scaled.register_buffer("_scale", state["scale"])
+        return scaled
     geometry: geoopt.Manifold = object.__new__(cls)
     torch.nn.Module.__init__(geometry)
     for key, value in state.items():
