@@ -18,6 +18,7 @@ from ax.api.configs import ChoiceParameterConfig, RangeParameterConfig
 from ax.exceptions.core import DataRequiredError, SearchSpaceExhausted
 
 import ax_manifold as am
+from ax_manifold.benchmark.problems.curved import random_geoopt_config
 from ax_manifold.generators.methods import METHODS, Linear, Nested
 from ax_manifold.optim.solvers import SOLVERS
 
@@ -43,6 +44,8 @@ def _random_config(name: str, rng: np.random.Generator) -> Any:
         lambda: am.RotationParameterConfig(name, (0.5, -0.5, 0.5, 0.5), angle, symmetry=group),
         lambda: am.CorrelationParameterConfig(name, size - 1, (angle / 4) ** 3),
         lambda: am.SPDParameterConfig(name, size - 1, (unit, unit * 10 ** (2 * angle))),
+        lambda: random_geoopt_config(name, rng),
+        lambda: random_geoopt_config(name, rng),
         lambda: am.GrassmannParameterConfig(name, size, 2),
         lambda: am.StiefelParameterConfig(name, size, 3),
         lambda: am.TorusParameterConfig(name, size - 2, unit),

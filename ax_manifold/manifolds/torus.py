@@ -32,9 +32,9 @@ class Torus(Manifold):
         low: float | Sequence[float] = 0.0,
     ) -> None:
         super().__init__((size,), size)
-        self.period, self.low = as_double(period), as_double(low)
-        self.high = self.low + self.period
-        self.to_radians = torch.full_like(self.period, 2 * math.pi) / self.period
+        self.period, self._period, self.low = period, as_double(period), as_double(low)
+        self.high = self.low + self._period
+        self.to_radians = torch.full_like(self._period, 2 * math.pi) / self._period
 
     def radians(self, x: Tensor) -> Tensor:
         """`... x size` angles, rescaled to the period 2 pi."""
@@ -45,7 +45,7 @@ class Torus(Manifold):
         return torch.cat([angle.cos(), angle.sin()], -1)
 
     def projx(self, x: Tensor) -> Tensor:
-        low, high, period = self.low.to(x), self.high.to(x), self.period.to(x)
+        low, high, period = self.low.to(x), self.high.to(x), self._period.to(x)
         wrapped = low + (x - low).remainder(period)
         # An angle just below the range rounds up to its open end.
         wrapped = torch.where(wrapped >= high, low + (wrapped - wrapped.detach()), wrapped)
@@ -71,7 +71,7 @@ class Torus(Manifold):
         return (self.radians(y - x) + math.pi).remainder(2 * math.pi) - math.pi
 
     def from_unit(self, unit: Tensor) -> Tensor:
-        return self.projx(self.low.to(unit) + unit * self.period.to(unit))
+        return self.projx(self.low.to(unit) + unit * self._period.to(unit))
 
     def component_bounds(self) -> Tensor:
         return torch.stack([self.low.expand(self.width), self.high.expand(self.width)])

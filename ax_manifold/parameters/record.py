@@ -49,6 +49,8 @@ def from_record(record: Any) -> ManifoldSpace:
             raise ValueError(f"its format version is {version!r}")
         return ManifoldSpace([_config(entry) for entry in record["parameters"]])
     except (KeyError, TypeError, ValueError) as error:
+        if "register_geometry" in str(error):  # the record is whole, and the error has the fix
+            raise
         raise ManifoldInputError(
             f"The experiment's ax_manifold record is damaged ({error!r}). Restore it from a copy."
         ) from error

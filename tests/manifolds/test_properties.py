@@ -23,6 +23,7 @@ from ax_manifold.manifolds import (
 from ax_manifold.manifolds.groups import named_group
 from ax_manifold.manifolds.linalg import as_double, normal
 from ax_manifold.manifolds.polytope import LinearConstraints
+from tests.geoopt_cases import GEOOPT_MANIFOLDS
 
 BUDGET = LinearConstraints(as_double([[1, 0.01, 0]]), as_double([0.5]), torch.tensor([False]))
 MANIFOLDS = {
@@ -51,6 +52,7 @@ MANIFOLDS = {
     "box": Box([(0, 1), (-500, 3000)]),
     "polytope": Box([(0, 1), (0, 100), (2, 3)], constraints=BUDGET),
     "product": Product([Rotation(), SPD(2, (1, 5)), Box([(0, 2)])], [[7, 0, 2, 4], [1, 3, 5], [6]]),
+    **GEOOPT_MANIFOLDS,
 }
 
 

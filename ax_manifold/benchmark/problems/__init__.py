@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 from botorch.test_functions import Branin, Hartmann, HolderTable, Levy
 
-from ax_manifold.benchmark.problems import boxes, panda, symmetric, synthetic
+from ax_manifold.benchmark.problems import boxes, curved, panda, symmetric, synthetic
 from ax_manifold.benchmark.problems.base import (
     Problem,
     ackley,
@@ -46,6 +46,8 @@ SUITES: dict[str, dict[str, Callable[[np.random.Generator], Problem]]] = {
         "cube_pose_plain": partial(symmetric.cube_pose, None),
         "correlation_fit": symmetric.correlation_fit,
         "methyl_angles": symmetric.methyl_angles,
+        "hyperbolic_mean": curved.hyperbolic_mean,
+        "doubly_stochastic": curved.doubly_stochastic,
     },
     "nested": {
         "rosenbrock_s50": partial(on_sphere, rosenbrock, 6, 51, 150),
