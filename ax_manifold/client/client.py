@@ -24,9 +24,9 @@ from ax_manifold.client.inputs import (
 )
 from ax_manifold.client.loop import Loop, TrialFunction
 from ax_manifold.client.sheets import read_frame
-from ax_manifold.errors import ManifoldInputError, ManifoldWarning, refusing
+from ax_manifold.errors import ManifoldInputError, ManifoldWarning, listed, refusing
 from ax_manifold.generators import internals
-from ax_manifold.generators.best import BestPoint, ranked_points
+from ax_manifold.generators.best import BestPoint, ranked_points, wrong_readings
 from ax_manifold.generators.columns import Columns
 from ax_manifold.generators.latent import LatentSpace, latent_space
 from ax_manifold.manifolds.linalg import as_double
@@ -201,6 +201,13 @@ class ManifoldClient(ConfiguredClient):
             (super().get_pareto_frontier if several else super().get_best_parameterization)()
         modelled = use_model_predictions and self._refit()
         adapter = self._generation_strategy.adapter if modelled else None
+        if wrong := wrong_readings(self._experiment, adapter):
+            warnings.warn(
+                f"Results of trials {listed(list(wrong))} look wrong beside the other trials, and "
+                "are left out. See get_doubtful_trials, and measure them again if they matter.",
+                ManifoldWarning,
+                stacklevel=3,
+            )
         return ranked_points(self._experiment, self.space, adapter, only_best=True)
 
     def get_best_parameterization(self, use_model_predictions: bool = True) -> BestPoint:
@@ -215,6 +222,16 @@ class ManifoldClient(ConfiguredClient):
     def get_pareto_frontier(self, use_model_predictions: bool = True) -> list[BestPoint]:  # type: ignore[override]
         """As in Ax, among the same trials as the best point. The first objective orders them."""
         return self._best_points(True, use_model_predictions)
+
+    def get_doubtful_trials(self) -> dict[int, list[str]]:
+        """For each trial with results that the other trials contradict, the names of the metrics.
+
+        The default method reads little into such a result, and never recommends it.
+        """
+        modelled = self._refit()
+        return (
+            wrong_readings(self._experiment, self._generation_strategy.adapter) if modelled else {}
+        )
 
     def predict(self, points: Sequence[Mapping[str, Any]]) -> list[dict[str, tuple[float, float]]]:
         """As in Ax, but also at valid points outside the domain, like those it can attach."""

@@ -30,9 +30,9 @@ from torch import Tensor
 
 from ax_manifold.errors import ManifoldInputError, ManifoldWarning, refusing
 from ax_manifold.generators import internals
-from ax_manifold.generators.design import STATE, Request
+from ax_manifold.generators.design import STATE
 from ax_manifold.generators.generator import ManifoldGenerator
-from ax_manifold.generators.goals import Goals, needed_metrics, read_goals
+from ax_manifold.generators.goals import Goals, check_baseline, needed_metrics, read_goals
 from ax_manifold.generators.history import History
 from ax_manifold.generators.layout import check_not_empty
 from ax_manifold.generators.methods import method_named
@@ -42,9 +42,9 @@ from ax_manifold.generators.recommendation import Estimates, in_domain, recommen
 from ax_manifold.generators.support import check_supported
 from ax_manifold.parameters import checks
 from ax_manifold.parameters.space import ManifoldSpace
+from ax_manifold.policy.proposal import Request
 
 Pending = dict[str, list[ObservationFeatures]]
-RECENT_FAILURES = 16
 
 
 def _states(experiment: Experiment) -> Iterator[tuple[GeneratorRun, dict[str, Any]]]:
@@ -195,11 +195,17 @@ class _Direct(Adapter):
         waiting = waiting[waiting.isfinite().all(-1)].unique(dim=0)
         objectives = [metric in needed for metric in history.metrics]
         without_result = np.isnan(history.means[:, objectives]).all(1)
-        failed = history.having(TrialStatus.FAILED, TrialStatus.COMPLETED) & without_result
-        tensors = history.x[history.readable], waiting, history.x[failed][-RECENT_FAILURES:]
-        tried, waiting, failures = (each.to(self.device) for each in tensors)
+        ended = history.having(TrialStatus.FAILED, TrialStatus.COMPLETED)
+        abandoned = history.having(TrialStatus.ABANDONED)
+        tried, *ends = (
+            history.x[rows].to(self.device)
+            for rows in (history.readable, ~without_result, ended & without_result, abandoned)
+        )
+        # Ax takes abandoned trials, and those without a result, to be pending for ever.
+        if len(waiting) and (given_up := abandoned | ended & without_result).any():
+            waiting = waiting[torch.cdist(waiting, history.x[given_up], p=torch.inf).amin(-1) > 0]
         options = self._default_model_gen_options | (options or {})
-        return Request(domain, tried, waiting, failures, options)
+        return Request(domain, tried, waiting.to(self.device), *ends, options)  # type: ignore[call-arg]
 
     def gen(
         self,
@@ -304,7 +310,6 @@ class ManifoldAdapter(_Direct, TorchAdapter):
 
     def _datasets(self, chosen: np.ndarray) -> list[SupervisedDataset]:
         datasets, names = [], self.columns.digest().feature_names
-        trials = torch.tensor([index for index, _ in self.history.keys])
         for position, column in enumerate(self._modelled):
             y, sems = self._scaling.means[:, position], self._scaling.sems[:, position]
             rows = chosen & ~np.isnan(y)
@@ -316,7 +321,7 @@ class ManifoldAdapter(_Direct, TorchAdapter):
                     feature_names=names,
                     outcome_names=[self.outcomes[position]],
                     Yvar=None if variances.isnan().all() else variances,
-                    group_indices=trials[rows],
+                    group_indices=torch.from_numpy(np.flatnonzero(rows)),
                 )
             )
         return datasets
@@ -336,7 +341,14 @@ class ManifoldAdapter(_Direct, TorchAdapter):
         """The trials that may be recommended, ranked by the model if there is one."""
         domain = self.columns.domain(fixed.parameters if fixed else None)
         predict = self.estimate if self.can_predict else None
-        return recommendable(self.history, self.goals(config), domain, predict)
+        return recommendable(self.history, self.goals(config), domain, predict, self.wrong())
+
+    def wrong(self) -> np.ndarray:
+        """`rows x metrics`: which results of the history the other trials contradict."""
+        wrong = np.zeros(self.history.means.shape, dtype=bool)
+        for metric, rows in self.generator.wrong_readings().items():
+            wrong[rows, self.history.metrics.index(metric)] = True
+        return wrong
 
     def _as_prediction(self, means: Any, variances: Any) -> Any:
         pairs = [(self.history.metrics[column], column) for column in self._modelled]
@@ -352,7 +364,7 @@ class ManifoldAdapter(_Direct, TorchAdapter):
         if not self.can_predict:
             return super()._suggest(n, request, config)
         goals = self.goals(config)
-        goals.check_baseline()
+        check_baseline(goals)
         x, metadata = self.generator.suggest(n, request, self._scaled(goals))
         # Only the newest fit is ever started from.
         own = (

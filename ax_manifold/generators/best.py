@@ -41,16 +41,16 @@ def ranked_points(
     `only_best` keeps the best point, or the Pareto front. As in Ax, each metric's estimate is a
     pair of a mean and its variance.
     """
-    config, predict = experiment.optimization_config, None
+    config, predict, wrong = experiment.optimization_config, None, None
     if isinstance(adapter, ManifoldAdapter):
-        history, predict = adapter.history, adapter.estimate
+        history, predict, wrong = adapter.history, adapter.estimate, adapter.wrong()
     else:
         history = History(experiment, space)
         predict = None if adapter is None else _predictor(adapter, history)
     if config is None or not needed_metrics(config) <= set(history.metrics):
         return []
     goals = read_goals(config, history.metrics, history.baseline)
-    points = recommendable(history, goals, history.columns.domain(), predict)
+    points = recommendable(history, goals, history.columns.domain(), predict, wrong)
     if only_best:
         points = pareto_front(points, goals) if len(goals.weights) > 1 else points.at(np.s_[:1])
     names = [experiment.signature_to_metric[metric].name for metric in history.metrics]
@@ -62,3 +62,13 @@ def ranked_points(
         flat = space.flatten(experiment.arms_by_name[arm].parameters)
         best.append((space.unflatten(flat), estimates, index, arm))
     return best
+
+
+def wrong_readings(experiment: Experiment, adapter: Adapter | None) -> dict[int, list[str]]:
+    """For each trial with readings that the others contradict, the names of those metrics."""
+    found: dict[int, list[str]] = {}
+    if isinstance(adapter, ManifoldAdapter):
+        for row, column in np.argwhere(adapter.wrong()):
+            metric = experiment.signature_to_metric[adapter.history.metrics[column]]
+            found.setdefault(adapter.history.keys[row][0], []).append(metric.name)
+    return found

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from ax.exceptions.core import SearchSpaceExhausted
@@ -14,32 +14,14 @@ from torch.quasirandom import SobolEngine
 from ax_manifold.errors import ManifoldInputError, refusing
 from ax_manifold.generators.layout import Layout
 from ax_manifold.generators.methods import METHODS, Method, check_options, random_stream
-from ax_manifold.manifolds import Product
 from ax_manifold.manifolds.linalg import uniform
 from ax_manifold.optim.multistart import Effort
 from ax_manifold.optim.suggest import DomainExhausted, Search
 from ax_manifold.parameters import checks
 from ax_manifold.parameters.space import ManifoldSpace
+from ax_manifold.policy.proposal import Request
 
 STATE = "manifold_state"
-
-
-class Request(NamedTuple):
-    """Where the next points may lie.
-
-    Attributes:
-        domain: The search space, with its constraints and any fixed values.
-        tried: `n x width` points of all trials, whatever became of them.
-        pending: Those that await a result, and those of the batch so far.
-        failed: Those that gave none.
-        options: Ax's `model_gen_options`.
-    """
-
-    domain: Product
-    tried: Tensor
-    pending: Tensor
-    failed: Tensor
-    options: Mapping[str, Any]
 
 
 class Sequenced:

@@ -2,22 +2,20 @@
 
 from __future__ import annotations
 
-import copy
 import warnings
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
 from ax.core.search_space import SearchSpaceDigest
-from ax.exceptions.core import SearchSpaceExhausted
+from ax.exceptions.core import DataRequiredError, SearchSpaceExhausted
 from ax.generators.torch.botorch_modular.generator import BoTorchGenerator
 from ax.generators.torch_base import TorchOptConfig
 from ax.utils.common.constants import Keys
 from botorch.acquisition import (
     AcquisitionFunction,
-    qProbabilityOfImprovement,
-    qUpperConfidenceBound,
 )
 from botorch.utils.datasets import SupervisedDataset
 from botorch.utils.sampling import manual_seed
@@ -27,33 +25,34 @@ from torch import Tensor
 
 from ax_manifold.errors import ManifoldInputError, ManifoldWarning, refusing
 from ax_manifold.generators.columns import Columns
-from ax_manifold.generators.design import STATE, Request, Sequenced
+from ax_manifold.generators.design import STATE, Sequenced
 from ax_manifold.generators.goals import Goals
 from ax_manifold.generators.methods import check_several_objectives, random_stream
 from ax_manifold.generators.surrogate import FittedSurrogate
-from ax_manifold.manifolds import Manifold
+from ax_manifold.models.belief import Belief
 from ax_manifold.models.fitting import Fit, observations
+from ax_manifold.models.forms import Probe, as_array
 from ax_manifold.models.gp import ManifoldGP
 from ax_manifold.models.likelihood import MarginalLikelihood, Observations
-from ax_manifold.optim.analytic import UCB_BETA
+from ax_manifold.models.success import SuccessModel
 from ax_manifold.optim.multistart import Effort
 from ax_manifold.optim.suggest import (
     DomainExhausted,
     Search,
-    closed_form_score,
     suggest_with_botorch,
 )
 from ax_manifold.parameters.space import ManifoldSpace
+from ax_manifold.policy.contest import Contest
+from ax_manifold.policy.failures import failure_model
+from ax_manifold.policy.proposal import Plan, Request, Turn, acquisition_function
 
 NUMERICAL_FAILURES = (ArithmeticError, torch.linalg.LinAlgError, NanError, NotPSDError)
-MONTE_CARLO = {"ei": None, "pi": qProbabilityOfImprovement, "ucb": qUpperConfidenceBound}
 
 
 class ManifoldGenerator(Sequenced, BoTorchGenerator):
     """Fits a method's models and maximises the acquisition function on the manifold.
 
-    One objective without outcome constraints is handled in closed form. Everything else goes
-    through Ax's `Acquisition`. Without a model, points come from the space-filling design.
+    A BoTorch acquisition class goes through Ax's `Acquisition`. Everything else is in closed form.
 
     Args:
         space: The manifolds among the experiment's parameters.
@@ -81,12 +80,7 @@ class ManifoldGenerator(Sequenced, BoTorchGenerator):
         options |= {"latent_size": latent_size, "mapping": mapping, "distance": distance}  # type: ignore[dict-item]
         self._configure(space, method, seed, manifold_state, options)
         self.acquisition = acquisition or "ei"
-        super().__init__(
-            botorch_acqf_class=acquisition
-            if isinstance(acquisition, type)
-            else MONTE_CARLO.get(str(acquisition)),
-            botorch_acqf_options={"beta": UCB_BETA} if acquisition == "ucb" else None,
-        )
+        super().__init__(botorch_acqf_class=acquisition if isinstance(acquisition, type) else None)
         self.fits: dict[str, Fit] = {}
 
     @property
@@ -100,33 +94,49 @@ class ManifoldGenerator(Sequenced, BoTorchGenerator):
     def fit(  # type: ignore[override]
         self, datasets: Sequence[SupervisedDataset], columns: Columns, goals: Goals | None
     ) -> None:
-        """Fit each outcome. A sole objective may be warped."""
+        """Fit each outcome. One of which more, or less, is always better may be warped."""
         self.method, self.fits, self._surrogate = self._method(columns.layout), {}, None
-        self._datasets, self._digest = datasets, columns.digest()
+        self.datasets, self._digest = datasets, columns.digest()
+        if goals is None:
+            return
+        directions = goals.directions() * isinstance(self.acquisition, str)
         try:
-            for position, dataset in enumerate(datasets):
+            for dataset, goal in zip(datasets, directions.tolist(), strict=True):
                 (outcome,) = dataset.outcome_names
-                assert goals is not None
-                goal = int(goals.weights[0, position]) if self._is_closed_form(goals) else 0
                 data = observations(dataset.X, dataset.Y, dataset.Yvar, goal)
-                if replicates_disagree(columns.layout.manifold, data):
-                    data = data._replace(goal=0)
+                data = data._replace(goal=0) if replicates_disagree(data) else data
                 # Always from the stored state, so that a fit for `predict` changes no suggestion.
-                self.fits[outcome] = self.method.fit(
-                    data, self._state.get("memory", {}).get(outcome, {})
-                )
-            if datasets:
-                models = [fit.model() for fit in self.fits.values()]
-                self._surrogate = FittedSurrogate(models, datasets, self._digest)
+                memory = self._state.get("memory", {}).get(outcome, {})
+                assert dataset.group_indices is not None
+                self.fits[outcome] = self.method.fit(data, dataset.group_indices.tolist(), memory)
+                self.fits[outcome].belief()
         except NUMERICAL_FAILURES as error:
             self.fits = {}
             _warn_of_fallback("fit", error)
 
+    def wrong_readings(self) -> dict[str, list[int]]:
+        """For each outcome, the `group_indices` of the readings that other trials contradict."""
+        contests = {name: fit for name, fit in self.fits.items() if isinstance(fit, Contest)}
+        return {name: ids for name, contest in contests.items() if (ids := contest.wrong)}
+
+    @property
+    def surrogate(self) -> FittedSurrogate:
+        """The BoTorch models, which are built only when one of Ax's tools asks for them."""
+        if self._surrogate is None:
+            if not self.fits:
+                raise DataRequiredError("There is no model yet. Complete some trials first.")
+            models = [fit.model() for fit in self.fits.values()]
+            self._surrogate = FittedSurrogate(models, self.datasets, self._digest)
+        assert isinstance(self._surrogate, FittedSurrogate)
+        return self._surrogate
+
+    def predict(self, X: Tensor, use_posterior_predictive: bool = False) -> tuple[Tensor, Tensor]:
+        return _predictions(
+            [fit.belief() for fit in self.fits.values()], X, use_posterior_predictive
+        )
+
     def gen(self, *arguments: Any, **options: Any) -> Any:
         raise NotImplementedError("Ax's search would leave the manifolds. Call the adapter's gen.")
-
-    def _is_closed_form(self, goals: Goals) -> bool:
-        return isinstance(self.acquisition, str) and goals.used.sum() == 1 and not len(goals.limits)
 
     def suggest(self, n: int, request: Request, goals: Goals) -> tuple[Tensor, dict[str, Any]]:
         """`n x width` points, and their acquisition values as the metadata of a run."""
@@ -147,42 +157,44 @@ class ManifoldGenerator(Sequenced, BoTorchGenerator):
             request = request._replace(pending=torch.cat([request.pending, point]))
         return request.pending[-n:].cpu(), {Keys.EXPECTED_ACQF_VAL.value: values}
 
-    def _plan(self, request: Request, goals: Goals) -> tuple[list[ManifoldGP], Search, int]:
-        """The models and the search for the next suggestion, and the objective that leads it."""
+    def _plan(self, request: Request, goals: Goals) -> tuple[Plan, Search, SuccessModel | None]:
+        """The plan and the search for the next suggestion, and the model of where trials fail."""
         objectives = np.flatnonzero(goals.weights.any(0)).tolist()
-        lead = objectives[self.count // 2 % len(objectives)]
-        fits, domain = list(self.fits.values()), request.domain
-        models, embedding = self.method.plan(fits, lead, domain, self.count)
+        lead, manifold = objectives[self.count // 2 % len(objectives)], self.method.layout.manifold
         generator = random_stream(self.seed, 3, self.count)
+        turn = Turn(self.count, lead, request.domain)
+        plan = self.method.plan(list(self.fits.values()), goals, turn)
         with refusing("optimizer_kwargs"):
             effort = Effort(
-                self.options.get("optimizer", "line_search"), **_effort_options(request)
+                self.options.get("optimizer", Effort.optimizer), **_effort_options(request)
             )
-        return (
-            models,
-            Search(self.method.layout.manifold, domain, generator, effort, embedding),
-            lead,
-        )
+        success = failure_model(manifold, request.succeeded, request.failed)
+        # The best point lies on a narrow ridge at the edge of a limit, and under a projection.
+        if success or len(goals.limits) or self.method.projects:
+            effort = replace(effort, iterations=2 * effort.iterations)
+        return plan, Search(manifold, request.domain, generator, effort, plan.embedding), success
 
     def _maximize(self, request: Request, goals: Goals) -> tuple[Tensor, Tensor]:
-        models, search, lead = self._plan(request, goals)
-        pending = torch.cat([request.pending, request.failed])
-        if self._is_closed_form(goals):
-            goal = int(goals.weights[0, lead])
-            score, anchors = closed_form_score(
-                models[lead], goal, str(self.acquisition), request.domain, pending
+        plan, search, success = self._plan(request, goals)
+        avoided = torch.cat([request.pending, request.failed, request.abandoned])
+        if isinstance(self.acquisition, str):
+            score, anchors = acquisition_function(
+                search.manifold, plan, goals, self.acquisition, request, success
             )
-            point, value = search.best_new(score, anchors, request.tried, pending)
+            point, value = search.best_new(score, anchors, request.tried, avoided)
             return point.unsqueeze(0), value
+        if success is not None:
+            search = replace(search, allowed=lambda x: success.at(Probe(x))[0] > 0)
         # BoTorch's samplers draw from the global generator; `manual_seed` puts it back after.
         with manual_seed(search.generator.initial_seed()), warnings.catch_warnings():
             warnings.simplefilter("ignore", NumericalWarning)
-            function = self._botorch_function(models, goals, pending)
-            return suggest_with_botorch(function, search, 1, request.tried, pending)
+            function = self._botorch_function(plan.beliefs, goals, request.pending)
+            return suggest_with_botorch(function, search, 1, request.tried, avoided)
 
     def _botorch_function(
-        self, models: Sequence[ManifoldGP], goals: Goals, pending: Tensor
+        self, beliefs: Sequence[Belief], goals: Goals, pending: Tensor
     ) -> AcquisitionFunction:
+        models = [ManifoldGP(belief.objective, belief.vector) for belief in beliefs]
         weights, thresholds, matrix, limits = (torch.from_numpy(part).to(pending) for part in goals)
         config = TorchOptConfig(
             objective_weights=weights,
@@ -193,7 +205,7 @@ class ManifoldGenerator(Sequenced, BoTorchGenerator):
             pending_observations=[pending] * len(models) if len(pending) else None,
         )
         fitted = self._surrogate
-        self._surrogate = FittedSurrogate(models, self._datasets, self._digest)
+        self._surrogate = FittedSurrogate(models, self.datasets, self._digest)
         try:
             options = self._botorch_acqf_options
             with warnings.catch_warnings():
@@ -208,17 +220,15 @@ class ManifoldGenerator(Sequenced, BoTorchGenerator):
 
         In closed form a batch is worth the sum of its points' gains, each given those before it.
         """
-        models, search, lead = self._plan(request, goals)
-        pending = torch.cat([request.pending, request.failed])
-        if not self._is_closed_form(goals):
+        plan, search, success = self._plan(request, goals)
+        if not isinstance(name := self.acquisition, str):
             with manual_seed(search.generator.initial_seed()):
-                function = self._botorch_function(models, goals, pending)
+                function = self._botorch_function(plan.beliefs, goals, request.pending)
                 return [float(function(batch.unsqueeze(0))) for batch in batches]
 
         def gain(point: Tensor, earlier: Tensor) -> Tensor:
-            goal, known = int(goals.weights[0, lead]), torch.cat([pending, earlier])
-            name = str(self.acquisition)
-            return closed_form_score(models[lead], goal, name, request.domain, known)[0](
+            later = request._replace(pending=torch.cat([request.pending, earlier]))
+            return acquisition_function(search.manifold, plan, goals, name, later, success)[0](
                 point[None]
             )
 
@@ -233,27 +243,31 @@ class ManifoldGenerator(Sequenced, BoTorchGenerator):
         use_posterior_predictive: bool = False,
     ) -> tuple[Tensor, Tensor]:
         """Predict from other data with the fitted hyperparameters, as Ax does by default."""
-        models = []
+        beliefs = []
         for fit, dataset in zip(self.fits.values(), datasets, strict=True):
-            model = fit.model()
-            if len(dataset.X) == 0:  # the fold holds all of this metric's results
-                models.append(model)
-                continue
-            data = observations(dataset.X, dataset.Y, dataset.Yvar, model.observations.goal)
-            objective = MarginalLikelihood(copy.deepcopy(model.kernel).requires_grad_(), data)
-            models.append(ManifoldGP(objective, model.hyperparameters))
-        surrogate = FittedSurrogate(models, datasets, search_space_digest)
-        return surrogate.predict(X_test, use_posterior_predictive)
+            belief = fit.belief()
+            if len(dataset.X) > 0:  # or else the fold holds all of this metric's results
+                data = observations(dataset.X, dataset.Y, dataset.Yvar, belief.data.goal)
+                belief = Belief(MarginalLikelihood(belief.objective.form, data), belief.vector)
+            beliefs.append(belief)
+        return _predictions(beliefs, X_test, use_posterior_predictive)
 
     def feature_importances(self) -> np.ndarray:
         raise NotImplementedError("The components of a manifold have no importance of their own.")
 
 
-def replicates_disagree(manifold: Manifold, data: Observations) -> bool:
+def _predictions(beliefs: Sequence[Belief], x: Tensor, with_noise: bool) -> tuple[Tensor, Tensor]:
+    """`n x outcomes` means and `n x outcomes x outcomes` covariances."""
+    means, variances = np.stack([belief.predict(x, with_noise) for belief in beliefs], -1)
+    return torch.from_numpy(means), torch.from_numpy(variances).diag_embed()
+
+
+def replicates_disagree(data: Observations) -> bool:
     """Whether repeated points show noise, which a warp would distort: it favours a lucky result."""
-    group = manifold.embed(data.x).round(decimals=9).add(0.0).unique(dim=0, return_inverse=True)[1]
-    least = data.y.scatter_reduce(0, group, data.y, "amin", include_self=False)[group]
-    return bool((data.y - least).max() > 0.01 * (data.y.max() - data.y.min()))
+    first: dict[bytes, float] = {}
+    pairs = zip(as_array(data.x), data.y.tolist(), strict=True)
+    largest = max(abs(first.setdefault(x.tobytes(), y) - y) for x, y in pairs)
+    return largest > 0.01 * float(data.y.max() - data.y.min())
 
 
 def _effort_options(request: Request) -> dict[str, Any]:

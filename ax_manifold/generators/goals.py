@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from ax.core.optimization_config import OptimizationConfig
@@ -12,45 +12,15 @@ from ax.core.types import ComparisonOp
 from ax.exceptions.core import DataRequiredError
 
 from ax_manifold.generators import internals
+from ax_manifold.policy.goals import Goals
 
 
-class Goals(NamedTuple):
-    """Maximise `weights @ y` beyond `thresholds`, subject to `matrix @ y <= limits`.
-
-    Attributes:
-        weights: `objectives x metrics`.
-        thresholds: `objectives`, and minus infinity where the user gave none.
-        matrix: `constraints x metrics`.
-        limits: `constraints`. Like a threshold, one is NaN while its baseline has no result.
-    """
-
-    weights: np.ndarray
-    thresholds: np.ndarray
-    matrix: np.ndarray
-    limits: np.ndarray
-
-    @property
-    def used(self) -> np.ndarray:
-        """Which metrics the optimisation reads."""
-        return np.logical_or(self.weights.any(0), self.matrix.any(0))
-
-    def standardized(self, means: np.ndarray, deviations: np.ndarray) -> Goals:
-        """The same goals for `(y - means) / deviations`, with rows of unit length."""
-        weights, matrix = self.weights * deviations, self.matrix * deviations
-        gains, sizes = np.linalg.norm(weights, axis=1), np.linalg.norm(matrix, axis=1)
-        return Goals(
-            weights / gains[:, None],
-            (self.thresholds - self.weights @ means) / gains,
-            matrix / sizes[:, None],
-            (self.limits - self.matrix @ means) / sizes,
+def check_baseline(goals: Goals) -> None:
+    if np.isnan(goals.limits).any() or np.isnan(goals.thresholds).any():
+        raise DataRequiredError(
+            "A constraint is relative to the baseline, which has no result for it yet. Call "
+            "attach_baseline, and complete that trial."
         )
-
-    def check_baseline(self) -> None:
-        if np.isnan(self.limits).any() or np.isnan(self.thresholds).any():
-            raise DataRequiredError(
-                "A constraint is relative to the baseline, which has no result for it yet. Call "
-                "attach_baseline, and complete that trial."
-            )
 
 
 def needed_metrics(config: OptimizationConfig | None) -> set[str]:

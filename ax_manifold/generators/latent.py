@@ -47,14 +47,14 @@ def latent_space(adapter: Adapter | None, metric: str | None = None) -> LatentSp
             "a finished initial design."
         )
     position = adapter.outcomes.index(metric)
-    dataset, inner = adapter.generator.surrogate.training_data[position], embedding.inner
+    dataset, inner = adapter.generator.datasets[position], embedding.inner
     x = embedding.domain.split(dataset.X)[embedding.index]
     if isinstance(inner, NestedEmbedding):
         projection, points = inner.frame, inner.latent.unpack(inner.project(x))
     else:
         assert isinstance(inner, LinearEmbedding)
         projection, points = inner.matrix.mT, embedding.in_inner_units(inner.latent_coordinates, x)
-    trials = dataset.group_indices.tolist()
+    trials = [adapter.history.keys[row][0] for row in dataset.group_indices.tolist()]
     return LatentSpace(
         [adapter.parameters[column] for column in embedding.domain.columns[embedding.index]],
         projection.cpu().numpy().copy(),

@@ -29,13 +29,15 @@ from ax_manifold.kernels.base import ManifoldKernel
 from ax_manifold.kernels.geodesic import cached_beta_min
 from ax_manifold.kernels.product import INTRINSIC_KERNELS
 from ax_manifold.manifolds import SPD, Product
-from ax_manifold.models.auto import fit_auto
 from ax_manifold.models.fitting import Fit, Memory, fit_kernels
-from ax_manifold.models.gp import ManifoldGP
 from ax_manifold.models.likelihood import Observations
-from ax_manifold.models.nested import fit_nested
+from ax_manifold.models.nested import fit_nested, frame_of
 from ax_manifold.optim.solvers import SOLVERS
 from ax_manifold.parameters.space import ManifoldSpace
+from ax_manifold.policy.contest import hold_contest
+from ax_manifold.policy.goals import Goals
+from ax_manifold.policy.proposal import Plan, Turn
+from ax_manifold.policy.turns import take_turn
 
 MAX_LATENT_SIZE = 50
 SHARED_OPTIONS: dict[str, tuple[Any, ...]] = {
@@ -57,10 +59,12 @@ class Method:
         allowed: For each option, its values. `Integral` and classes stand for their instances
             and subclasses.
         needs_space: Whether it would be a mistake to run it with no manifolds declared.
+        projects: Whether its models see the space through a projection.
     """
 
     allowed: ClassVar[dict[str, tuple[Any, ...]]] = {}
     needs_space: ClassVar[bool] = False
+    projects: ClassVar[bool] = False
 
     def __init__(self, layout: Layout, options: Mapping[str, Any], seed: int) -> None:
         self.layout, self.options, self.seed = layout, options, seed
@@ -72,7 +76,7 @@ class Method:
     def kernels(self) -> dict[str, ManifoldKernel]:
         return {"extrinsic": ExtrinsicKernel(self.layout.manifold)}
 
-    def fit(self, data: Observations, memory: Memory) -> Fit:
+    def fit(self, data: Observations, ids: Sequence[int], memory: Memory) -> Fit:
         return fit_kernels(self.kernels(), data, memory)
 
     def fixed_embedding(self, domain: Product) -> FactorEmbedding | None:
@@ -83,11 +87,9 @@ class Method:
         """The embedding as the data show it."""
         return self.fixed_embedding(domain)
 
-    def plan(
-        self, fits: Sequence[Fit], lead: int, domain: Product, number: int
-    ) -> tuple[list[ManifoldGP], Embedding | None]:
-        """The models and the embedding for suggestion `number`. `lead` is an objective's index."""
-        return [fit.model() for fit in fits], self.fixed_embedding(domain)
+    def plan(self, fits: Sequence[Any], goals: Goals, turn: Turn) -> Plan:
+        """How the point of a turn is to be chosen."""
+        return Plan([fit.belief() for fit in fits], self.fixed_embedding(turn.domain))
 
 
 class Extrinsic(Method):
@@ -98,21 +100,11 @@ class Extrinsic(Method):
 class Auto(Method):
     allowed = SHARED_OPTIONS
 
-    def fit(self, data: Observations, memory: Memory) -> Fit:
-        return fit_auto(self.layout.manifold, data, memory)
+    def fit(self, data: Observations, ids: Sequence[int], memory: Memory) -> Fit:
+        return hold_contest(self.layout.manifold, data, ids, memory)
 
-    def plan(
-        self, fits: Sequence[Fit], lead: int, domain: Product, number: int
-    ) -> tuple[list[ManifoldGP], Embedding | None]:
-        return [self._model(fit, number) for fit in fits], None
-
-    @staticmethod
-    def _model(fit: Fit, number: int) -> ManifoldGP:
-        if fit.coarse is not None and number % 2:
-            return fit.coarse
-        # A model only gathers trials that suit it. Every third suggestion gives a close rival its
-        # chance to prove better.
-        return fit.model(fit.rival() if number % 3 == 0 else None)
+    def plan(self, fits: Sequence[Any], goals: Goals, turn: Turn) -> Plan:
+        return take_turn(self.layout.manifold, fits, goals, turn)
 
 
 class Intrinsic(Method):
@@ -144,7 +136,7 @@ class Nested(Method):
         "latent_size": ("auto", Integral),
         "distance": ("exact", "approximate"),
     }
-    needs_space = True
+    needs_space = projects = True
 
     @staticmethod
     def parameter(space: ManifoldSpace) -> str:
@@ -178,7 +170,7 @@ class Nested(Method):
     def index(self) -> int:
         return self.layout.names.index(self.parameter(self.layout.space))
 
-    def fit(self, data: Observations, memory: Memory) -> Fit:
+    def fit(self, data: Observations, ids: Sequence[int], memory: Memory) -> Fit:
         size = self.options.get("latent_size", "auto")
         size, distance = None if size == "auto" else size, self.options.get("distance", "exact")
         return fit_nested(self.layout.manifold, self.index, data, size, distance, memory)
@@ -187,26 +179,26 @@ class Nested(Method):
         factor = domain.factors[self.index]
         if type(factor) not in NESTINGS:  # fixed by the user
             return None
-        inner = NESTINGS[type(factor)](factor, fit.model("nested").kernel.frame)
+        inner = NESTINGS[type(factor)](factor, frame_of(fit))
         return FactorEmbedding(domain, inner, self.index)
 
-    def plan(
-        self, fits: Sequence[Fit], lead: int, domain: Product, number: int
-    ) -> tuple[list[ManifoldGP], Embedding | None]:
+    def plan(self, fits: Sequence[Any], goals: Goals, turn: Turn) -> Plan:
+        number, lead, domain = turn
         # Lifted points share one slice, so they can never show that the frame is wrong. Every
         # other suggestion therefore searches the whole manifold.
         if number % 2 or (embedding := self.learned_embedding(fits[lead], domain)) is None:
-            return [fit.model() for fit in fits], None
-        x, y, _, goal = fits[lead].model("nested").observations
+            return Plan([fit.belief() for fit in fits])
+        x, y, _, goal = fits[lead].belief("nested").data
         best = (goal * y).topk(min(len(y), 5)).indices if goal else slice(-20, None)
         embedding.inner.fit_reconstruction(domain.split(x[best])[self.index])  # type: ignore[attr-defined]
-        return [fit.model("nested") for fit in fits], embedding
+        return Plan([fit.belief("nested") for fit in fits], embedding)
 
 
 class Linear(Method):
     """Embeds the ordinary ranges and vectors. Manifolds and unordered choices stay as they are."""
 
     allowed = SHARED_OPTIONS | {"latent_size": (Integral,)}
+    projects = True
 
     def __init__(self, layout: Layout, options: Mapping[str, Any], seed: int) -> None:
         super().__init__(layout, options, seed)
@@ -259,19 +251,17 @@ class CepRembo(Linear):
 
     draw: ClassVar[Any] = gaussian_matrix
 
-    def plan(
-        self, fits: Sequence[Fit], lead: int, domain: Product, number: int
-    ) -> tuple[list[ManifoldGP], Embedding | None]:
-        matrix = type(self).draw(self.latent_size, self.size, random_stream(self.seed, 2, number))
+    def plan(self, fits: Sequence[Any], goals: Goals, turn: Turn) -> Plan:
+        matrix = type(self).draw(
+            self.latent_size, self.size, random_stream(self.seed, 2, turn.number)
+        )
         inner = CondensingEmbedding(matrix)
         whole = FactorEmbedding(self.layout.manifold, inner, self.index)
         models = [
-            fit_kernels(
-                {"condensed": LinearEmbeddingKernel(whole)}, fit.model().observations
-            ).model()
+            fit_kernels({"condensed": LinearEmbeddingKernel(whole)}, fit.belief().data).belief()
             for fit in fits
         ]
-        return models, FactorEmbedding(domain, inner, self.index)
+        return Plan(models, FactorEmbedding(turn.domain, inner, self.index))
 
 
 class CepHesbo(CepRembo):

@@ -11,7 +11,7 @@ from ax.core.trial_status import TrialStatus
 from botorch.utils.multi_objective.pareto import is_non_dominated
 from torch import Tensor
 
-from ax_manifold.generators.goals import Goals
+from ax_manifold.generators.goals import Goals, check_baseline
 from ax_manifold.generators.history import History
 from ax_manifold.manifolds import Product
 
@@ -37,9 +37,11 @@ def in_domain(history: History, domain: Product) -> np.ndarray:
     return inside
 
 
-def _pooled(history: History, rows: np.ndarray) -> Estimates:
+def _pooled(history: History, rows: np.ndarray, results: np.ndarray) -> Estimates:
     """The results of repeated points, averaged by their standard errors if all are known."""
+    rows = rows[np.argsort(np.isnan(results[rows]).sum(1), kind="stable")]
     features = history.columns.layout.manifold.embed(history.x[rows]).numpy().round(9) + 0.0
+    # A point is named after its first trial whose results can be believed.
     _, first, group = np.unique(features, axis=0, return_index=True, return_inverse=True)
 
     def total(values: np.ndarray) -> np.ndarray:
@@ -47,27 +49,32 @@ def _pooled(history: History, rows: np.ndarray) -> Estimates:
         np.add.at(sums, group, values)
         return sums
 
-    seen = ~np.isnan(history.means[rows])
-    y, sems = np.nan_to_num(history.means[rows]), np.where(seen, history.sems[rows], 1.0)
+    seen = ~np.isnan(results[rows])
+    y, sems = np.nan_to_num(results[rows]), np.where(seen, history.sems[rows], 1.0)
     with np.errstate(all="ignore"):
         weights = seen * np.where(total(~(sems > 0))[group] > 0, 1.0, sems**-2.0)
         weights = weights / total(weights)[group]
         means, stated = total(weights * y), total((weights * sems) ** 2)
         scatter = total(weights * (y - means[group]) ** 2) / (total(seen) - 1)
     variances = np.where(np.isnan(stated), scatter, stated)
-    return Estimates(rows[first], means, variances).at(first.argsort())
+    return Estimates(rows[first], means, variances).at(rows[first].argsort())
 
 
 def recommendable(
-    history: History, goals: Goals, domain: Product, predict: Predictor | None = None
+    history: History,
+    goals: Goals,
+    domain: Product,
+    predict: Predictor | None = None,
+    wrong: np.ndarray | None = None,
 ) -> Estimates:
     """The points that may be recommended, the best in the first objective first.
 
     A point qualifies if it lies in the domain, and its completed trials together give every metric
     that the optimisation reads. Its mean results must meet the constraints and the thresholds. A
     model replaces the means that rank it, and must find it feasible too, unless it finds none so.
+    Results that it finds `wrong` (`rows x metrics`) are left out.
     """
-    goals.check_baseline()
+    check_baseline(goals)
     rows = np.flatnonzero(history.having(TrialStatus.COMPLETED) & in_domain(history, domain))
     if len(rows) == 0:
         return Estimates(rows, history.means[:0], history.sems[:0])
@@ -78,7 +85,11 @@ def recommendable(
         within = (y @ goals.matrix.T <= goals.limits + slack).all(1)
         return within & (y @ goals.weights.T >= goals.thresholds).all(1)
 
-    points = _pooled(history, rows)
+    points = _pooled(
+        history,
+        rows,
+        np.where(wrong, np.nan, history.means) if wrong is not None else history.means,
+    )
     points = points.at(feasible(points.means))
     if predict is not None and len(points.rows) > 0:
         points = Estimates(points.rows, *predict(history.x[points.rows]))

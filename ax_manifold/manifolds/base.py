@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import ClassVar
 
 import geoopt
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -240,6 +241,16 @@ class Manifold(geoopt.Manifold):
     def walk(self, x: Tensor, generator: torch.Generator) -> Tensor:
         """Mix `n x width` points of a domain too small for rejection towards its uniform law."""
         return x
+
+    @cached_property
+    def embedded_width(self) -> int:
+        """The number of coordinates that `embed` gives."""
+        return self.embed(self.from_unit(torch.full((self.unit_width,), 0.3).double())).shape[-1]
+
+    @cached_property
+    def balance(self) -> np.ndarray:
+        """A factor for each embedded coordinate, under which random points lie about one apart."""
+        return np.full(self.embedded_width, 1 / self.spread)
 
     @cached_property
     def spread(self) -> float:

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -136,6 +137,13 @@ class Product(Manifold):
 
     def perturb(self, x: Tensor, radius: Tensor, generator: torch.Generator) -> Tensor:
         return self.join(self._each("perturb", x, extra=(radius, generator)))
+
+    @cached_property
+    def balance(self) -> np.ndarray:
+        # The factors share that distance by dimension.
+        dims = np.array([max(factor.dim, 1) for factor in self.factors])
+        shares = zip(self.factors, np.sqrt(dims / dims.sum()), strict=True)
+        return np.concatenate([factor.balance * share for factor, share in shares])
 
     @cached_property
     def spread(self) -> float:

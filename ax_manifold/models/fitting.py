@@ -1,8 +1,7 @@
-"""Fitting one kernel or several, and choosing among them by how well they forecast."""
+"""Fitting one kernel or several, and ranking them by how well they forecast."""
 
 from __future__ import annotations
 
-import copy
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -13,14 +12,19 @@ from botorch.exceptions.warnings import OptimizationWarning
 from torch import Tensor
 
 from ax_manifold.kernels.base import ManifoldKernel
+from ax_manifold.kernels.stretched import Stretching
+from ax_manifold.models.belief import Belief
+from ax_manifold.models.forms import Form, form_of
 from ax_manifold.models.gp import ManifoldGP
-from ax_manifold.models.likelihood import FAILED, MarginalLikelihood, Observations
+from ax_manifold.models.likelihood import FAILED, MarginalLikelihood, Observations, split
 
 WARM_EVALUATIONS, FRESH_EVALUATIONS = 8, 40
 FORGETTING = 0.95  # of forecast scores, with each new outcome
-CLOSE = 8.0  # between forecast scores, in nats
+FAR_BEHIND = 12.0  # in forecast scores
+FRESH_LOG_NOISE = -4.0  # from little noise, the gradient cannot tell that much noise fits better
 
 Memory = dict[str, Any]
+Kernel = Form | Stretching | ManifoldKernel
 
 
 @dataclass
@@ -28,12 +32,11 @@ class Fit:
     """Fitted kernels of one outcome.
 
     Attributes:
-        count: The number of observations.
+        count: The number of outcomes so far, of which the kernels may have seen only some.
         objectives: Each kernel's marginal likelihood, by name.
         vectors: Each kernel's hyperparameters.
         scores: Each kernel's running forecast score. The highest wins, and the first among equals.
         notes: Anything else that the next fit should know.
-        coarse: The model that shares the suggestions of a stalled run, while the run is stalled.
     """
 
     count: int
@@ -41,39 +44,49 @@ class Fit:
     vectors: dict[str, np.ndarray] = field(default_factory=dict)
     scores: dict[str, float] = field(default_factory=dict)
     notes: dict[str, Any] = field(default_factory=dict)
-    coarse: ManifoldGP | None = None
-    _models: dict[str, ManifoldGP] = field(default_factory=dict)
+    _beliefs: dict[str, Belief] = field(default_factory=dict)
+
+    @property
+    def ranking(self) -> list[str]:
+        return sorted(self.scores, key=self.scores.__getitem__, reverse=True)
+
+    def belief(self, name: str | None = None) -> Belief:
+        """The posterior of the named kernel, or of the best."""
+        name = name or self.ranking[0]
+        if name not in self._beliefs:
+            self._beliefs[name] = Belief(self.objectives[name], self.vectors[name])
+        return self._beliefs[name]
 
     def model(self, name: str | None = None) -> ManifoldGP:
-        """The model of the named kernel, or of the best."""
-        name = name or max(self.scores, key=self.scores.__getitem__)
-        if name not in self._models:
-            self._models[name] = ManifoldGP(self.objectives[name], self.vectors[name])
-        return self._models[name]
-
-    def rival(self) -> str | None:
-        """The kernel in second place, unless it has fallen far behind."""
-        ranked = sorted(self.scores, key=self.scores.__getitem__, reverse=True)[:2]
-        return ranked[-1] if self.scores[ranked[0]] - self.scores[ranked[-1]] < CLOSE else None
+        """The same as a BoTorch model."""
+        name = name or self.ranking[0]
+        return ManifoldGP(self.objectives[name], self.vectors[name])
 
     def memory(self) -> Memory:
         """Plain data from which the next fit starts."""
         vectors = {name: vector.round(5).tolist() for name, vector in self.vectors.items()}
         return {"count": self.count, "vectors": vectors, "scores": dict(self.scores), **self.notes}
 
-    def add(self, name: str, kernel: ManifoldKernel, data: Observations, memory: Memory) -> float:
+    def add(self, name: str, kernel: Kernel, data: Observations, memory: Memory) -> float:
         """Fit a kernel from where `memory` left it, now and then afresh too. Returns its loss."""
         objective = MarginalLikelihood(kernel, data)
-        warm = np.array(memory.get("vectors", {}).get(name, []))
-        score, best = memory.get("scores", {}).get(name, 0.0), (objective.initial, FAILED)
+        warm = np.array(memory.get("vectors", {}).get(name, []), dtype=float)
+        scores = memory.get("scores", {})
+        # A kernel that joins late starts level with the last.
+        score, best = (
+            scores.get(name, min(scores.values(), default=0.0)),
+            (objective.initial, FAILED),
+        )
         if warm.shape == objective.initial.shape:
-            if len(memory["scores"]) > 1 and (newest := self.count - memory["count"]) > 0:
+            if len(scores) > 1 and (newest := self.count - memory["count"]) > 0:
                 score = FORGETTING**newest * score + objective.forecast_score(warm, newest)
-            best = objective.descend(warm, WARM_EVALUATIONS)
+            # A kernel that has fallen far behind is only refitted along with the restarts.
+            behind = scores.get(name, 0.0) < max(scores.values(), default=0.0) - FAR_BEHIND
+            resting = behind and not is_restart_due(memory, self.count)
+            best = (warm, FAILED / 2) if resting else objective.descend(warm, WARM_EVALUATIONS)
         if best[1] >= FAILED or is_restart_due(memory, self.count):
-            fresh = objective.initial.copy()
-            # From little noise the gradient cannot tell that much noise fits better.
-            fresh[1] = -4.0
+            own, values = split(objective.initial)
+            fresh = np.concatenate([own._replace(log_noise=FRESH_LOG_NOISE), values])
             best = min(
                 best, objective.descend(fresh, FRESH_EVALUATIONS), key=lambda found: found[1]
             )
@@ -83,9 +96,16 @@ class Fit:
         self.objectives[name], self.vectors[name], self.scores[name] = objective, best[0], score
         return best[1]
 
+    def adopt(self, other: Fit, score: float) -> None:
+        """Take over the one kernel of another fit."""
+        self.objectives |= other.objectives
+        self.vectors |= other.vectors
+        self.scores |= dict.fromkeys(other.scores, score)
+
     def refine(self, name: str, evaluations: int) -> float:
-        """Go on fitting a kernel whose model has not been built yet. Returns its loss."""
+        """Go on fitting a kernel. Returns its loss."""
         self.vectors[name], loss = self.objectives[name].descend(self.vectors[name], evaluations)
+        self._beliefs.pop(name, None)
         return loss
 
 
@@ -96,27 +116,27 @@ def is_restart_due(memory: Memory, count: int) -> bool:
 
 
 def fit_kernels(
-    kernels: Mapping[str, ManifoldKernel], data: Observations, memory: Memory | None = None
+    kernels: Mapping[str, Kernel],
+    data: Observations,
+    memory: Memory | None = None,
+    count: int | None = None,
 ) -> Fit:
     """Fit each kernel, and score it on the outcomes that arrived since `memory` was taken.
 
     Marginal likelihood at its maximum always favours the kernel with more hyperparameters.
-    Forecasts of unseen outcomes do not, and warm starts make them free.
+    Forecasts of unseen outcomes do not, and warm starts make them free. `count` is the number of
+    all outcomes, where `data` holds only some.
     """
-    count = len(data.y)
-    if not memory and len(kernels) > 1 and count >= 16:  # imported data: hold out the last quarter
-        x, y, variances, goal = data
-        kept = 3 * count // 4
-        first = Observations(
-            x[:kept], y[:kept], None if variances is None else variances[:kept], goal
-        )
-        earlier = Fit(kept)
-        for name, kernel in kernels.items():
-            earlier.add(name, copy.deepcopy(kernel), first, {})
+    forms = {name: form_of(kernel) for name, kernel in kernels.items()}
+    fit = Fit(count or len(data.y))
+    if not memory and len(forms) > 1 and len(data.y) >= 16:  # imported data: hold a quarter out
+        held_out = len(data.y) - 3 * len(data.y) // 4
+        earlier = Fit(fit.count - held_out)
+        for name, form in forms.items():
+            earlier.add(name, form, data.at(np.s_[:-held_out]), {})
         memory = earlier.memory()
-    fit = Fit(count)
-    for name, kernel in kernels.items():
-        fit.add(name, kernel, data, memory or {})
+    for name, form in forms.items():
+        fit.add(name, form, data, memory or {})
     return fit
 
 

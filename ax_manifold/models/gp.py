@@ -19,7 +19,12 @@ from linear_operator.operators import DenseLinearOperator
 from torch import Tensor
 
 from ax_manifold.kernels.base import ManifoldKernel
-from ax_manifold.models.likelihood import MarginalLikelihood, Observations, standard_deviation
+from ax_manifold.models.likelihood import (
+    MarginalLikelihood,
+    Observations,
+    split,
+    standard_deviation,
+)
 from ax_manifold.models.normal import FineNormal
 from ax_manifold.models.posterior import ClosedFormPosterior
 from ax_manifold.models.warp import FixedStandardize, PowerWarp
@@ -38,23 +43,20 @@ class ManifoldGP(SingleTaskGP):
 
     GPyTorch's training data and parameters are its only state. Every answer follows them, however
     they were changed.
-
-    Attributes:
-        least_gain: The improvement below which a closed-form acquisition function counts none,
-            in standard deviations of the outcome.
     """
 
-    least_gain = 0.0
     outcome_transform: FixedStandardize | PowerWarp
     likelihood: Any
     prediction_strategy: Any
     _closed_form: ClosedFormPosterior | None = None
     _cached_for: tuple[list[Any], list[Tensor]] = ([], [])
     _thawed = False
+    least_gain = 0.0  # released programs may read it; a `Plan` now holds the margin
 
     def __init__(self, objective: MarginalLikelihood, hyperparameters: np.ndarray) -> None:
         x, y, variances, goal = objective.data
-        solution = objective.solution(hyperparameters)
+        solution, (own, values) = objective.solution(hyperparameters), split(hyperparameters)
+        kernel = objective.form.kernel(values).to(x.device)
         likelihood: gpytorch.likelihoods.Likelihood
         if variances is None:
             floor = _at_least(objective.nugget * float(solution.scale))
@@ -63,8 +65,8 @@ class ManifoldGP(SingleTaskGP):
         else:
             with gpytorch.settings.min_fixed_noise(double_value=0.0):
                 likelihood = FixedNoiseGaussianLikelihood(solution.noise.clone())
-        floor = _at_least(math.exp(objective.bounds[0][0]))
-        covariance = ScaleKernel(objective.kernel, outputscale_constraint=floor)
+        floor = _at_least(math.exp(objective.least.log_scale))
+        covariance = ScaleKernel(kernel, outputscale_constraint=floor)
         super().__init__(
             x,
             solution.targets.unsqueeze(-1).clone(),
@@ -75,7 +77,7 @@ class ManifoldGP(SingleTaskGP):
         covariance.raw_outputscale.data = solution.scale.clone()
         self.mean_module.raw_constant.data = solution.constant.clone()
         if objective.warped:
-            power, log_offset = torch.tensor(hyperparameters[2:4]).to(y)
+            power, log_offset = y.new_tensor([own.power, own.log_offset])
             self.outcome_transform = PowerWarp(y, goal, power, log_offset.exp())
         else:
             self.outcome_transform = FixedStandardize(y.mean(), standard_deviation(y))
@@ -83,7 +85,7 @@ class ManifoldGP(SingleTaskGP):
         self._given, self._given_noise = objective.data, solution.noise
         self._vector, self._nugget = hyperparameters, objective.nugget
         self.requires_grad_(False).eval()
-        self._closed_form = ClosedFormPosterior(objective.kernel, objective.features, solution)
+        self._closed_form = ClosedFormPosterior(kernel, kernel.features(x), solution)
         self._accept_caches()
 
     def _state(self) -> tuple[list[Any], list[Tensor]]:
@@ -183,15 +185,15 @@ class ManifoldGP(SingleTaskGP):
     @torch.no_grad()
     def hyperparameters(self) -> np.ndarray:
         """All hyperparameters as one vector, which can start the next fit."""
-        own, scale = self._vector[:4].copy(), float(self.covar_module.outputscale)
-        own[0] = math.log(scale)
+        given, scale = split(self._vector)[0], float(self.covar_module.outputscale)
+        current = given._replace(log_scale=math.log(scale))
         if not isinstance(self.likelihood, FixedNoiseGaussianLikelihood):
             share = float(self.likelihood.noise) / scale - self._nugget
-            own[1] = math.log(max(share, self._nugget * math.exp(-2)))
+            current = current._replace(log_noise=math.log(max(share, self._nugget * math.exp(-2))))
         if isinstance(self.outcome_transform, PowerWarp):
-            power, offset = self.outcome_transform.constants[2:4].tolist()
-            own[2:] = power, math.log(offset)
-        own = np.where(abs(own - self._vector[:4]) < 1e-12, self._vector[:4], own)  # unrounded
+            _, _, power, offset, *_ = self.outcome_transform.constants.tolist()
+            current = current._replace(power=power, log_offset=math.log(offset))
+        own = np.where(np.isclose(current, given, rtol=0, atol=1e-12), given, current)  # unrounded
         return np.concatenate([own, *(p.cpu().numpy().ravel() for p in self.kernel.parameters())])
 
     def train(self, mode: bool = True) -> Self:

@@ -7,19 +7,41 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from scipy.linalg import lapack
 from scipy.optimize import fmin_l_bfgs_b
 from torch import Tensor
 
-from ax_manifold.kernels.base import ManifoldKernel, Tunable
-from ax_manifold.models.warp import box_cox
+from ax_manifold.kernels.base import ManifoldKernel
+from ax_manifold.kernels.stretched import Stretching
+from ax_manifold.models.forms import Array, Form, Pullback, as_array, form_of
 
 FAILED = 1e10
 # Noise to add until a matrix can be factorised, as shares of the signal's variance.
 JITTERS = (0.0, *10.0 ** np.arange(-10, 4))
 
-# The logs of the signal's variance and of the noise's share of it; the warp's power and log offset.
-PRIOR_MEANS = np.array([0.0, -12.0, 1.0, -2.0])
-PRIOR_DEVIATIONS = np.array([3.0, 8.0, 0.5, 2.0])
+
+class Own(NamedTuple):
+    """The hyperparameters that every model has. In a vector, its kernel's follow them.
+
+    Attributes:
+        log_scale: Of the signal's variance.
+        log_noise: Of the noise's variance, as a share of the signal's.
+        power: The warp's.
+        log_offset: The warp's.
+    """
+
+    log_scale: float
+    log_noise: float
+    power: float
+    log_offset: float
+
+
+def split(vector: Array) -> tuple[Own, Array]:
+    return Own(*vector[: len(Own._fields)].tolist()), vector[len(Own._fields) :]
+
+
+PRIOR_MEANS = np.array(Own(log_scale=0.0, log_noise=-12.0, power=1.0, log_offset=-2.0))
+PRIOR_DEVIATIONS = np.array(Own(log_scale=3.0, log_noise=8.0, power=0.5, log_offset=2.0))
 
 
 class Observations(NamedTuple):
@@ -37,6 +59,10 @@ class Observations(NamedTuple):
     variances: Tensor | None = None
     goal: int = 0
 
+    def at(self, rows: Array | slice) -> Observations:
+        variances = None if self.variances is None else self.variances[rows]
+        return Observations(self.x[rows], self.y[rows], variances, self.goal)
+
 
 class Solution(NamedTuple):
     """What a Cholesky factorisation gives, in standardised and warped units."""
@@ -49,109 +75,122 @@ class Solution(NamedTuple):
     weights: Tensor
 
 
+class Factored(NamedTuple):
+    """A `Solution` as arrays."""
+
+    scale: float
+    noise: Array
+    targets: Array
+    constant: float
+    factor: Array
+    weights: Array
+
+
 def standard_deviation(y: Tensor) -> Tensor:
     """The outcomes' spread, or one where they are constant."""
     deviation = y.std() if len(y) > 1 else y.new_zeros(())
     return torch.where(deviation > 1e-15 * y.abs().max(), deviation, 1.0)
 
 
+def cholesky(covariance: Array) -> Array | None:
+    """The lower factor, or None if there is none."""
+    factor, failed = lapack.dpotrf(covariance, lower=1, clean=1)
+    return None if failed or not math.isfinite(factor[-1, -1]) else factor
+
+
 class MarginalLikelihood:
     """The negative log posterior density of all hyperparameters, as a function of one vector.
 
-    Features and distances are computed once. The constant mean is solved for, and the gradient
-    through the Cholesky factor is in closed form, which makes a call several times cheaper than
-    GPyTorch's. Calls write the vector's values into the kernel.
+    Features are computed once. The constant mean is solved for, and the gradient through the
+    Cholesky factor and the warp is in closed form.
     """
 
-    def __init__(self, kernel: ManifoldKernel, data: Observations) -> None:
-        if kernel._batch_shape or kernel.active_dims is not None:
-            raise ValueError("A kernel with batch_shape or active_dims needs a SingleTaskGP.")
-        self.kernel, self.data = kernel.to(data.x.device), data
-        self.features = kernel.features(data.x)
-        self._comparison = kernel.compare(self.features, self.features)
-        self._priors = [module for module in kernel.modules() if isinstance(module, Tunable)]
-        self._eye = torch.eye(len(data.y)).to(data.y)
-
-        y, deviation = data.y, standard_deviation(data.y)
-        variances = torch.full_like(y, math.nan) if data.variances is None else data.variances
-        self._known, self._unknown = variances.nan_to_num(0.0) / deviation**2, variances.isnan()
-        self._plain = (y - y.mean()) / deviation
-        self.warped = data.goal != 0 and not self._known.any() and self._plain.abs().max() > 0.1
+    def __init__(self, kernel: Form | Stretching | ManifoldKernel, data: Observations) -> None:
+        self.form, self.data = form_of(kernel).on(data.x), data
+        y, self.deviation = as_array(data.y), float(standard_deviation(data.y))
+        variances = np.full_like(y, np.nan) if data.variances is None else as_array(data.variances)
+        self._unknown = np.isnan(variances)
+        self._known = np.where(self._unknown, 0.0, variances) / self.deviation**2
+        self._plain = (y - y.mean()) / self.deviation
+        self.warped = bool(data.goal and not self._known.any() and np.abs(self._plain).max() > 0.1)
         if self.warped:
-            self._shortfall = ((data.goal * y).max() - data.goal * y) / (y.max() - y.min())
+            self._shortfall = ((data.goal * y).max() - data.goal * y) / np.ptp(y)
         # Monte Carlo acquisition functions, which unwarped outcomes go to, need more room.
-        self.nugget = max(kernel.least_noise, 1e-8 * (data.goal == 0))
+        self.nugget = max(self.form.least_noise, 1e-8 * (data.goal == 0))
+        self.least = Own(-4.0, math.log(self.nugget) - 2, 1e-3, self.form.least_log_offset)
+        self.bounds = [*zip(self.least, Own(14.0, 3.0, 2.0, 1.0), strict=True), *self.form.bounds]
+        self.initial = np.concatenate([PRIOR_MEANS, self.form.initial])
 
-        named = list(kernel.named_parameters_and_constraints())
-        self._parameters = [parameter for _, parameter, _ in named]
-        self._sizes = [4] + [parameter.numel() for parameter in self._parameters]
-        self.bounds = [
-            (-4.0, 14.0),
-            (math.log(self.nugget) - 2, 3.0),
-            (1e-3, 2.0),
-            (kernel.least_log_offset, 1.0),
-        ]
-        for _, parameter, limits in named:
-            self.bounds += [
-                (float(limits.lower_bound), float(limits.upper_bound))
-            ] * parameter.numel()
-        values = [parameter.detach().cpu().numpy().ravel() for parameter in self._parameters]
-        self.initial = np.concatenate([PRIOR_MEANS, *values])
-
-    def _terms(self, vector: np.ndarray) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
-        """Own parameters, the noise, the covariance, the targets and the warp's log slopes."""
-        own, *parts = torch.tensor(vector).to(self._eye).split(self._sizes)
-        for parameter, part in zip(self._parameters, parts, strict=True):
-            parameter.data = part.view_as(parameter)
-        log_scale, log_noise, power, log_offset = own.requires_grad_().unbind()
-        scale = log_scale.exp()
-        noise = self._known + scale * (self.nugget + log_noise.exp() * self._unknown)
-        covariance = scale * self.kernel.correlate(self._comparison) + noise.diag()
+    def _targets(self, own: Own) -> tuple[Array, Array, Pullback | None]:
+        """The warped outcomes, the logs of the warp's slopes, and its pullback."""
         if not self.warped:
-            return own, noise, covariance, self._plain, torch.zeros_like(noise)
-        logs = torch.log1p(self._shortfall * (-log_offset).exp())
-        bent = box_cox(self._shortfall, power, log_offset.exp())
-        deviation, mean = torch.std_mean(bent)
-        slopes = (power - 1) * logs - (log_offset + deviation.log())
-        return own, noise, covariance, (mean - bent) * (self.data.goal / deviation), slopes
+            return self._plain, np.zeros_like(self._plain), None
+        count, power, goal = len(self._plain), own.power, self.data.goal
+        ratio = self._shortfall * math.exp(-own.log_offset)
+        logs = np.log1p(ratio)
+        bent = np.expm1(power * logs) / power
+        centred = bent - bent.sum() / count
+        deviation = math.sqrt(centred @ centred / (count - 1))
+        unit = centred / deviation
 
-    def _solve(self, covariance: Tensor, targets: Tensor) -> tuple[Tensor, Tensor, Tensor] | None:
-        factor, failed = torch.linalg.cholesky_ex(covariance)
-        if failed:
-            return None
-        sides = torch.stack([targets, torch.ones_like(targets)], -1)
-        for_targets, for_ones = torch.cholesky_solve(sides, factor).unbind(-1)
-        constant = for_targets.sum() / for_ones.sum()
-        return constant, factor, for_targets - constant * for_ones
-
-    def __call__(self, vector: np.ndarray) -> tuple[float, np.ndarray]:
-        """The loss and its gradient."""
-        with torch.enable_grad():
-            own, _, covariance, targets, slopes = self._terms(vector)
-            reward = sum((module.log_prior() for module in self._priors), slopes.sum())
-        with torch.no_grad():
-            if (solved := self._solve(covariance, targets)) is None:
-                return FAILED, np.zeros_like(vector)
-            constant, factor, weights = solved
-            loss = float(
-                weights @ (targets - constant) / 2 + factor.diagonal().log().sum() - reward
+        def pullback(by_targets: Array) -> tuple[float, float]:
+            by_unit, grown, share = -goal * by_targets, power * bent + 1, ratio / (1 + ratio)
+            by_bent = (
+                by_unit - by_unit.sum() / count + unit * ((count - by_unit @ unit) / (count - 1))
             )
-            pull = (torch.cholesky_inverse(factor) - torch.outer(weights, weights)) / 2
-        with torch.enable_grad():
-            proxy = (pull * covariance).sum() + weights @ targets - reward
-            gradients = torch.autograd.grad(proxy, [own, *self._parameters])
-        gradient = torch.cat([each.flatten() for each in gradients]).cpu().numpy()
-        distance = (vector[:4] - PRIOR_MEANS) / PRIOR_DEVIATIONS
-        gradient[:4] += distance / PRIOR_DEVIATIONS
-        if not (math.isfinite(loss) and np.isfinite(gradient).all()):
-            return FAILED, np.zeros_like(vector)
-        return loss + float(distance @ distance) / 2, gradient
+            by_power = by_bent @ (logs * grown - bent) / (power * deviation) - logs.sum()
+            return by_power, count + (power - 1) * share.sum() - by_bent @ (
+                grown * share
+            ) / deviation
 
-    def descend(self, start: np.ndarray, evaluations: int) -> tuple[np.ndarray, float]:
+        return -goal * unit, (power - 1) * logs - (own.log_offset + math.log(deviation)), pullback
+
+    def _factored(
+        self, own: Own, matrix: Array, targets: Array, extra: float = 0.0
+    ) -> Factored | None:
+        scale = math.exp(own.log_scale)
+        noise = self._known + scale * (
+            self.nugget + extra + math.exp(own.log_noise) * self._unknown
+        )
+        covariance = scale * matrix
+        covariance.flat[:: len(noise) + 1] += noise
+        if (factor := cholesky(covariance)) is None:
+            return None
+        sides = np.ones((len(noise), 2), order="F")
+        sides[:, 0] = targets
+        for_targets, for_ones = lapack.dpotrs(factor, sides, lower=1)[0].T
+        constant = for_targets.sum() / for_ones.sum()
+        return Factored(scale, noise, targets, constant, factor, for_targets - constant * for_ones)
+
+    def __call__(self, vector: Array) -> tuple[float, Array]:
+        """The loss and its gradient."""
+        own, values = split(vector)
+        matrix, to_kernel = self.form.gram(values)
+        targets, slopes, to_warp = self._targets(own)
+        if (solved := self._factored(own, matrix, targets)) is None:
+            return FAILED, np.zeros_like(vector)
+        scale, noise, _, constant, factor, weights = solved
+        pull = (inverse(factor) - weights[:, None] * weights) / 2
+        log_prior, by_kernel = to_kernel(scale * pull)
+        by_noise = pull.diagonal()
+        by_own = Own(
+            scale * np.vdot(pull, matrix) + by_noise @ (noise - self._known),
+            scale * math.exp(own.log_noise) * (by_noise @ self._unknown),
+            *(to_warp(weights) if to_warp else (0.0, 0.0)),
+        )
+        distance = (own - PRIOR_MEANS) / PRIOR_DEVIATIONS
+        gradient = np.concatenate([by_own + distance / PRIOR_DEVIATIONS, by_kernel])
+        misfit = weights @ (targets - constant) + distance @ distance
+        loss = misfit / 2 + np.log(factor.diagonal()).sum() - slopes.sum() - log_prior
+        if not math.isfinite(loss + gradient.sum()):
+            return FAILED, np.zeros_like(vector)
+        return float(loss), gradient
+
+    def descend(self, start: Array, evaluations: int) -> tuple[Array, float]:
         """The best vector that L-BFGS-B meets from `start`, and its loss."""
         best = (start, FAILED)
 
-        def tracked(vector: np.ndarray) -> tuple[float, np.ndarray]:
+        def tracked(vector: Array) -> tuple[float, Array]:
             nonlocal best
             loss, gradient = self(vector)
             if loss < best[1]:
@@ -162,27 +201,40 @@ class MarginalLikelihood:
         fmin_l_bfgs_b(tracked, start, bounds=self.bounds, factr=1e11, pgtol=1e-2, **limits)
         return best
 
-    @torch.no_grad()
-    def solution(self, vector: np.ndarray) -> Solution:
+    def factored(self, vector: Array) -> Factored:
         """The factorisation at `vector`, with more noise if it needs that."""
-        own, noise, covariance, targets, _ = self._terms(vector)
-        scale = own[0].detach().exp()
+        own, values = split(vector)
+        matrix, targets = self.form.gram(values)[0], self._targets(own)[0]
         for extra in JITTERS:
-            if solved := self._solve(covariance + extra * scale * self._eye, targets):
-                return Solution(scale, noise + extra * scale, targets, *solved)
+            if solved := self._factored(own, matrix, targets, extra):
+                return solved
         raise ArithmeticError("The kernel matrix is not positive definite at any noise level.")
 
-    @torch.no_grad()
-    def forecast_score(self, vector: np.ndarray, newest: int) -> float:
+    def solution(self, vector: Array) -> Solution:
+        """`factored`, as tensors."""
+        parts = (
+            np.ascontiguousarray(part).reshape(np.shape(part)) for part in self.factored(vector)
+        )
+        return Solution(*(torch.tensor(part).to(self.data.y) for part in parts))
+
+    def forecast_score(self, vector: Array, newest: int) -> float:
         """How well hyperparameters that never saw the `newest` outcomes predict them.
 
         It is a sum of log densities, each given all earlier outcomes. Student's tails keep one
         surprise from outweighing the rest.
         """
-        _, _, covariance, targets, slopes = self._terms(vector)
-        if (solved := self._solve(covariance, targets)) is None:
+        own, values = split(vector)
+        targets, slopes, _ = self._targets(own)
+        if (solved := self._factored(own, self.form.gram(values)[0], targets)) is None:
             return -20.0 * newest
-        constant, factor, _ = solved
-        errors = torch.linalg.solve_triangular(factor, (targets - constant)[:, None], upper=False)
-        densities = slopes - factor.diagonal().log() - 3 * torch.log1p(errors[:, 0] ** 2 / 5)
-        return float(densities[len(densities) - newest :].sum())
+        errors = lapack.dtrtrs(solved.factor, targets - solved.constant, lower=1)[0]
+        densities = slopes - np.log(solved.factor.diagonal()) - 3 * np.log1p(errors**2 / 5)
+        return float(densities[max(len(densities) - newest, 0) :].sum())
+
+
+def inverse(factor: Array) -> Array:
+    """The inverse of the matrix whose lower Cholesky factor this is."""
+    lower = lapack.dpotri(factor, lower=1)[0]
+    whole = lower + lower.T
+    whole.flat[:: len(whole) + 1] /= 2
+    return whole

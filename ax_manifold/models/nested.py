@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,9 +14,11 @@ from ax_manifold.kernels.extrinsic import ExtrinsicKernel
 from ax_manifold.manifolds import Manifold, Product
 from ax_manifold.manifolds.linalg import normalize, orthonormalize
 from ax_manifold.manifolds.product import as_product
+from ax_manifold.models.belief import Belief
 from ax_manifold.models.fitting import Fit, Memory, is_restart_due, observations
+from ax_manifold.models.forms import Probe
 from ax_manifold.models.gp import ManifoldGP
-from ax_manifold.models.likelihood import Observations
+from ax_manifold.models.likelihood import Observations, split
 
 # What a further column of the frame must gain in log likelihood, for each free number in it.
 PRICE = 0.5
@@ -26,15 +29,23 @@ class _Attempt(NamedTuple):
     fit: Fit
 
 
-def _steepest_directions(model: ManifoldGP, domain: Product, index: int) -> Tensor:
+def _steepest_directions(belief: Belief, domain: Product, index: int) -> Tensor:
     """A `size x size` basis, ordered by how much the model's mean varies along each column."""
-    x = model.observations.x.clone().requires_grad_()
+    x = belief.x.clone().requires_grad_()
     with torch.enable_grad():
-        (gradient,) = torch.autograd.grad(model.closed_form(x)[0].sum(), x)
+        probe = Probe(x)
+        means, _, back = belief.at(probe)
+        back(np.ones_like(means), np.zeros_like(means))
+        (gradient,) = torch.autograd.grad(probe.attach(means).sum(), x)
     tangent = domain.split(domain.egrad2rgrad(x.detach(), gradient.nan_to_num(0.0)))[index]
     directions = NESTINGS[type(domain.factors[index])].directions(normalize(tangent))
     columns = directions.transpose(0, 1).flatten(1)
     return torch.linalg.svd(columns, full_matrices=columns.shape[1] < len(columns)).U
+
+
+def frame_of(fit: Fit) -> Tensor:
+    """The `size x latent_size` projection of a fit's `nested` kernel."""
+    return fit.objectives["nested"].form.kernel(split(fit.vectors["nested"])[1]).frame
 
 
 def fit_nested(
@@ -45,16 +56,26 @@ def fit_nested(
     distance: str = "exact",
     memory: Memory | None = None,
 ) -> Fit:
-    """Fit a `full` kernel and a `nested` one, which projects factor `index`.
+    """Fit a `full` kernel and a `nested` one, which projects factor `index`."""
+    fit = Fit(len(data.y))
+    fit.add("full", ExtrinsicKernel(domain), data, memory or {})
+    add_nested(fit, domain, index, latent_size, distance, memory or {})
+    return fit
+
+
+def add_nested(
+    fit: Fit, domain: Product, index: int, latent_size: int | None, distance: str, memory: Memory
+) -> None:
+    """Add a `nested` kernel, which projects factor `index`, to the kernels of the whole space.
 
     The frame starts from the last fit. Now and then it also starts afresh from the directions in
     which the full model varies most and, if `latent_size` is None, with a column more or less.
     """
-    memory, count = memory or {}, len(data.y)
+    whole, count = fit.belief(), fit.count
+    data, known = whole.data, "nested" in memory.get("vectors", {})
+    memory = memory if known else {}
     size = domain.factors[index].shape[0]
     least = NESTINGS[type(domain.factors[index])].least_size
-    fit = Fit(count)
-    fit.add("full", ExtrinsicKernel(domain), data, memory)
     restart = is_restart_due(memory, count)
 
     def attempt(frame: Tensor, start: Memory) -> _Attempt:
@@ -66,11 +87,11 @@ def fit_nested(
 
     rank = latent_size or memory.get("latent_size", min(least + 1, size - 1))
     # Between restarts, the remembered frame replaces this basis.
-    basis = _steepest_directions(fit.model(), domain, index) if restart else torch.eye(size, rank)
+    basis = _steepest_directions(whole, domain, index) if restart else torch.eye(size, rank)
     best = attempt(basis[:, :rank].to(data.x), memory)
-    score = best.fit.scores["nested"]
+    score = best.fit.scores["nested"] if known else min(fit.scores.values())
     while restart and latent_size is None and rank + 1 < size:
-        frame = best.fit.model().kernel.frame
+        frame = frame_of(best.fit)
         unused = basis - frame @ (frame.mT @ basis)
         column = unused[:, (unused.norm(dim=0) > 0.5 / size**0.5).int().argmax(), None]
         grown = attempt(orthonormalize(torch.cat([frame, column], -1)), {})
@@ -78,15 +99,13 @@ def fit_nested(
             break
         best, rank = grown, rank + 1
     if restart and latent_size is None and rank > least:
-        ordered = _steepest_directions(best.fit.model(), domain, index)
+        ordered = _steepest_directions(best.fit.belief(), domain, index)
         shrunk = attempt(ordered[:, : rank - 1], {})
         if shrunk.cost < best.cost:
             best, rank = shrunk, rank - 1
 
-    fit.objectives |= best.fit.objectives
-    fit.vectors |= best.fit.vectors
-    fit.scores["nested"], fit.notes["latent_size"] = score, rank
-    return fit
+    fit.adopt(best.fit, score)
+    fit.notes["latent_size"] = rank
 
 
 def fit_nested_gp(

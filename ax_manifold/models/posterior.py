@@ -75,24 +75,3 @@ class ClosedFormPosterior:
     def fitted(self) -> Tensor:
         """The means at the observed points."""
         return self.solution.targets - self.solution.noise * self.solution.weights
-
-    @torch.no_grad()
-    def believing(self, x: Tensor) -> ClosedFormPosterior:
-        """The posterior if the `width` point `x` turned out exactly as predicted."""
-        scale, noise, targets, constant, factor, weights = self.solution
-        features = self.kernel.features(x.unsqueeze(0))
-        covariances = self._covariances(features)
-        row = torch.linalg.solve_triangular(factor, covariances.mT, upper=False).mT
-        rest = (scale - row.square().sum()).clamp_min(0) + 10 * self.kernel.least_noise * scale
-        grown = torch.block_diag(factor, rest.sqrt())
-        grown[-1:, :-1] = row
-        zero = weights.new_zeros(1)
-        solution = Solution(
-            scale,
-            torch.cat([noise, zero]),
-            torch.cat([targets, constant + covariances @ weights]),
-            constant,
-            grown,
-            torch.cat([weights, zero]),
-        )
-        return ClosedFormPosterior(self.kernel, torch.cat([self.features, features]), solution)

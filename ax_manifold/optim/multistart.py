@@ -23,10 +23,10 @@ class Effort:
         iterations: The most steps of the solver.
     """
 
-    optimizer: str = "line_search"
+    optimizer: str = "adam"
     num_restarts: int = 8
     raw_samples: int = 384
-    iterations: int = 30
+    iterations: int = 8
 
     def __post_init__(self) -> None:
         check_count("num_restarts", self.num_restarts, 10_000)

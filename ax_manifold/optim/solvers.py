@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Callable
 from numbers import Integral
@@ -10,13 +11,13 @@ from typing import Any
 
 import geoopt
 import torch
-from geoopt.optim.mixin import OptimMixin
 from torch import Tensor
 
 from ax_manifold.manifolds import Manifold
 from ax_manifold.manifolds.linalg import TINY, dot, norm
 
 Loss = Callable[[Tensor], Tensor]
+ADAM_SHARE = 0.6  # of the steps, before the polish
 
 
 def check_count(name: str, value: Any, most: int, least: int = 1) -> None:
@@ -29,26 +30,44 @@ def check_count(name: str, value: Any, most: int, least: int = 1) -> None:
         raise ValueError(f"{name} must be a whole number from {least} to {most}, not {value!r}")
 
 
-class _Restarts:
-    """The best point of each restart so far. `step(loss)` never makes one worse.
+class _Restarts(ABC):
+    """The best point of each restart so far. `advance(loss)` never makes one worse.
 
     Args:
-        point: `restarts x width` points on a `Manifold`, updated in place.
+        starts: `restarts x width` points of the domain, or a solver to go on from.
+        domain: Where they stay.
         loss: Takes `restarts x width` points to `restarts` independent values.
         tolerance: A restart is done when a step promises less than this.
     """
 
     steps_per_iteration = 1.0
+    x: Tensor
+    value: Tensor
+    gradient: Tensor
 
     def __init__(
-        self, point: geoopt.ManifoldParameter, loss: Loss, tolerance: float, **options: Any
+        self, starts: Tensor | _Restarts, domain: Manifold, loss: Loss, tolerance: float
     ) -> None:
-        super().__init__([point], **options)  # type: ignore[call-arg]
-        self.point, self.tolerance = point, tolerance
-        self.domain: Manifold = point.manifold
-        self.x = point.detach().as_subclass(Tensor).clone()
-        self.value, self.gradient = self._evaluate(loss, self.x)
+        self.domain, self.tolerance = domain, tolerance
+        if isinstance(starts, _Restarts):
+            self.x, self.value, self.gradient = starts.x, starts.value, starts.gradient
+        else:
+            self.x = starts.detach().clone()
+            self.value, self.gradient = self._evaluate(loss, self.x)
         self.done = torch.zeros_like(self.value, dtype=torch.bool)
+        self._prepare()
+
+    @abstractmethod
+    def _prepare(self) -> None: ...
+
+    @abstractmethod
+    def advance(self, loss: Loss) -> None: ...
+
+    def run(self, loss: Loss, iterations: int) -> None:
+        for _ in range(math.ceil(iterations * self.steps_per_iteration)):
+            self.advance(loss)
+            if self.done.all():
+                break
 
     def _evaluate(self, loss: Loss, x: Tensor) -> tuple[Tensor, Tensor]:
         """`restarts x 1` values, and gradients less the part that the boundary blocks."""
@@ -66,24 +85,27 @@ class _Restarts:
         self.gradient = torch.where(accepted, gradient, self.gradient)
 
 
-class LineSearch(_Restarts, geoopt.optim.RiemannianLineSearch):
-    """geoopt's line search with a step size for each restart, along L-BFGS directions.
+class LineSearch(_Restarts):
+    """A backtracking line search along L-BFGS directions, with a step size for each restart.
 
-    geoopt shares one step over the batch, so one stiff restart stalls the rest. Here a step costs
+    geoopt's shares one step over the batch, so one stiff restart stalls the rest. Here a step costs
     one evaluation, in which each restart either backtracks or tries its next direction.
     """
 
-    def __init__(self, point: geoopt.ManifoldParameter, loss: Loss, tolerance: float) -> None:
-        super().__init__(point, loss, tolerance)
+    def _prepare(self) -> None:
         self.history: deque[tuple[Tensor, Tensor, Tensor]] = deque(maxlen=6)
-        self.inverse_curvature = 0.05 * self.domain.spread / norm(self.gradient)
-        self.direction = -self.inverse_curvature * self.gradient
         self.steepest = torch.ones_like(self.done)
+        self.start_with(0.05 * self.domain.spread)
 
-    def step(self, closure: Loss) -> None:
+    def start_with(self, lengths: Tensor | float) -> None:
+        """Set the length of each restart's first step."""
+        self.inverse_curvature = lengths / norm(self.gradient)
+        self.direction = -self.inverse_curvature * self.gradient
+
+    def advance(self, loss: Loss) -> None:
         start, old_gradient = self.x, self.gradient
         trial = self.domain.move(start, self.direction)
-        value, gradient = self._evaluate(closure, trial)
+        value, gradient = self._evaluate(loss, trial)
         moved = self.domain.displacement(start, trial)
         slope, rise = dot(old_gradient, moved), value - self.value
         accepted = rise < 1e-4 * slope.clamp_max(0)
@@ -109,7 +131,6 @@ class LineSearch(_Restarts, geoopt.optim.RiemannianLineSearch):
         self.steepest = stalled | (self.steepest & ~accepted)
         direction = torch.where(stalled, -self.inverse_curvature * self.gradient, direction)
         self.direction = direction * (0.5 * self.domain.spread / norm(direction)).clamp_max(1)
-        self.point.data.copy_(self.x)
 
     def _next_direction(self, moved: Tensor, change: Tensor, weight: Tensor) -> Tensor:
         """The two-loop recursion. `weight` is zero where the last step showed no curvature."""
@@ -160,28 +181,50 @@ class _Confined:
         return y, self.domain.proju(y, v)
 
 
-class Adam(_Restarts, geoopt.optim.RiemannianAdam):
-    """geoopt's Adam. Each restart's rate grows while it descends and halves when it does not."""
+class _GeooptAdam(geoopt.optim.RiemannianAdam):
+    def add_param_group(self, param_group: dict[str, Any]) -> None:
+        # Torch's own imports its compiler, which takes seconds, only to turn it off.
+        self.param_groups.append(self.defaults | {"stabilize": None} | param_group)
 
-    steps_per_iteration = 1.5
 
-    def __init__(self, point: geoopt.ManifoldParameter, loss: Loss, tolerance: float) -> None:
-        super().__init__(point, loss, tolerance, lr=1.0, betas=(0.6, 0.9), eps=TINY)
+class Adam(_Restarts):
+    """geoopt's `RiemannianAdam`, and then a short polish by the line search.
+
+    Each restart's rate grows while it descends and shrinks when it does not. Adam soon finds the
+    right hill, but closes in on its top slowly where that is much steeper in some directions.
+    """
+
+    def _prepare(self) -> None:
         self.rates = torch.full_like(self.value, 0.05 * self.domain.spread)
-        point.manifold, point.grad = _Confined(self.domain, self.rates), self.gradient.clone()
+        self.point = geoopt.ManifoldParameter(self.x.clone(), manifold=self.domain)
+        self.point.manifold, self.point.grad = (
+            _Confined(self.domain, self.rates),
+            self.gradient.clone(),
+        )
+        self.optimizer = _GeooptAdam([self.point], lr=1.0, betas=(0.3, 0.5), eps=TINY)
         self.latest = self.value
 
-    def step(self, closure: Loss) -> None:
-        geoopt.optim.RiemannianAdam.step(self)
+    def advance(self, loss: Loss) -> None:
+        self.optimizer.step()
         x = self.point.detach().as_subclass(Tensor).clone()
-        value, gradient = self._evaluate(closure, x)
-        self.rates.mul_(torch.where(value < self.latest, 1.2, 0.5)).clamp_(max=self.domain.spread)
+        value, gradient = self._evaluate(loss, x)
+        growth = torch.where(value < self.latest, 1.5, 0.3)
+        self.rates.mul_(growth).clamp_(max=self.domain.spread)
         self.done = self.rates * norm(gradient) < self.tolerance / 10
         self.latest, self.point.grad = value, gradient
         self._accept(value < self.value, x, value, gradient)
 
+    def run(self, loss: Loss, iterations: int) -> None:
+        own = math.ceil(ADAM_SHARE * iterations)
+        super().run(loss, own)
+        if iterations > own:
+            polish = LineSearch(self, self.domain, loss, self.tolerance)
+            polish.start_with(self.rates)
+            polish.run(loss, iterations - own)
+            self.x, self.value = polish.x, polish.value
 
-class TrustRegion(_Restarts, OptimMixin, torch.optim.Optimizer):
+
+class TrustRegion(_Restarts):
     """Trust regions with truncated conjugate gradients and a finite-difference Hessian.
 
     Gradients lose the part that the boundary blocks, so the inner iteration runs along an active
@@ -190,8 +233,7 @@ class TrustRegion(_Restarts, OptimMixin, torch.optim.Optimizer):
 
     steps_per_iteration = 0.3
 
-    def __init__(self, point: geoopt.ManifoldParameter, loss: Loss, tolerance: float) -> None:
-        super().__init__(point, loss, tolerance, defaults={})
+    def _prepare(self) -> None:
         self.radius = torch.full_like(self.value, 0.1 * self.domain.spread)
 
     def _hessian_times(self, loss: Loss, vector: Tensor) -> Tensor:
@@ -220,10 +262,10 @@ class TrustRegion(_Restarts, OptimMixin, torch.optim.Optimizer):
             direction = dot(residual, residual) / size.clamp_min(TINY) * direction - residual
         return step, -dot(step, self.gradient + residual) / 2
 
-    def step(self, closure: Loss) -> None:  # type: ignore[override]
-        step, promise = self._truncated_cg(closure)
+    def advance(self, loss: Loss) -> None:
+        step, promise = self._truncated_cg(loss)
         trial = self.domain.move(self.x, step)
-        value, gradient = self._evaluate(closure, trial)
+        value, gradient = self._evaluate(loss, trial)
         ratio = (self.value - value) / promise.clamp_min(TINY)
         grown = torch.maximum(self.radius, 2 * norm(step)).clamp_max(self.domain.spread)
         self.radius = torch.where(
@@ -231,7 +273,6 @@ class TrustRegion(_Restarts, OptimMixin, torch.optim.Optimizer):
         )
         self.done = self.done | ((promise < self.tolerance) & (self.value - value < self.tolerance))
         self._accept(value < self.value, trial, value, gradient)
-        self.point.data.copy_(self.x)
 
 
 SOLVERS: dict[str, Any] = {
@@ -266,11 +307,7 @@ def minimize(
     if optimizer not in SOLVERS:
         raise ValueError(f"Unknown optimizer {optimizer!r}. Choose from {list(SOLVERS)}.")
     check_count("iterations", iterations, 10**6, 0)
-    point = geoopt.ManifoldParameter(starts.detach().clone(), manifold=domain)
-    solver = SOLVERS[optimizer](point, loss, tolerance)
     with torch.no_grad():
-        for _ in range(math.ceil(iterations * solver.steps_per_iteration)):
-            solver.step(loss)
-            if solver.done.all():
-                break
+        solver = SOLVERS[optimizer](starts, domain, loss, tolerance)
+        solver.run(loss, iterations)
     return solver.x, solver.value.squeeze(-1)

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import partial
+from typing import Any
 
 import torch
 from botorch.acquisition import AcquisitionFunction
@@ -13,8 +14,6 @@ from torch import Tensor
 
 from ax_manifold.embeddings.base import Embedding
 from ax_manifold.manifolds import Manifold
-from ax_manifold.models.gp import ManifoldGP
-from ax_manifold.optim.analytic import analytic_score
 from ax_manifold.optim.multistart import Effort, ranked_maxima
 from ax_manifold.optim.solvers import Loss, check_count
 
@@ -36,6 +35,8 @@ class Search:
         effort: The solver and its budget.
         embedding: If given, only its latent domain is searched.
         least_gap: How far a new point lies from any other, in the manifold's resolution.
+        allowed: Takes `n x width` points to whether each may be chosen, unless none may.
+        candidates: `n x width` points to score, in place of a search.
     """
 
     manifold: Manifold
@@ -44,13 +45,21 @@ class Search:
     effort: Effort
     embedding: Embedding | None = None
     least_gap: float = 1.0
+    allowed: Callable[[Tensor], Any] | None = None
+    candidates: Tensor | None = None
 
     def best_new(
         self, score: Loss, anchors: Tensor, observed: Tensor, pending: Tensor
     ) -> tuple[Tensor, Tensor]:
         """The `width` point of highest score that repeats no other, and that score."""
         chunk = max(1, min(128, 2**21 // self.domain.width))
-        if (embedding := self.embedding) is None:
+        embedding = self.embedding if self.candidates is None else None
+        if self.candidates is not None:
+            with torch.no_grad():
+                values = torch.cat([score(part) for part in self.candidates.split(8 * chunk)])
+            values, order = values.nan_to_num(-torch.inf).sort(descending=True, stable=True)
+            found = self.candidates[order], values
+        elif embedding is None:
             found = ranked_maxima(score, self.domain, anchors, self.generator, self.effort, chunk)
         else:
             found = ranked_maxima(
@@ -65,7 +74,10 @@ class Search:
             if embedding is not None:
                 points = self.domain.snap(embedding.lift(points))
             points = self.domain.canonical(points)
-            if len(rows := self.usable(points, observed, pending).nonzero()) > 0:
+            usable = self.usable(points, observed, pending)
+            if self.allowed is not None:
+                usable &= torch.as_tensor(self.allowed(points), device=usable.device)
+            if len(rows := usable.nonzero()) > 0:
                 return points[rows[0, 0]], values[rows[0, 0]]
         point = self.random_new(observed, pending)
         return point, score(point.unsqueeze(0))[0].detach()
@@ -86,29 +98,6 @@ class Search:
                 gaps = torch.cdist(features, self.manifold.resolved(others), p=torch.inf)
                 usable &= gaps.amin(-1) > gap
         return usable
-
-
-def closed_form_score(
-    model: ManifoldGP, goal: int, acquisition: str, domain: Manifold, pending: Tensor
-) -> tuple[Loss, Tensor]:
-    """The acquisition function of one objective, and good points to search around.
-
-    Pending points are believed to come out as predicted.
-    """
-    observed, posterior = model.observations.x, model.closed_form
-    inside = domain.contains(observed)
-    with torch.no_grad():
-        # A result outside the domain is no incumbent, but it tells where to look inside.
-        known = observed if inside.all() else domain.confine(observed)
-        merits = goal * (posterior.fitted if inside.all() else posterior(known)[0])
-    incumbent = (merits[inside] if inside.any() else merits).max()
-    anchors = known[merits.topk(min(5, len(merits))).indices]
-    for point in pending:
-        posterior = posterior.believing(point)
-        if domain.contains(point):
-            incumbent = incumbent.maximum(goal * posterior.fitted[-1])
-    score = partial(analytic_score, acquisition, posterior, goal, incumbent + model.least_gain)
-    return score, anchors
 
 
 def suggest_with_botorch(
@@ -174,7 +163,7 @@ def optimize_acqf_manifold(
     )
     pending = getattr(acq_function, "X_pending", None)
     search = Search(
-        manifold, manifold, generator, Effort(optimizer, num_restarts, raw_samples), embedding
+        manifold, manifold, generator, Effort(optimizer, num_restarts, raw_samples, 30), embedding
     )
     return suggest_with_botorch(
         acq_function, search, q, observed, observed[:0] if pending is None else pending

@@ -59,7 +59,7 @@ def test_every_suggestion_is_valid_and_can_be_attached_again(name, method, recwa
             {"method": "gabo", "kernel": kernel}
             for kernel in ("matern", "heat", "geodesic", "laplace")
         ),
-        *({"optimizer": name} for name in ("adam", "conjugate_gradient", "trust_region")),
+        *({"optimizer": name} for name in ("line_search", "conjugate_gradient", "trust_region")),
         *({"acquisition": name} for name in ("pi", "ucb", qSimpleRegret, LogExpectedImprovement)),
     ],
     ids=str,

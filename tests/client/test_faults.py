@@ -79,7 +79,7 @@ def test_a_failed_fit_warns_and_falls_back(monkeypatch):
         raise torch.linalg.LinAlgError("no convergence")
 
     with monkeypatch.context() as patch, pytest.warns(am.ManifoldWarning, match="fit failed"):
-        patch.setattr(methods, "fit_auto", fail)
+        patch.setattr(methods, "hold_contest", fail)
         assert_valid([SPHERE], run(client, 1, height)[0])
     assert min(map(height, run(client, 6, height))) < 1e-2
 

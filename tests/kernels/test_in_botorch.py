@@ -21,7 +21,6 @@ from torch.testing import assert_close
 from ax_manifold import kernels
 from ax_manifold.embeddings import FactorEmbedding, PolytopeEmbedding
 from ax_manifold.kernels.extrinsic import MetricKernel, factor_metrics
-from ax_manifold.kernels.main_effects import MainEffectsKernel
 from ax_manifold.manifolds import SPD, Box, Product, Sphere, Torus
 from ax_manifold.manifolds.linalg import as_double, normal
 
@@ -45,7 +44,6 @@ CASES = {
     "torus": (Torus(2), kernels.TorusMaternKernel),
     "zonal": (SPHERE, kernels.ZonalMaternKernel),
     "two_scales": (MIXED, lambda m, **options: MetricKernel(factor_metrics(m), True, **options)),
-    "main_effects": (MIXED, partial(MainEffectsKernel, index=1)),
 }
 
 

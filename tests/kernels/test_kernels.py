@@ -13,7 +13,8 @@ from scipy.spatial.transform import Rotation as SciPyRotation
 from torch.testing import assert_close
 
 from ax_manifold import kernels
-from ax_manifold.kernels.main_effects import MainEffectsKernel
+from ax_manifold.kernels import stretchings
+from ax_manifold.kernels.stretched import StretchedKernel
 from ax_manifold.manifolds import (
     SPD,
     Box,
@@ -48,10 +49,10 @@ CASES = {
     "extrinsic_product": (MIXED, kernels.ExtrinsicKernel),
     "intrinsic_product": (MIXED, kernels.intrinsic_kernel),
     **{
-        f"auto_{name}": (MIXED, lambda m, name=name: auto_kernels(m)[name])
+        f"auto_{name}": (MIXED, lambda m, name=name: StretchedKernel(auto_kernels(m)[name]))
         for name in auto_kernels(MIXED)
     },
-    "main_effects": (MIXED, lambda m: MainEffectsKernel(m, 3)),
+    "harmonic": (Product([Torus(3)]), lambda m: StretchedKernel(stretchings.harmonic(m))),
     "nested": (SPD(3, (0.1, 10)), lambda m: kernels.NestedKernel(m, torch.eye(3, 2).double())),
 }
 
@@ -122,23 +123,6 @@ def test_extrinsic_kernel_is_gpytorchs_matern_on_projectors(generator):
     reference.lengthscale = kernel.metrics[0].lengthscale.detach() * 2**0.5
     bases = x.view(-1, 4, 2)
     assert_close(kernel(x).to_dense(), reference((bases @ bases.mT).flatten(1)).to_dense())
-
-
-def test_main_effects_kernel_equals_its_formula(generator):
-    box = Box([(0, 5), (-1, 1), (2, 3)])
-    kernel, x = MainEffectsKernel(Product([box]), 0), box.sample(2, generator)
-    stretch = np.array([0.5, -1.0, 0.2])
-    kernel.metrics[0].log_stretch.data = as_double(stretch)
-    kernel.additive_share.data.fill_(math.log(3))
-    gaps = (x[0] - x[1]).numpy() / [5, 2, 1]
-    r = 5**0.5 * np.linalg.norm(gaps * np.exp(stretch)) / box.spread
-    terms = [
-        np.average(np.cos(np.pi * gap * np.array([1, 2, 4])), weights=np.exp([0, -2, -4]))
-        for gap in gaps
-    ]
-    additive = np.average(terms, weights=np.exp(2 * stretch))
-    expected = 0.25 * (1 + r + r * r / 3) * np.exp(-r) + 0.75 * additive
-    assert kernel.forward(x, x)[0, 1].item() == pytest.approx(expected)
 
 
 @pytest.mark.parametrize("nu", [1.5, 2.5, math.inf])

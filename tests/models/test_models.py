@@ -4,14 +4,12 @@ import numpy as np
 import pytest
 import scipy.linalg
 import torch
-from botorch.acquisition import LogExpectedImprovement
 from botorch.exceptions.warnings import OptimizationWarning
 from botorch.models import SingleTaskGP
 from scipy.stats import multivariate_normal
 from torch.testing import assert_close
 
 from ax_manifold.kernels import ExtrinsicKernel, NestedKernel, intrinsic_kernel
-from ax_manifold.kernels.main_effects import MainEffectsKernel
 from ax_manifold.manifolds import SPD, Box, Product, Sphere
 from ax_manifold.manifolds.linalg import as_double, logm, normal, normalize, orthonormalize
 from ax_manifold.models import fit_manifold_gp, fit_nested_gp
@@ -24,7 +22,6 @@ from ax_manifold.models.likelihood import (
     Observations,
 )
 from ax_manifold.models.warp import PowerWarp
-from ax_manifold.optim.analytic import analytic_score, log_improvement
 
 SPACE = Product([Sphere(4), Box([(0, 10)] * 2)])
 
@@ -62,7 +59,6 @@ def test_loss_is_scipys_normal_density_and_the_priors(data):
     [
         intrinsic_kernel,
         *(lambda m, name=name: auto_kernels(m)[name] for name in auto_kernels(SPACE)),
-        lambda m: MainEffectsKernel(m, 1),
         lambda m: NestedKernel(m, torch.eye(4, 2).double()),
     ],
 )
@@ -95,39 +91,11 @@ def test_closed_form_agrees_with_botorchs_posterior(data, generator, goal, varia
     assert_close(spread, posterior.variance[:, 0], rtol=1e-5, atol=1e-6)
 
 
-def test_analytic_log_ei_and_its_gradient_agree_with_botorchs(data, generator):
-    x, y = data
-    model = fit_manifold_gp(x, ((y - y.mean()) / y.std())[:, None], SPACE)
-    points, best = SPACE.sample(30, generator).requires_grad_(), model.closed_form.fitted.max()
-    ours = analytic_score("ei", model.closed_form, 1, best, points)
-    theirs = LogExpectedImprovement(model, best)(points[:, None])
-    assert_close(ours, theirs, rtol=1e-6, atol=1e-6)
-    gradients = [torch.autograd.grad(value.sum(), points)[0] for value in (ours, theirs)]
-    assert_close(*gradients, rtol=1e-5, atol=1e-5)
-
-
-def test_log_improvement_is_finite_and_increasing_far_into_both_tails():
-    u = as_double([-1e9, -1e5, -50, -1, 0, 6.9, 7.1, 1e9]).requires_grad_()
-    values = log_improvement(u)
-    assert values.isfinite().all() and (values.diff() > 0).all()
-    assert (torch.autograd.grad(values.sum(), u)[0] > 0).all()
-
-
 def test_a_model_conditioned_on_a_new_observation_uses_it(data, generator):
     model, point = fit_manifold_gp(data[0], data[1][:, None], SPACE), SPACE.sample(1, generator)
     before = model.posterior(point).mean
     assert model.condition_on_observations(point, before + 50).posterior(point).mean > before + 5
     assert_close(model.posterior(point).mean, before)
-
-
-def test_believing_equals_conditioning_on_the_mean(data, generator):
-    model = fit_manifold_gp(data[0], data[1][:, None], SPACE)
-    points = SPACE.sample(5, generator)
-    covariance = in_plain_botorch(model)(points).covariance_matrix
-    mean, deviation = model.closed_form.believing(points[0])(points[1:])
-    assert_close(mean, model.closed_form(points[1:])[0])
-    expected = covariance.diagonal()[1:] - covariance[0, 1:] ** 2 / covariance[0, 0]
-    assert_close(deviation**2, expected, rtol=1e-5, atol=1e-7)
 
 
 @pytest.mark.parametrize("power", [0.01, 1.0, 2.0])
@@ -151,10 +119,11 @@ def test_forecasts_pick_per_direction_lengthscales_when_few_variables_matter(gen
     box = Box([(-1, 1)] * 12)
     x = box.sample(60, generator)
     fit = fit_kernels(auto_kernels(box), Observations(x, (3 * x[:, 0]).sin() * x[:, 5]))
-    assert fit.scores["per_direction"] > fit.scores["isotropic"] + 5
-    assert copy.deepcopy(fit.model()).kernel.metrics[0].log_stretch.topk(
-        2
-    ).indices.sort().values.tolist() == [0, 5]
+    assert fit.scores["stretched"] > fit.scores["round"] + 5
+    assert copy.deepcopy(fit.model()).kernel.log_stretch.topk(2).indices.sort().values.tolist() == [
+        0,
+        5,
+    ]
 
 
 def test_a_fit_that_fails_warns_and_still_predicts(data):

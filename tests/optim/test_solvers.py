@@ -1,4 +1,3 @@
-import geoopt
 import numpy as np
 import pymanopt
 import pytest
@@ -92,7 +91,6 @@ def test_a_stiff_restart_does_not_stall_the_others(optimizer, generator):
         lambda x: -scales * x[:, 0], Sphere(3).sample(3, generator), Sphere(3), optimizer, 60
     )
     assert (points[:, 0] > 0.9999).all()
-    assert issubclass(SOLVERS[optimizer], geoopt.optim.mixin.OptimMixin)
 
 
 def test_plain_botorch_acquisitions_are_maximised(optimizer, generator):

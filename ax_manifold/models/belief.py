@@ -1,0 +1,125 @@
+"""A fitted model as the search reads it: arrays in, arrays and derivatives out."""
+
+from __future__ import annotations
+
+import copy
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.linalg import lapack
+from torch import Tensor
+
+from ax_manifold.models.forms import Array, Probe, as_array
+from ax_manifold.models.likelihood import JITTERS, MarginalLikelihood, cholesky, inverse, split
+from ax_manifold.models.normal import RESOLUTION
+
+# Means, deviations, and a function that takes a score's derivatives by the two to the probe.
+Normals = tuple[Array, Array, Callable[[Array, Array], None]]
+
+
+class Belief:
+    """The posterior of one outcome, in the latent units in which it is normal.
+
+    `ManifoldGP` is the same posterior as a BoTorch model.
+
+    Attributes:
+        data: What it was fitted to.
+        x: Those points, and then any that it has been told to fantasize.
+        fitted: The latent means at `x`.
+        noise: The latent noise variance of each outcome.
+    """
+
+    def __init__(self, objective: MarginalLikelihood, vector: Array) -> None:
+        self.objective, self.vector, self.data, self.x = (
+            objective,
+            vector,
+            objective.data,
+            objective.data.x,
+        )
+        self.own, self._values = split(vector)
+        solved = objective.factored(vector)
+        self.scale, self.noise, self.targets, self.constant, self._factor, self._weights = solved
+        self.fitted = self.targets - self.noise * self._weights
+        self._cross = objective.form.cross(self._values)
+        y, goal = as_array(self.data.y), self.data.goal
+        if objective.warped:
+            self._best, self._bend = (
+                goal * (goal * y).max(),
+                np.ptp(y) * math.exp(self.own.log_offset),
+            )
+        bent = self._bent(y)
+        self._center, self._spread = (
+            bent.mean(),
+            bent.std(ddof=1) if objective.warped else objective.deviation,
+        )
+
+    def _bent(self, y: Any) -> Any:
+        if not self.objective.warped:
+            return y
+        ratio, power = self.data.goal * (self._best - y) / self._bend, self.own.power
+        bent = np.expm1(power * np.log1p(np.maximum(ratio, 0))) / power + np.minimum(ratio, 0)
+        return -self.data.goal * bent
+
+    def latent(self, y: Any) -> Any:
+        """Outcomes in latent units."""
+        return (self._bent(y) - self._center) / self._spread
+
+    def outcome(self, latent: Any) -> Any:
+        """The inverse of `latent`."""
+        bent = latent * self._spread + self._center
+        if not self.objective.warped:
+            return bent
+        bent, power = -self.data.goal * bent, self.own.power
+        logs = np.minimum(np.log1p(power * np.maximum(bent, 0)) / power, 300.0)
+        return self._best - self.data.goal * self._bend * (np.expm1(logs) + np.minimum(bent, 0))
+
+    def at(self, probe: Probe) -> Normals:
+        matrix, pullback = self._cross(probe)
+        scale, factor, weights = self.scale, self._factor, self._weights
+        explained = lapack.dtrtrs(factor, matrix.T, lower=1)[0]
+        variance = scale - scale**2 * (explained * explained).sum(0)
+        deviation = np.sqrt(np.maximum(variance, RESOLUTION * scale))
+
+        def back(by_mean: Array, by_deviation: Array) -> None:
+            solved = lapack.dtrtrs(factor, explained, lower=1, trans=1)[0].T
+            by_variance = scale * by_deviation / deviation * (variance > RESOLUTION * scale)
+            pullback(scale * (by_mean[:, None] * weights - by_variance[:, None] * solved))
+
+        return self.constant + scale * (matrix @ weights), deviation, back
+
+    @torch.no_grad()
+    def normals(self, x: Tensor) -> tuple[Array, Array]:
+        """`n x width` points -> `n` latent means and `n` deviations."""
+        means, deviations = zip(*(self.at(Probe(part))[:2] for part in x.split(512)), strict=True)
+        return np.concatenate(means), np.concatenate(deviations)
+
+    def predict(self, x: Tensor, observation_noise: bool = False) -> tuple[Array, Array]:
+        """As `ManifoldGP.predict`: the median, and the squared half-width of the central 68%."""
+        mean, deviation = self.normals(x)
+        deviation = np.sqrt(deviation**2 + observation_noise * self.noise.mean())
+        half_width = (self.outcome(mean + deviation) - self.outcome(mean - deviation)) / 2
+        return self.outcome(mean), half_width**2
+
+    def precision(self) -> Array:
+        """The inverse of the outcomes' covariance, from which leave-one-out forecasts follow."""
+        return inverse(self._factor)
+
+    def fantasize(self, x: Tensor, noisy: bool = False) -> Belief:
+        """The belief if `n x width` points turned out as predicted, exactly or with noise."""
+        if len(x) == 0:
+            return self
+        belief, zeros = copy.copy(self), np.zeros(len(x))
+        belief.x, belief.fitted = torch.cat([self.x, x]), np.r_[self.fitted, self.normals(x)[0]]
+        form = self.objective.form.on(belief.x)
+        prior, least = self.scale * form.gram(self._values)[0], 10 * form.least_noise * self.scale
+        least = np.median(self.noise) if noisy else least
+        for extra in JITTERS:
+            noise = np.r_[self.noise, zeros + least] + extra * self.scale
+            if (factor := cholesky(prior + np.diag(noise))) is not None:
+                belief._factor, belief._weights = factor, np.r_[self._weights, zeros]
+                belief._cross = form.cross(self._values)
+                return belief
+        raise ArithmeticError("The kernel matrix is not positive definite at any noise level.")

@@ -1,0 +1,1 @@
+"""What the default decides. `docs/default.md` gives each idea with its evidence."""

@@ -1,0 +1,110 @@
+"""Which models compete for an outcome, and what they are shown."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import torch
+
+from ax_manifold.manifolds import Product
+from ax_manifold.models.auto import auto_kernels
+from ax_manifold.models.fitting import Fit, Memory, fit_kernels
+from ax_manifold.models.forms import Form, form_of
+from ax_manifold.models.likelihood import Observations, Own
+from ax_manifold.policy.doubts import NONE, Doubts, screen
+from ax_manifold.policy.projections import PROJECTIONS, add_projections, has_projections
+
+
+@dataclass
+class Contest(Fit):
+    """A fit of the default's kernels, with what it was made from.
+
+    Attributes:
+        readings: The outcomes as they were given.
+        ids: A lasting name for each.
+        doubts: The readings that the models were not shown as given.
+    """
+
+    readings: torch.Tensor = field(default_factory=lambda: torch.zeros(0))
+    ids: Sequence[int] = ()
+    doubts: Doubts = NONE
+
+    @property
+    def best_of_whole_space(self) -> str:
+        return next(name for name in self.ranking if name not in PROJECTIONS)
+
+    @property
+    def wrong(self) -> list[int]:
+        """The ids of the doubted readings to tell the user of, and never to recommend.
+
+        A bad surprise far from other trials is not among them: it may well be true.
+        """
+        rows = self.doubts.rows[self.doubts.contradicted | self.doubts.wary]
+        return [self.ids[row] for row in sorted({*rows.tolist(), *self.records})]
+
+    @property
+    def records(self) -> list[int]:
+        """The rows of the doubted readings that would be the best."""
+        _, believed, _, goal = self.belief().data
+        best = (goal * believed).max()
+        return [row for row in self.doubts.rows.tolist() if goal * self.readings[row] > best]
+
+
+def hold_contest(
+    manifold: Product, data: Observations, ids: Sequence[int], memory: Memory
+) -> Contest:
+    """Fit the competing kernels to the readings that can be believed.
+
+    Args:
+        manifold: The whole space.
+        data: All readings of one outcome, the newest last.
+        ids: A lasting name for each.
+        memory: What the last contest left.
+    """
+    forms = {name: form_of(kernel) for name, kernel in auto_kernels(manifold).items()}
+    if (judge := _judge(forms, memory)) and 2 * memory["count"] > len(ids):
+        earlier = np.flatnonzero(np.isin(ids, memory.get("doubted", [])))
+        unvetted = [*earlier, *range(memory["count"], len(ids))]
+        vector = np.array(memory["vectors"][judge], dtype=float)
+        doubts = screen(manifold, forms[judge], vector, data, unvetted, memory.get("wary", False))
+        fit = fit_kernels(forms, doubts.applied_to(data), memory)
+    else:  # most readings are new, so fits and doubts take turns
+        doubts, memory = NONE, {}
+        for _ in range(4):
+            fit = fit_kernels(forms, doubts.applied_to(data))
+            judge = fit.ranking[0]
+            found = screen(
+                manifold, forms[judge], fit.vectors[judge], data, doubts.rows, doubts.wary
+            )
+            if np.array_equal(found.rows, doubts.rows):
+                break
+            doubts = found
+        if has_projections(manifold, fit.count):
+            memory = _rehearsal(manifold, forms, doubts.applied_to(data))
+            fit = fit_kernels(forms, doubts.applied_to(data), memory)
+    add_projections(fit, manifold, memory)
+    if len(doubts.rows):
+        fit.notes |= {"doubted": [ids[row] for row in doubts.rows], "wary": doubts.wary}
+    return Contest(**vars(fit), readings=data.y, ids=ids, doubts=doubts)
+
+
+def _rehearsal(manifold: Product, forms: dict[str, Form], data: Observations) -> Memory:
+    """The memory of a contest on the first three quarters, so that the rest ranks the kernels."""
+    fit = Fit(3 * len(data.y) // 4)
+    for name, form in forms.items():
+        fit.add(name, form, data.at(np.s_[: fit.count]), {})
+    add_projections(fit, manifold, {})
+    return fit.memory()
+
+
+def _judge(forms: dict[str, Form], memory: Memory) -> str | None:
+    """The best of the kernels whose hyperparameters are remembered."""
+    scores = {
+        name: score
+        for name, score in memory.get("scores", {}).items()
+        if name in forms
+        and len(memory["vectors"][name]) == len(Own._fields) + len(forms[name].initial)
+    }
+    return max(scores, key=scores.__getitem__, default=None)

@@ -1,0 +1,96 @@
+"""The closed-form derivatives, against autograd through the GPyTorch kernels and BoTorch."""
+
+import numpy as np
+import pytest
+import torch
+from scipy.stats import multivariate_normal
+from torch.testing import assert_close
+
+from ax_manifold.kernels import stretchings
+from ax_manifold.kernels.stretched import StretchedKernel
+from ax_manifold.manifolds import Box, Product, Sphere, Torus
+from ax_manifold.models import ManifoldGP
+from ax_manifold.models.belief import Belief
+from ax_manifold.models.forms import Probe
+from ax_manifold.models.likelihood import MarginalLikelihood, Observations
+from ax_manifold.models.success import SuccessModel, propagate
+
+SPACE = Product([Sphere(3), Torus(2, [360, 120]), Box([(0, 10)] * 9), Torus(1)])
+KERNELS = {
+    "isotropic": stretchings.isotropic(SPACE),
+    "per_direction": stretchings.per_direction(SPACE),
+    "harmonic": stretchings.harmonic(SPACE),
+    "few_ranges": stretchings.few_ranges(SPACE, [8, 12]),
+}
+
+
+@pytest.fixture(params=KERNELS)
+def fitted(request, generator):
+    x = SPACE.sample(20, generator)
+    data = Observations(x, (2 * x[:, 0] + x[:, 6] / 5).exp(), None, -1)
+    objective = MarginalLikelihood(KERNELS[request.param], data)
+    vector = objective.initial + 0.2 * np.random.default_rng(0).normal(size=len(objective.initial))
+    vector[1] = -5
+    return objective, vector
+
+
+def gradient(model, x, by_mean, by_deviation):
+    probe = Probe(x)
+    mean, deviation, back = model.at(probe)
+    back(np.full(len(x), by_mean), np.full(len(x), by_deviation))
+    value = probe.attach(by_mean * mean + by_deviation * deviation)
+    return value, torch.autograd.grad(value.sum(), x)[0]
+
+
+def test_the_likelihood_and_its_gradient_equal_autograds(fitted):
+    objective, vector = fitted
+    twin = MarginalLikelihood(StretchedKernel(objective.form.stretching), objective.data)
+    for ours, theirs in zip(objective(vector), twin(vector), strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-8, atol=1e-9)
+
+
+def test_a_belief_equals_the_botorch_model_with_its_gradients(fitted, generator):
+    belief, model = Belief(*fitted), ManifoldGP(*fitted)
+    x = SPACE.sample(7, generator).requires_grad_()
+    normal = model(x)
+    expected = 2 * normal.mean - 3 * normal.variance.sqrt()
+    value, slopes = gradient(belief, x, 2.0, -3.0)
+    assert_close(value, expected)
+    assert_close(slopes, torch.autograd.grad(expected.sum(), x)[0])
+    for ours, theirs in zip(belief.predict(x, True), model.predict(x, True), strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-8)
+    np.testing.assert_allclose(belief.outcome(belief.targets), belief.data.y)
+
+
+def test_fantasizing_equals_conditioning_on_the_mean(fitted, generator):
+    x = SPACE.sample(6, generator)
+    normal = ManifoldGP(*fitted)(x)
+    known, across, rest = (
+        normal.covariance_matrix[s]
+        for s in np.s_[(slice(2), slice(2)), (slice(2), slice(2, 6)), (slice(2, 6), slice(2, 6))]
+    )
+    mean, deviation = Belief(*fitted).fantasize(x[:2]).normals(x[2:])
+    np.testing.assert_allclose(mean, normal.mean[2:])
+    expected = (rest - across.T @ known.inverse() @ across).diagonal()
+    np.testing.assert_allclose(deviation**2, expected, rtol=1e-4)
+
+
+def test_the_classifiers_evidence_is_near_the_exact_orthant_probability():
+    places = np.array([0.0, 0.4, 0.9, 1.5, 2.2])
+    prior = np.exp(-((places[:, None] - places) ** 2) / 2) + 0.01 * np.eye(5)
+    signs = np.array([1, 1, 1, -1, -1])
+    exact = multivariate_normal(cov=prior * np.outer(signs, signs), seed=0).cdf(np.zeros(5))
+    assert propagate(prior, signs > 0, 1e-9).evidence == pytest.approx(np.log(exact), abs=0.1)
+
+
+def test_the_classifiers_gradient_agrees_with_differences(generator):
+    x, points = SPACE.sample(30, generator), SPACE.sample(4, generator).requires_grad_()
+    model = SuccessModel(SPACE, x, (x[:, 0] > 0).numpy(), 0.6, 0.01)
+    step = 1e-6 * torch.randn(points.shape, generator=generator, dtype=torch.float64)
+    (ahead, _), (behind, _) = (gradient(model, points + s, 2.0, -3.0) for s in (step, -step))
+    assert_close(
+        (gradient(model, points, 2.0, -3.0)[1] * step).sum(-1),
+        (ahead - behind) / 2,
+        rtol=1e-5,
+        atol=1e-12,
+    )
