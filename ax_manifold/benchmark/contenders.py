@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -35,13 +35,17 @@ def decode_all(maps: Mapping[str, Workaround], z: np.ndarray) -> dict[str, Any]:
     }
 
 
-def make_client(problem: Problem, method: str, seed: int) -> tuple[Client, Decoder]:
+def make_client(
+    problem: Problem, method: str, seed: int, objective: str = "-cost", limits: Sequence[str] = ()
+) -> tuple[Client, Decoder]:
     """A configured client, and the map from its suggestions to the problem's parameters."""
     if method in STOCK:
-        return _stock_client({c.name: STOCK[method](c) for c in problem.parameters}, seed)
+        return _stock_client(
+            {c.name: STOCK[method](c) for c in problem.parameters}, seed, objective, limits
+        )
     client = ManifoldClient(random_seed=seed)
     client.configure_experiment(parameters=problem.parameters)
-    client.configure_optimization(objective="-cost")
+    client.configure_optimization(objective, limits)
     client.configure_generation_strategy(
         initialization_random_seed=seed,
         initialize_with_center=method != "random_search",
@@ -50,7 +54,9 @@ def make_client(problem: Problem, method: str, seed: int) -> tuple[Client, Decod
     return client, dict
 
 
-def _stock_client(maps: Mapping[str, Workaround], seed: int) -> tuple[Client, Decoder]:
+def _stock_client(
+    maps: Mapping[str, Workaround], seed: int, objective: str, limits: Sequence[str]
+) -> tuple[Client, Decoder]:
     groups = {name: [f"{name}_{i}" for i in range(each.count)] for name, each in maps.items()}
     names = [name for group in groups.values() for name in group]
     constraints = [
@@ -61,7 +67,7 @@ def _stock_client(maps: Mapping[str, Workaround], seed: int) -> tuple[Client, De
     ranges = [RangeParameter(name, ParameterType.FLOAT, 0.0, 1.0) for name in names]
     client = Client(random_seed=seed)
     client.set_experiment(Experiment(SearchSpace(ranges, constraints)))
-    client.configure_optimization(objective="-cost")
+    client.configure_optimization(objective, limits)
     client.configure_generation_strategy(
         initialization_random_seed=seed,
         initialize_with_center=all(each.has_center for each in maps.values()),

@@ -25,7 +25,6 @@ from scipy.optimize import minimize
 from scipy.spatial.transform import Rotation as SciPyRotation
 
 from ax_manifold import ManifoldClient, embeddings, kernels, manifolds
-from ax_manifold.benchmark.ablation import ablation, rugged_ablation
 from ax_manifold.benchmark.contenders import STOCK, make_client
 from ax_manifold.benchmark.problems import Problem, boxes, make_problem
 from ax_manifold.benchmark.report import markdown
@@ -74,28 +73,11 @@ def _with_history(problem: Problem, method: str, count: int) -> tuple[Any, Any]:
     return client, decode
 
 
-def _timed(problem: Problem, method: str, count: int, repeats: int) -> tuple[float, float]:
-    """Seconds a suggestion, in all and in the generator alone, once `count` trials are in."""
+def _timed(problem: Problem, method: str, count: int, repeats: int) -> float:
+    """Seconds a suggestion, once `count` trials are in."""
     client, decode = _with_history(problem, method, count)
     seconds = [took for _, took in islice(trials(client, decode, problem), repeats + 1)]
-    adapter = client._generation_strategy.adapter
-    data, search_space = adapter._process_and_transform_data(client._experiment)
-    datasets, _, digest = adapter._get_fit_args(
-        search_space, data, update_outcomes_and_parameters=False
-    )
-    arguments = adapter._get_transformed_gen_args(adapter._search_space)
-    config = adapter._get_transformed_model_gen_args(
-        arguments.search_space, {}, None, None, arguments.optimization_config
-    )[1]
-    own = _seconds(
-        lambda: (
-            adapter.generator.fit(
-                datasets, digest, **({} if method in STOCK else {"goals": adapter.goals()})
-            ),
-            adapter.generator.gen(1, digest, config),
-        )
-    )
-    return float(np.mean(seconds[1:])), own  # the first one pays for imports and a cold start
+    return float(np.mean(seconds[1:]))  # the first one pays for imports and a cold start
 
 
 def kernels_beside_stock() -> Table:
@@ -125,14 +107,8 @@ def kernels_beside_stock() -> Table:
 
 def _beside_stock(problem: Problem, methods: Sequence[str], count: int, repeats: int) -> Table:
     times = {method: _timed(problem, method, count, repeats) for method in ["stock_ax", *methods]}
-    whole, own = times["stock_ax"]
-    return [
-        ["method", "seconds", "speed-up", "fit and acquisition", "speed-up"],
-        *(
-            [f"`{m}`", f"{a:.2f}", f"{whole / a:.1f}", f"{b:.2f}", f"{own / b:.1f}"]
-            for m, (a, b) in times.items()
-        ),
-    ]
+    rows = ([f"`{m}`", f"{t:.2f}", f"{times['stock_ax'] / t:.1f}"] for m, t in times.items())
+    return [["method", "seconds", "speed-up"], *rows]
 
 
 def nested_beside_stock() -> Table:
@@ -326,8 +302,6 @@ MEASUREMENTS: dict[str, Callable[[], Table]] = {
             workers,
             snapshot,
             soak,
-            ablation,
-            rugged_ablation,
         )
     },
 }

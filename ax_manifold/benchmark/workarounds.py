@@ -84,7 +84,7 @@ def _frame(config: configs.StiefelParameterConfig | configs.GrassmannParameterCo
 
 @workaround.register
 def _simplex(config: configs.SimplexParameterConfig) -> Workaround:
-    return Workaround(config.size, lambda z: z / z.sum(), sums_to_one=True)
+    return Workaround(config.size, lambda z: (z + 1e-12) / np.sum(z + 1e-12), sums_to_one=True)
 
 
 @workaround.register

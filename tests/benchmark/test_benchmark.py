@@ -2,8 +2,9 @@ import numpy as np
 import pytest
 from scipy.optimize import minimize
 
-from ax_manifold.benchmark import demo
+from ax_manifold.benchmark import demo, league
 from ax_manifold.benchmark.__main__ import main
+from ax_manifold.benchmark.campaigns import CONDITIONS
 from ax_manifold.benchmark.contenders import decode_all
 from ax_manifold.benchmark.problems import (
     PROBLEMS,
@@ -128,3 +129,24 @@ def test_gain_and_share():
 def test_the_demo(tmp_path, capsys):
     demo.main(["--trials", "7", "--plot", str(tmp_path / "demo.png")])
     assert "beside random search's" in capsys.readouterr().out and (tmp_path / "demo.png").exists()
+
+
+def test_the_score_counts_decades_over_the_whole_budget():
+    assert league.score([5, 1, 0.1, 0.01, 1e-3, 1e-9]) == pytest.approx(
+        (0 + 0 + 1 + 2 + 3 + 3) / 0.18
+    )
+
+
+@pytest.mark.parametrize("condition", CONDITIONS)
+def test_every_condition_can_be_played(condition):
+    curve = league.play(f"{condition}:frechet_s2", "random", 0)[0].curve
+    assert len(curve) == 25 and curve == sorted(curve, reverse=True) and 0 < curve[-1] <= 1
+
+
+def test_the_league_ranks_the_default_above_its_rivals(tmp_path, capsys):
+    results = tmp_path / "league.jsonl"
+    league.main(["--campaigns", "failing:frechet_s2", "--seeds", "2", "--results", str(results)])
+    scores = dict.fromkeys(("auto", "optuna", "cma_es", "random"), 0.0)
+    for each in read_runs(results):
+        scores[each.method] += each.score
+    assert max(scores, key=scores.get) == "auto" and "trials saved" in capsys.readouterr().out

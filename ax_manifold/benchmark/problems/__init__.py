@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 from botorch.test_functions import Branin, Hartmann, HolderTable, Levy
 
-from ax_manifold.benchmark.problems import boxes, curved, panda, symmetric, synthetic
+from ax_manifold.benchmark.problems import boxes, curved, panda, rugged, symmetric, synthetic
 from ax_manifold.benchmark.problems.base import (
     Problem,
     ackley,
@@ -49,6 +49,7 @@ SUITES: dict[str, dict[str, Callable[[np.random.Generator], Problem]]] = {
         "hyperbolic_mean": curved.hyperbolic_mean,
         "doubly_stochastic": curved.doubly_stochastic,
     },
+    "rugged": {"chain_5": rugged.chain_energy, "docking": rugged.docking},
     "nested": {
         "rosenbrock_s50": partial(on_sphere, rosenbrock, 6, 51, 150),
         "ackley_s50": partial(on_sphere, ackley, 6, 51, 150),

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
@@ -26,12 +26,17 @@ class Problem:
         cost: Takes a parameterization with whole arrays.
         budget: The number of trials, the initial design included.
         minimum: The least cost, where it is known. Results are then regrets.
+        constraints: Inequalities on the parameters.
+        pool: The parameterizations to choose from, if not the whole space.
     """
 
     parameters: Sequence[ManifoldParameterConfig]
     cost: Callable[[dict[str, Any]], float]
     budget: int
     minimum: float = 0.0
+    _: KW_ONLY
+    constraints: Sequence[str] = ()
+    pool: Sequence[dict[str, Any]] | None = None
 
 
 def random_frame(rng: np.random.Generator, size: int, rank: int) -> np.ndarray:

@@ -1,0 +1,109 @@
+"""Score whole campaigns from 0 to 100, for our default and for what users would pick instead."""
+
+from __future__ import annotations
+
+import argparse
+import itertools
+import time
+import warnings
+from collections import defaultdict
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ax_manifold.benchmark.ablation import VARIANTS
+from ax_manifold.benchmark.campaigns import Point, make_campaign
+from ax_manifold.benchmark.players import RIVALS, player
+from ax_manifold.benchmark.report import markdown
+from ax_manifold.benchmark.runner import Run, append_run, quiet_and_single_threaded, read_runs
+from ax_manifold.client.progress import progress_bar
+
+CAMPAIGNS = [
+    *("ackley_s3", "ackley_spd2", "simplex_6", "stiefel_4_2", "chain_5", "docking"),
+    *("noisy:ackley_s3", "misread:ackley_s3", "flaky:torus_4", "batched:torus_4"),
+    *("failing:simplex_6", "limited:stiefel_4_2", "two_aims:ackley_s3"),
+]
+
+
+def score(curve: Sequence[float]) -> float:
+    """Progress, averaged over all trials: 0 at one unit of shortfall, 100 at a thousandth."""
+    return float(np.mean(np.log10(np.clip(curve, 1e-3, 1)) / -0.03))
+
+
+def play(name: str, contender: str, seed: int) -> tuple[Run, float]:
+    """One run, and the CPU seconds that the contender took for each trial."""
+    campaign, (method, _, variant) = make_campaign(name, seed), contender.partition("-")
+    tried: list[Point] = []
+    results: Any = None
+    seconds, moves = 0.0, player(campaign, method, seed)
+    with VARIANTS[variant](), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        while len(tried) < campaign.problem.budget:
+            start = time.process_time()
+            points = moves.send(results)
+            seconds += time.process_time() - start
+            results = [campaign.observe(point) for point in points]
+            tried += points
+    shortfalls = campaign.shortfalls(tried[: campaign.problem.budget]) / campaign.unit
+    curve = [float(f"{value:.3g}") for value in shortfalls.clip(0, 1)]
+    return Run(name, contender, seed, 0.0, round(score(curve), 2), curve), seconds / len(tried)
+
+
+def trials_saved(ours: Sequence[Run], theirs: Sequence[Run]) -> float:
+    """The share of the budget left when our median run reaches their median final shortfall."""
+    curve, goal = np.median([r.curve for r in ours], 0), np.median([r.curve[-1] for r in theirs])
+    reached = curve <= max(goal, 1e-3)
+    return 1 - (reached.argmax() + 1) / len(curve) if reached.any() else 0.0
+
+
+def table(runs: Sequence[Run], names: Sequence[str], contenders: Sequence[str]) -> str:
+    """Mean scores with their standard errors, and the first contender against the best rival."""
+    groups = defaultdict(list)
+    for run in runs:
+        groups[run.problem, run.method].append(run)
+    rivals = [each for each in contenders if each in (*RIVALS, "stock_ax")]
+    rows = [["campaign", *(f"`{each}`" for each in contenders), *["trials saved"] * bool(rivals)]]
+    for name in names:
+        scores = {each: np.array([run.score for run in groups[name, each]]) for each in contenders}
+        cells = [
+            f"{v.mean():.0f} ± {v.std(ddof=1) / len(v) ** 0.5:.0f}" if len(v) > 1 else "not run"
+            for v in scores.values()
+        ]
+        if rivals:
+            best = max(rivals, key=lambda each: scores[each].mean() if len(scores[each]) else -1)
+            cells.append(f"{trials_saved(groups[name, contenders[0]], groups[name, best]):.0%}")
+        rows.append([name, *cells])
+    return markdown(rows)
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    add = parser.add_argument
+    add("--campaigns", nargs="+", default=CAMPAIGNS, help="problems, or condition:problem")
+    add(
+        "--contenders",
+        nargs="+",
+        default=["auto", *RIVALS],
+        help=f"also stock_ax, our other methods, and auto- with one of {[*filter(None, VARIANTS)]}",
+    )
+    add("--seeds", type=int, default=8)
+    add("--results", type=Path, default=Path("benchmark_output/league.jsonl"))
+    options = parser.parse_args(arguments)
+    quiet_and_single_threaded()
+    done = {(run.problem, run.method, run.seed) for run in read_runs(options.results)}
+    jobs = [
+        job
+        for job in itertools.product(options.campaigns, options.contenders, range(options.seeds))
+        if job not in done and not (job[0].startswith("two_aims") and job[1] == "cma_es")
+    ]
+    with progress_bar(len(jobs), "Runs") as bar:
+        for job in jobs:
+            append_run(options.results, play(*job)[0])
+            bar.update()
+    print(table(read_runs(options.results), options.campaigns, options.contenders))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,90 @@
+"""The contenders of the league. Each yields batches of points, and is sent their outcomes."""
+
+from __future__ import annotations
+
+from collections.abc import Generator
+from itertools import count
+from typing import Any
+
+import numpy as np
+
+from ax_manifold.benchmark.campaigns import Campaign, Outcomes, Point
+from ax_manifold.benchmark.contenders import decode_all, make_client
+from ax_manifold.benchmark.runner import random_points
+from ax_manifold.benchmark.workarounds import workaround
+from ax_manifold.errors import import_extra
+
+Player = Generator[list[Point], list[Outcomes], None]
+
+
+def _through_ax(campaign: Campaign, method: str, seed: int) -> Player:
+    limits = [f"{campaign.limit} <= 0"] if campaign.limit else []
+    client, decode = make_client(campaign.problem, method, seed, campaign.objective, limits)
+    while True:
+        trials = client.get_next_trials(campaign.batch)
+        results = yield [decode(point) for point in trials.values()]
+        for index, outcomes in zip(trials, results, strict=True):
+            if outcomes is None:
+                client.mark_trial_failed(index)
+            else:
+                client.complete_trial(index, outcomes)
+
+
+def _optuna(campaign: Campaign, seed: int) -> Player:
+    """Its Gaussian process sampler, in the workarounds' box. A failure counts as the worst."""
+    optuna = import_extra("optuna", "rivals")
+    optuna.logging.set_verbosity(optuna.logging.ERROR)
+    maps = {config.name: workaround(config) for config in campaign.problem.parameters}
+    names = [f"x{i}" for i in range(sum(each.count for each in maps.values()))]
+    metrics = campaign.objective.replace("-", "").split(", ")
+    sampler = optuna.samplers.GPSampler(
+        seed=seed,
+        n_startup_trials=5,
+        deterministic_objective=not campaign.noisy,
+        constraints_func=campaign.limit and (lambda trial: [trial.user_attrs[campaign.limit]]),
+    )
+    study = optuna.create_study(sampler=sampler, directions=["minimize"] * len(metrics))
+    box = dict.fromkeys(names, optuna.distributions.FloatDistribution(0, 1))
+    while True:
+        trials = [study.ask(box) for _ in range(campaign.batch)]
+        results = yield [decode_all(maps, np.array([t.params[n] for n in names])) for t in trials]
+        for trial, outcomes in zip(trials, results, strict=True):
+            known = [each.values for each in study.get_trials(False) if each.values]
+            if outcomes is not None:
+                trial.set_user_attr(str(campaign.limit), outcomes.get(str(campaign.limit)))
+                study.tell(trial, [outcomes[metric] for metric in metrics])
+            elif known:
+                study.tell(trial, np.max(known, 0).tolist())
+            else:
+                study.tell(trial, state=optuna.trial.TrialState.FAIL)
+
+
+def _cma_es(campaign: Campaign, seed: int) -> Player:
+    """In the workarounds' box, one objective only. A failed or infeasible trial ranks last."""
+    maps = {config.name: workaround(config) for config in campaign.problem.parameters}
+    start = np.random.default_rng(seed).uniform(0.3, 0.7, sum(e.count for e in maps.values()))
+    settings = {"bounds": [0, 1], "seed": seed + 1, "verbose": -9}
+    search = import_extra("cma", "rivals").CMAEvolutionStrategy(start, 0.25, settings)
+    while True:
+        population = search.ask()
+        results = yield [decode_all(maps, z) for z in population]
+        valid: list[Any] = [
+            r if r and r.get(str(campaign.limit), 0) <= 0 else None for r in results
+        ]
+        worst = max((each["cost"] for each in valid if each), default=0.0)
+        search.tell(
+            population, [each["cost"] if each else worst + 1 + abs(worst) for each in valid]
+        )
+
+
+def _random(campaign: Campaign, seed: int) -> Player:
+    for batch in count():
+        yield random_points(campaign.problem, 50, 1000 * (seed + 1) + batch)
+
+
+RIVALS = {"optuna": _optuna, "cma_es": _cma_es, "random": _random}
+
+
+def player(campaign: Campaign, name: str, seed: int) -> Player:
+    """One of `RIVALS`, `stock_ax`, or one of our methods."""
+    return RIVALS[name](campaign, seed) if name in RIVALS else _through_ax(campaign, name, seed)

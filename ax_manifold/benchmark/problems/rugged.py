@@ -1,0 +1,37 @@
+"""Landscapes with many basins."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from ax_manifold.benchmark.problems.base import Problem
+from ax_manifold.parameters import RotationParameterConfig, TorusParameterConfig
+
+
+def chain_energy(rng: np.random.Generator) -> Problem:
+    """Five bonds with onefold, twofold and strong threefold barriers, and geared neighbours."""
+    best = rng.uniform(0, 2 * np.pi, 5)
+    heights = rng.uniform([[0.2], [0.0], [0.5]], [[1.0], [0.8], [1.5]], (3, 5))
+
+    def energy(p: dict[str, Any]) -> float:
+        twist = p["x"] - best
+        barriers = heights * (1 - np.cos(np.outer([1, 2, 3], twist)))
+        return float(barriers.sum() + 0.4 * np.sum(1 - np.cos(np.diff(twist))))
+
+    return Problem([TorusParameterConfig("x", 5)], energy, 80)
+
+
+def docking(rng: np.random.Generator) -> Problem:
+    """Turn a part with six unlike sites onto its pocket. Partial fits make false optima."""
+    sites, strengths = rng.normal(size=(6, 3)), rng.uniform(0.5, 1.5, 6)
+    sites /= np.linalg.norm(sites, axis=1, keepdims=True)
+    pocket = Rotation.from_quat(rng.normal(size=4)).apply(sites)
+
+    def unbound(p: dict[str, Any]) -> float:
+        nearest = (Rotation.from_quat(p["x"]).apply(sites) @ pocket.T).max(1)
+        return float(strengths @ (1 - np.exp(3 * (nearest - 1))))
+
+    return Problem([RotationParameterConfig("x")], unbound, 60)
