@@ -30,9 +30,9 @@ def refusing(subject: str = "") -> Iterator[None]:
         raise ManifoldInputError(f"{subject}{': ' * bool(subject)}{error}.") from None
 
 
-def listed(items: Sequence[Any], most: int = 12) -> str:
+def listed(items: Sequence[Any], most: int = 12, width: int = 60) -> str:
     """A list that stays short enough for a message."""
-    shown = ", ".join(f"{item!r:.60}" for item in items[:most])
+    shown = ", ".join(f"{item!r:.{width}}" for item in items[:most])
     return f"[{shown}]" + (f" and {len(items) - most} more" if len(items) > most else "")
 
 

@@ -7,36 +7,22 @@ from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 from typing import Any
 
-import pandas as pd
 from ax.analysis.analysis import Analysis, display_cards
 from ax.core import ObservationFeatures
 from ax.core.analysis_card import AnalysisCardBase
-from ax.core.base_trial import BaseTrial
-from ax.core.trial_status import TrialStatus
 from ax.exceptions.core import DataRequiredError, UnsupportedError
 
 from ax_manifold.analysis.overview import default_cards
-from ax_manifold.client.configuration import ConfiguredClient
-from ax_manifold.client.inputs import (
-    check_metric_names,
-    check_outcomes,
-    check_rules,
-)
 from ax_manifold.client.loop import Loop, TrialFunction
-from ax_manifold.client.sheets import read_frame
-from ax_manifold.errors import ManifoldInputError, ManifoldWarning, listed, refusing
+from ax_manifold.client.trials import TrialClient
+from ax_manifold.errors import ManifoldWarning, listed, refusing
 from ax_manifold.generators import internals
 from ax_manifold.generators.best import BestPoint, ranked_points, wrong_readings
-from ax_manifold.generators.columns import Columns
 from ax_manifold.generators.latent import LatentSpace, latent_space
-from ax_manifold.manifolds.linalg import as_double
 from ax_manifold.parameters import checks
-from ax_manifold.storage import outcomes as small
-
-Parameterization = dict[str, Any]
 
 
-class ManifoldClient(ConfiguredClient):
+class ManifoldClient(TrialClient):
     """Every method that takes or returns a parameterization takes or returns whole arrays.
 
     The flat spelling is accepted as input too.
@@ -44,96 +30,6 @@ class ManifoldClient(ConfiguredClient):
     Attributes:
         space: The array-valued parameters, for `flatten` and `unflatten`.
     """
-
-    # Trials
-
-    def _save_trial(self, trial: BaseTrial) -> None:
-        self._save_or_update_trial_in_db_if_possible(self._experiment, trial)
-
-    def get_next_trials(  # type: ignore[override]
-        self, max_trials: int, fixed_parameters: Mapping[str, Any] | None = None
-    ) -> dict[int, Parameterization]:
-        with refusing():
-            max_trials = checks.whole_number("max_trials", max_trials, 0, checks.MOST_AT_ONCE)
-        fixed = None if fixed_parameters is None else self._flat(fixed_parameters, whole=False)
-        if fixed:
-            Columns(self.space, self._experiment.search_space).domain(fixed)
-        if max_trials == 0:
-            return {}
-        if self._experiment.optimization_config is not None:
-            # This leaves a finished design, whose budget Ax would apply to the batch.
-            self._generation_strategy_or_choose().current_generator_run_limit()
-        trials = super().get_next_trials(max_trials, fixed)
-        return {index: self.space.unflatten(flat) for index, flat in trials.items()}
-
-    def attach_trial(self, parameters: Mapping[str, Any], arm_name: str | None = None) -> int:
-        """As in Ax. A valid point outside the domain is kept with a warning."""
-        flat = self._flat(parameters)
-        check_rules(self._experiment.search_space, flat)
-        for name, config in self.space.manifolds.items():
-            if config.components[0] in flat:
-                point = as_double([flat[column] for column in config.components])
-                if not config.manifold.contains(point):
-                    message = f"Parameter {name!r} lies outside its domain. The trial is kept."
-                    warnings.warn(message, ManifoldWarning, stacklevel=2)
-        if (
-            arm_name in self._experiment.arms_by_name
-            and self._experiment.arms_by_name[arm_name].parameters != flat
-        ):
-            raise ManifoldInputError(f"Another arm is named {arm_name!r}. Choose a new name.")
-        return super().attach_trial(flat, arm_name)
-
-    def attach_data(
-        self, trial_index: int, raw_data: Mapping[str, Any], progression: int | None = None
-    ) -> None:
-        """As in Ax. A NaN or infinite outcome is stored as NaN, and no model reads it."""
-        outcomes = check_outcomes(raw_data)
-        if trial_index not in self._experiment.trials:
-            raise ManifoldInputError(
-                f"There is no trial {trial_index!r}. Use an index that was returned."
-            )
-        check_metric_names(outcomes, self._experiment.metrics)
-        super().attach_data(trial_index, outcomes, progression)
-        trial = self._experiment.trials[trial_index]
-        if small.keep_small_outcomes(trial, self._experiment):
-            self._save_trial(trial)
-
-    def complete_trial(
-        self,
-        trial_index: int,
-        raw_data: Mapping[str, Any] | None = None,
-        progression: int | None = None,
-    ) -> TrialStatus:
-        trial = self._experiment.trials.get(trial_index)
-        if trial is not None and not trial.status.is_running:
-            # Ax would overwrite the trial's data first, and only then refuse.
-            raise ManifoldInputError(
-                f"Trial {trial_index} is {trial.status.name}, not running. To change its "
-                "data, use attach_data."
-            )
-        return super().complete_trial(trial_index, raw_data, progression)
-
-    def attach_dataframe(self, frame: pd.DataFrame) -> list[int]:
-        """Attach earlier results, all or nothing, and return their trial indices.
-
-        Columns are matched by name: components, metrics, and `{metric}_sem` for standard errors.
-        Other columns and empty rows are passed over. A row with no outcome stays running, unless
-        a column `trial_status`, as in `summarize()`, says what became of it.
-        """
-        rows = read_frame(self.space, self._experiment, frame)
-        indices = [self.attach_trial(row.parameters) for row in rows]
-        for index, row in zip(indices, rows, strict=True):
-            if row.outcomes:
-                self.attach_data(index, row.outcomes)
-            if row.status.is_completed:
-                self.complete_trial(index)
-            elif row.status.is_failed:
-                self.mark_trial_failed(index)
-            elif row.status.is_early_stopped and row.outcomes:
-                self.mark_trial_early_stopped(index)
-            elif row.status.is_terminal:
-                self.mark_trial_abandoned(index)
-        return indices
 
     def optimize(
         self,

@@ -1,4 +1,4 @@
-"""The client's half that sets an experiment up and stores it."""
+"""The part of the client that sets an experiment up and stores it."""
 
 from __future__ import annotations
 
@@ -19,9 +19,10 @@ from ax.generation_strategy.generation_strategy import GenerationStrategy
 from ax.storage.json_store.encoder import object_to_json
 
 from ax_manifold.client.inputs import (
-    add_constraints,
     flat_parameters,
+    with_constraints,
 )
+from ax_manifold.client.updates import updated
 from ax_manifold.errors import ManifoldInputError, ManifoldWarning, refusing
 from ax_manifold.generators import internals
 from ax_manifold.generators.internals import KEY, properties
@@ -47,7 +48,7 @@ from ax_manifold.storage import outcomes as small
 
 
 class ConfiguredClient(Client):
-    """Configuration and storage. `ManifoldClient` adds trials and results."""
+    """Configuration and storage. `TrialClient` adds trials and results."""
 
     def __init__(
         self, storage_config: StorageConfig | None = None, random_seed: int | None = None
@@ -75,7 +76,7 @@ class ConfiguredClient(Client):
         experiment_type: str | None = None,
         owner: str | None = None,
     ) -> None:
-        """As in Ax, with manifold configs too. Constraints may involve ranges and vectors."""
+        """As in Ax, with manifold configs too. Constraints may be non-linear, and on components."""
         if self._maybe_experiment is not None:
             raise UnsupportedError("Experiment already configured. Create a new client.")
         if self._storage_config is not None:
@@ -89,10 +90,24 @@ class ConfiguredClient(Client):
         for config in space.parameters:
             if isinstance(config, RangeParameterConfig) and config.step_size is not None:
                 internals.make_linear(experiment.parameters[config.name])
-        add_constraints(space, experiment.search_space, parameter_constraints or ())
+        space = with_constraints(space, experiment.search_space, parameter_constraints or ())
         properties(experiment)[KEY] = to_record(space) | {"random_seed": self._random_seed}
         self.space = space
         super().set_experiment(experiment)
+
+    def update_parameters(self, configs: Sequence[ManifoldParameterConfig | AxConfig]) -> None:
+        """Replace the domains of parameters of the same name, kind and size.
+
+        No trial is lost. Those now outside still teach the model, but are never recommended.
+        """
+        experiment = self._experiment
+        space, search_space = updated(self.space, experiment, configs)
+        if (strategy := self._maybe_generation_strategy) is not None:
+            check_strategy(strategy, space, experiment, search_space)
+        experiment.search_space, self.space = search_space, space
+        record = {"random_seed": self._random_seed, **to_record(space), internals.UPDATED: True}
+        properties(experiment)[KEY] = record
+        self._save_experiment_to_db_if_possible(experiment)
 
     def set_experiment(self, experiment: Experiment) -> None:
         space = internals.space_of(experiment) or ManifoldSpace([])

@@ -4,10 +4,15 @@ from __future__ import annotations
 
 import logging
 import sys
-from collections.abc import Iterator
+import time
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
+from typing import TypeVar
 
 from tqdm import tqdm
+
+T = TypeVar("T")
+PATIENCE = 3.0  # seconds
 
 
 @contextmanager
@@ -28,3 +33,16 @@ def progress_bar(total: int, label: str = "Trials", delay: float = 0.0) -> Itera
             yield bar
     finally:
         logger.removeFilter(important)
+
+
+def counted(items: Collection[T], label: str) -> Iterator[T]:
+    """The items, with a bar once they have taken a few seconds."""
+    start, waiting = time.monotonic(), iter(items)
+    for done, item in enumerate(waiting, 1):
+        yield item
+        if time.monotonic() - start > PATIENCE and done < len(items):
+            with progress_bar(len(items), label) as bar:
+                bar.update(done)
+                for item in waiting:
+                    yield item
+                    bar.update()

@@ -13,7 +13,7 @@ from ax.core import Experiment
 from ax.core.parameter import Parameter, RangeParameter
 from ax.core.trial_status import TrialStatus
 
-from ax_manifold.client.inputs import cast, check_outcomes, check_rules, flat_parameters, loosely
+from ax_manifold.client.inputs import cast, check_outcomes, flat_parameters, loosely
 from ax_manifold.errors import ManifoldInputError, ManifoldWarning, listed
 from ax_manifold.parameters.hierarchy import conditions_of
 from ax_manifold.parameters.space import ManifoldSpace
@@ -186,7 +186,6 @@ def _assemble(space: ManifoldSpace, experiment: Experiment, values: dict[str, An
     search_space = experiment.search_space
     given = {k: v for k, v in values.items() if k in search_space.parameters or k in space.arrays}
     flat = flat_parameters(space, search_space, given)
-    check_rules(search_space, flat)
     outcomes = {m: (values[m], values.get(f"{m}_sem")) for m in experiment.metrics if m in values}
     status = values.get(STATUS)
     if not isinstance(status, TrialStatus):

@@ -30,20 +30,23 @@ from torch import Tensor
 
 from ax_manifold.errors import ManifoldInputError, ManifoldWarning, refusing
 from ax_manifold.generators import internals
+from ax_manifold.generators.asking import CURRENT, Ask
 from ax_manifold.generators.design import STATE
 from ax_manifold.generators.generator import ManifoldGenerator
 from ax_manifold.generators.goals import Goals, check_baseline, needed_metrics, read_goals
 from ax_manifold.generators.history import History
-from ax_manifold.generators.layout import check_not_empty
+from ax_manifold.generators.internals import KEY, UPDATED
 from ax_manifold.generators.methods import method_named
 from ax_manifold.generators.objectives import constraint_on
 from ax_manifold.generators.outcomes import StandardizeOutcomes
+from ax_manifold.generators.reading import recorded_space
 from ax_manifold.generators.recommendation import Estimates, in_domain, recommendable
 from ax_manifold.generators.support import check_supported
 from ax_manifold.parameters import checks
 from ax_manifold.parameters.space import ManifoldSpace
 from ax_manifold.policy.proposal import Request
 
+NO_MANIFOLDS = ManifoldSpace([])
 Pending = dict[str, list[ObservationFeatures]]
 
 
@@ -84,15 +87,15 @@ class _Direct(Adapter):
         if ignored:
             message = f"{ignored} do not apply to these generators, and are ignored."
             warnings.warn(message, ManifoldWarning, stacklevel=2)
-        space = generator.space or internals.space_of(experiment)
+        self._own_manifolds, self.generator = generator.space, generator
+        space = self._space_of(experiment)
         if space is None and method_named(generator.method_name).needs_space:
             raise ManifoldInputError(
                 f"{generator.method_name} must know the manifolds. Pass "
                 'generator_kwargs={"space": ManifoldSpace([...])}.'
             )
-        self._space: ManifoldSpace = space or ManifoldSpace([])
-        generator.join(self._space, next((state for _, state in _states(experiment)), {}))
-        self.generator, self.device, self._experiment = generator, torch_device, experiment
+        generator.join(space or NO_MANIFOLDS, next((state for _, state in _states(experiment)), {}))
+        self.device, self._experiment = torch_device, experiment
         self._own_goal, self._fit_tracking_metrics = optimization_config, fit_tracking_metrics
         self._own_space = None if search_space is experiment.search_space else search_space
         self._default_model_gen_options = default_model_gen_options or {}
@@ -103,10 +106,18 @@ class _Direct(Adapter):
         history, search_space = self._process_and_transform_data(experiment, data)
         self._fit_if_implemented(search_space, history, time.monotonic() - start)
 
+    def _space_of(self, experiment: Experiment) -> ManifoldSpace | None:
+        if self._own_manifolds is None or internals.properties(experiment).get(KEY, {}).get(
+            UPDATED
+        ):
+            return recorded_space(experiment)
+        return self._own_manifolds
+
     def _process_and_transform_data(
         self, experiment: Experiment, data: Data | None = None
     ) -> tuple[Any, SearchSpace]:
         """Read the experiment anew. Ax reuses an adapter between a prediction and a suggestion."""
+        self._space = self._space_of(experiment) or NO_MANIFOLDS
         self._search_space = self._model_space = self._own_space or experiment.search_space
         self._optimization_config = self._own_goal or experiment.optimization_config
         self.is_moo_problem = bool(
@@ -189,23 +200,46 @@ class _Direct(Adapter):
             )
         history, needed = self.history, needed_metrics(config or self._optimization_config)
         domain = self.columns.domain(fixed.parameters if fixed else None)
-        check_not_empty(domain)
-        lists = [each for metric, each in (pending or {}).items() if metric in needed or not needed]
-        waiting = self.columns.encode([each.parameters for group in lists for each in group])
-        waiting = waiting[waiting.isfinite().all(-1)].unique(dim=0)
+        self.columns.check_not_empty(fixed.parameters if fixed else None)
         objectives = [metric in needed for metric in history.metrics]
-        without_result = np.isnan(history.means[:, objectives]).all(1)
-        ended = history.having(TrialStatus.FAILED, TrialStatus.COMPLETED)
+        missing = np.isnan(history.means[:, objectives])
+        without_result = missing.all(1)
+        failed = history.having(TrialStatus.FAILED, TrialStatus.COMPLETED) & without_result
         abandoned = history.having(TrialStatus.ABANDONED)
-        tried, *ends = (
-            history.x[rows].to(self.device)
-            for rows in (history.readable, ~without_result, ended & without_result, abandoned)
-        )
-        # Ax takes abandoned trials, and those without a result, to be pending for ever.
-        if len(waiting) and (given_up := abandoned | ended & without_result).any():
-            waiting = waiting[torch.cdist(waiting, history.x[given_up], p=torch.inf).amin(-1) > 0]
+        if (ask := CURRENT.get()) is not None:
+            running = history.having(TrialStatus.CANDIDATE, TrialStatus.STAGED, TrialStatus.RUNNING)
+            waiting = torch.cat(
+                [history.x[running & (without_result | missing.any(1))], *ask.batch]
+            )
+        else:
+            lists = [each for name, each in (pending or {}).items() if name in needed or not needed]
+            waiting = self.columns.encode([each.parameters for group in lists for each in group])
+            waiting = waiting[waiting.isfinite().all(-1)]
+            # Ax takes abandoned trials, and those without a result, to be pending for ever.
+            if len(waiting) and len(given_up := history.x[abandoned | failed]):
+                waiting = waiting[torch.cdist(waiting, given_up, p=torch.inf).amin(-1) > 0]
+        rows = (history.readable, ~without_result, failed, abandoned)
+        tried, *ends = (torch.from_numpy(history.x.numpy()[each]).to(self.device) for each in rows)
+        waiting = (waiting.unique(dim=0) if len(waiting) > 1 else waiting).to(self.device)
         options = self._default_model_gen_options | (options or {})
-        return Request(domain, tried, waiting.to(self.device), *ends, options)  # type: ignore[call-arg]
+        request = Request(domain, tried, waiting, *ends, options)  # type: ignore[arg-type, call-arg]
+        exact = self.columns.obey_exactly if self.columns.rules else None
+        return self._narrowed_by(ask or Ask(), request._replace(exact=exact))
+
+    def _narrowed_by(self, ask: Ask, request: Request) -> Request:
+        if ask.pool is not None:
+            last_step = self.columns.bounds[-1][1]
+            padding = (0, len(self.columns.bounds) - ask.pool.x.shape[1])
+            candidates = torch.nn.functional.pad(ask.pool.x, padding, value=last_step)
+            request = request._replace(candidates=candidates.to(self.device))
+        if (feasible := ask.feasible) is None:
+            return request
+
+        def allowed(x: Tensor) -> Tensor:
+            passed = [feasible(ask.spelled(self.columns, point)) for point in x]
+            return torch.tensor(passed, dtype=torch.bool, device=x.device)
+
+        return request._replace(allowed=allowed)
 
     def gen(
         self,
@@ -227,7 +261,8 @@ class _Direct(Adapter):
             model_gen_options,
         )
         x, details = self._suggest(n, request, optimization_config)
-        features = [ObservationFeatures(self.columns.decode(row)) for row in x.tolist()]
+        (ask := CURRENT.get() or Ask()).batch.append(x)
+        features = [ObservationFeatures(ask.spelled(self.columns, point)) for point in x]
         run = GeneratorRun(
             gen_arms(features, self._experiment.arms_by_signature)[0],
             fit_time=self.fit_time_since_gen,
@@ -378,7 +413,10 @@ class ManifoldAdapter(_Direct, TorchAdapter):
         return x, {
             "gen_metadata": metadata,
             "model_predictions": self._as_prediction(*self.estimate(x)),
-            "best_arm_predictions": self.model_best_point(optimization_config=config),
+            # Only Ax's own clients fall back on this.
+            "best_arm_predictions": None
+            if CURRENT.get()
+            else self.model_best_point(optimization_config=config),
         }
 
     def model_best_point(

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -21,12 +22,16 @@ from ax.core.search_space import SearchSpace, SearchSpaceDigest
 from scipy.special import expit, logit
 from torch import Tensor
 
-from ax_manifold.errors import ManifoldInputError
+from ax_manifold.errors import ManifoldInputError, listed
+from ax_manifold.generators.constraints import bind, in_conflict, read_rules, text_of
 from ax_manifold.generators.layout import Layout
-from ax_manifold.manifolds import Product
+from ax_manifold.manifolds import Box, Product
 from ax_manifold.manifolds.branched import Branch, Branched
+from ax_manifold.manifolds.constrained import Constrained
 from ax_manifold.manifolds.linalg import as_double
 from ax_manifold.manifolds.polytope import LinearConstraints
+from ax_manifold.manifolds.rules import Rules
+from ax_manifold.parameters import TorusParameterConfig
 from ax_manifold.parameters.hierarchy import conditions_of, is_present
 from ax_manifold.parameters.space import ManifoldSpace
 
@@ -39,7 +44,7 @@ def column_order(space: ManifoldSpace, names: Collection[str]) -> list[str]:
     return components + sorted(set(names) - set(components), key=lambda name: (len(name), name))
 
 
-def _to_numbers(parameter: Any, values: Sequence[Any]) -> np.ndarray:
+def _to_numbers(parameter: Any, values: Any) -> np.ndarray:
     """Values on the scale that models see, and NaN for those that have no place on it."""
     if isinstance(parameter, ChoiceParameter):
         if not parameter.is_numeric:
@@ -47,7 +52,9 @@ def _to_numbers(parameter: Any, values: Sequence[Any]) -> np.ndarray:
             return np.array([positions.get(value, math.nan) for value in values], dtype=float)
         if not parameter.is_ordered:
             values = [value if value in parameter.values else None for value in values]
-    numbers = np.array([None if isinstance(v, str) else v for v in values], dtype=float)
+    if not (isinstance(values, np.ndarray) and values.dtype.kind in "fiu"):
+        values = [None if isinstance(v, str) else v for v in values]
+    numbers = np.array(values, dtype=float)
     if parameter.log_scale or getattr(parameter, "logit_scale", False):
         with np.errstate(all="ignore"):
             numbers = np.log10(numbers) if parameter.log_scale else logit(numbers)
@@ -94,6 +101,7 @@ class Columns:
 
     Attributes:
         names: The columns' names, without the progression.
+        rules: All constraints.
         layout: The manifold that the columns make up.
     """
 
@@ -103,7 +111,8 @@ class Columns:
         search_space: SearchSpace,
         progression: tuple[float, float] | None = None,
     ) -> None:
-        self.search_space, self.progression = search_space, progression
+        self.space, self.search_space, self.progression = space, search_space, progression
+        self._domains: dict[tuple[Any, ...], Product] = {}
         self.conditions = conditions_of(search_space)
         self.names = column_order(space, search_space.tunable_parameters)
         self.parameters: list[Any] = [search_space.parameters[name] for name in self.names]
@@ -116,6 +125,16 @@ class Columns:
         self.unordered = [
             i for i, p in enumerate(self.parameters) if not getattr(p, "is_ordered", True)
         ]
+        held = search_space.parameter_constraints
+        self.rules = read_rules(
+            space, search_space, [*map(text_of, held), *space.parameter_constraints]
+        )
+        on_manifolds = space.owners_of(name for each in held for name in each.constraint_dict)
+        plain = not space.parameter_constraints and space.manifolds.keys().isdisjoint(on_manifolds)
+        offered = {
+            self.index[name]: _to_numbers(search_space[name], values).tolist()
+            for name, values in space.offered.items()
+        }
         self.layout = Layout(
             space,
             self.names,
@@ -123,8 +142,14 @@ class Columns:
             self.levels,
             self.unordered,
             self._branches(),
-            self._constraints(),
+            self._constraints() if plain else None,
+            None if plain else self.bound_rules,
+            offered,
         )
+
+    @cached_property
+    def bound_rules(self) -> Rules:
+        return bind(self.rules, self.search_space, self.index, len(self.bounds))
 
     def _bounds(self, column: int) -> tuple[float, float]:
         parameter = self.parameters[column]
@@ -166,21 +191,29 @@ class Columns:
 
     def encode(self, points: Sequence[Mapping[str, Any]]) -> Tensor:
         """`n x width` numbers, at the last step. A point that no model can read holds NaN."""
-        x = np.empty((len(points), len(self.bounds)))
-        for column, parameter in enumerate(self.parameters):
-            name, backfill = parameter.name, parameter.backfill_value
-            values = [point.get(name) for point in points]
+        rows = self.encode_table(len(points), lambda name: [point.get(name) for point in points])
+        for name, parameter in self.search_space.nontunable_parameters.items():
+            if isinstance(parameter, FixedParameter) and points:
+                rows[[p.get(name, parameter.value) != parameter.value for p in points]] = math.nan
+        return rows
+
+    def encode_table(self, count: int, values_of: Callable[[str], Any]) -> Tensor:
+        """The same, given the values of one parameter at a time."""
+        x = np.empty((count, len(self.bounds)))
+        for column, parameter in enumerate(self.parameters if count else ()):
+            values, backfill = values_of(parameter.name), parameter.backfill_value
             if backfill is not None:
                 values = [backfill if value is None else value for value in values]
             x[:, column] = _to_numbers(parameter, values)
         if self.progression:
             x[:, -1] = self.progression[1]
         manifold, rows = self.layout.manifold, torch.from_numpy(x)
-        rows = manifold.rested(rows) if isinstance(manifold, Branched) else rows
-        for name, parameter in self.search_space.nontunable_parameters.items():
-            if isinstance(parameter, FixedParameter) and points:
-                rows[[p.get(name, parameter.value) != parameter.value for p in points]] = math.nan
-        return rows
+        return manifold.rested(rows) if isinstance(manifold, Branched) else rows
+
+    def obey_exactly(self, x: Tensor) -> Tensor:
+        """Whether the values that `n x width` points stand for pass a check with no tolerance."""
+        points = map(self.decode, x.tolist())
+        return torch.tensor([all(rule.holds_exactly(p) for rule in self.rules) for p in points])
 
     def decode(self, row: Iterable[float]) -> dict[str, Any]:
         """The parameterization that a row stands for, without the parameters absent there."""
@@ -196,6 +229,36 @@ class Columns:
 
     def domain(self, fixed: Mapping[str, Any] | None = None) -> Product:
         """Where suggestions lie. Fixing a dependent parameter fixes the choices that it needs."""
+        numbers = self._held(fixed)
+        if (key := tuple(numbers.items())) not in self._domains:
+            if len(self._domains) > 3:
+                self._domains.clear()
+            self._domains[key] = self.layout.domain(numbers)
+        return self._domains[key]
+
+    def check_not_empty(self, fixed: Mapping[str, Any] | None = None) -> None:
+        """Refuse constraints that no point meets, and name those that are in conflict."""
+        if not self.rules or not _is_empty(self.domain(fixed)):
+            return
+        needed = in_conflict(self.layout.narrowed(self._held(fixed)), self.bound_rules)
+        names = [name for rule in needed for name in rule.names]
+        owners = self.space.owners_of(names)
+        limits = [
+            f"{name!r} ({', '.join(rules)})"
+            if (rules := getattr(self.space.arrays.get(name), "rules", ()))
+            else repr(name)
+            for name in owners[:8]
+        ]
+        held = [name for name in self.space.owners_of(fixed or ()) if name in owners]
+        texts = list(dict.fromkeys(rule.text for rule in needed))
+        certain = all(rule.is_linear for rule in needed) and self.layout.rules is None
+        raise ManifoldInputError(
+            f"The domain is empty: no point {'meets' if certain else 'was found that meets'} the "
+            f"constraints {listed(texts, width=200)} within the limits of {', '.join(limits)}"
+            f"{f', with the fixed values of {listed(held)}' * bool(held)}. Loosen one of these."
+        )
+
+    def _held(self, fixed: Mapping[str, Any] | None) -> dict[int, float]:
         disabled = {p.name: p.default_value for p in self.parameters if p.is_disabled}
         held = dict(fixed or {})
         for name, value in list(held.items()):
@@ -210,7 +273,7 @@ class Columns:
         numbers = {self.index[n]: self._number(n, v) for n, v in held.items() if n in self.index}
         if self.progression:
             numbers[len(self.names)] = self.progression[1]
-        return self.layout.domain(numbers)
+        return numbers
 
     def _check_fixed(self, name: str, value: Any) -> None:
         parameter: Parameter | None = self.search_space.parameters.get(name)
@@ -221,7 +284,19 @@ class Columns:
                 f"Parameter {name!r} is derived, and cannot be fixed. Fix what it is derived from."
             )
         whole = isinstance(parameter, RangeParameter) and isinstance(value, int)
-        if not parameter.validate(parameter.cast(value) if whole else value):
+        withdrawn = value not in self.space.offered.get(name, [value])
+        wraps = isinstance(
+            self.space.arrays.get(*self.space.owners_of([name])), TorusParameterConfig
+        )
+        if withdrawn or not (
+            wraps or parameter.validate(parameter.cast(value) if whole else value)
+        ):
             raise ManifoldInputError(
                 f"The fixed value {value!r:.80} is outside {parameter!r:.200}. Choose one inside."
             )
+
+
+def _is_empty(domain: Product) -> bool:
+    if isinstance(domain, Constrained):
+        return len(domain.seeds) == 0
+    return any(isinstance(factor, Box) and factor.is_empty for factor in domain.factors)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -16,7 +17,7 @@ from ax_manifold.generators.layout import Layout
 from ax_manifold.generators.methods import METHODS, Method, check_options, random_stream
 from ax_manifold.manifolds.linalg import uniform
 from ax_manifold.optim.multistart import Effort
-from ax_manifold.optim.suggest import DomainExhausted, Search
+from ax_manifold.optim.suggest import DomainExhausted
 from ax_manifold.parameters import checks
 from ax_manifold.parameters.space import ManifoldSpace
 from ax_manifold.policy.proposal import Request
@@ -80,10 +81,11 @@ class Sequenced:
             points[0] = middle
         points, taken = domain.canonical(points), torch.cat([request.tried, request.pending]).cpu()
         # A design may be as dense as it is asked to be, so only exact repeats are replaced.
-        search = Search(layout.manifold, domain, generator, Effort(), least_gap=1e-6)
+        search = replace(request.search(layout.manifold, generator, Effort()), least_gap=1e-6)
         for row in range(n):
             others = torch.cat([taken, points[:row]])
-            if not search.usable(points[row : row + 1], others, others[:0]):
+            found = search.first_usable(points[row : row + 1], others, others[:0])
+            if found is None or request.candidates is not None:
                 try:
                     points[row] = search.random_new(others, others[:0])
                 except DomainExhausted as error:

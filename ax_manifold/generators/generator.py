@@ -172,7 +172,8 @@ class ManifoldGenerator(Sequenced, BoTorchGenerator):
         # The best point lies on a narrow ridge at the edge of a limit, and under a projection.
         if success or len(goals.limits) or self.method.projects:
             effort = replace(effort, iterations=2 * effort.iterations)
-        return plan, Search(manifold, request.domain, generator, effort, plan.embedding), success
+        search = request.search(manifold, generator, effort)
+        return plan, replace(search, embedding=plan.embedding), success
 
     def _maximize(self, request: Request, goals: Goals) -> tuple[Tensor, Tensor]:
         plan, search, success = self._plan(request, goals)
@@ -184,7 +185,8 @@ class ManifoldGenerator(Sequenced, BoTorchGenerator):
             point, value = search.best_new(score, anchors, request.tried, avoided)
             return point.unsqueeze(0), value
         if success is not None:
-            search = replace(search, allowed=lambda x: success.at(Probe(x))[0] > 0)
+            likely = [lambda x: torch.from_numpy(success.at(Probe(x))[0] > 0)]
+            search = replace(search, preferred=[*search.preferred, *likely])
         # BoTorch's samplers draw from the global generator; `manual_seed` puts it back after.
         with manual_seed(search.generator.initial_seed()), warnings.catch_warnings():
             warnings.simplefilter("ignore", NumericalWarning)

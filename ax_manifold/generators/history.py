@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 import torch
-from ax.core import Data, Experiment, SearchSpace
+from ax.core import Arm, Data, Experiment, SearchSpace, Trial
 from ax.core.trial_status import STATUSES_EXPECTING_DATA, TrialStatus
 from torch import Tensor
 
 from ax_manifold.errors import ManifoldWarning, listed
 from ax_manifold.generators import internals
-from ax_manifold.generators.columns import Columns
+from ax_manifold.generators.reading import columns_of, points_of
 from ax_manifold.parameters.space import ManifoldSpace
 
 Key = tuple[int, str]
@@ -66,20 +66,35 @@ class History:
         data: Data | None = None,
         statuses: Collection[TrialStatus] = STATUSES_EXPECTING_DATA,
     ) -> None:
-        self.keys, self.statuses, points = list[Key](), list[TrialStatus](), []
+        self.keys, self.statuses, arms = list[Key](), list[TrialStatus](), list[Arm]()
         for index, trial in sorted(experiment.trials.items()):
-            status, dropped = trial.status, {arm.name for arm in trial.abandoned_arms}
-            for arm in sorted(trial.arms, key=lambda arm: arm.name):
+            if isinstance(trial, Trial):
+                own: Any = [(trial.arm, trial.status)] if trial.arm else []
+            else:
+                dropped = dict.fromkeys(
+                    (a.name for a in trial.abandoned_arms), TrialStatus.ABANDONED
+                )
+                ordered = sorted(trial.arms, key=lambda arm: arm.name)
+                own = [(arm, dropped.get(arm.name, trial.status)) for arm in ordered]
+            for arm, status in own:
                 self.keys.append((index, arm.name))
-                self.statuses.append(TrialStatus.ABANDONED if arm.name in dropped else status)
-                points.append(internals.values_of(arm))
+                self.statuses.append(status)
+                arms.append(arm)
+        self._codes = np.array(self.statuses, dtype=int)
         self._read_results(experiment, experiment.data if data is None else data, statuses)
         steps = self.steps[np.isfinite(self.steps)]
         progression = (steps.min(), steps.max()) if len(steps) and np.ptp(steps) > 0 else None
-        self.columns = Columns(space, search_space or experiment.search_space, progression)
-        self.x = self.columns.encode(points)
-        self.readable = self.x.isfinite().all(-1).numpy()
-        self._mend(space)
+        self.columns = columns_of(space, search_space or experiment.search_space, progression)
+        self.x, off = points_of(self.columns, arms)
+        # Stock clients attach whatever they are given.
+        valid, has_result = self.x.isfinite().all(-1).numpy(), ~np.isnan(self.means).all(1)
+        self.readable = valid & (off < 0)
+        self._warn(has_result & ~valid & (off < 0), "lack a value, or hold one that is not valid")
+        for position in np.unique(off[off >= 0]):
+            name = self.columns.layout.names[position]
+            self._warn(
+                has_result & (off == position), f"lie off the manifold of parameter {name!r}"
+            )
         self._baseline = self._baseline_results(experiment)
         self.means[~self.readable] = math.nan
         kept = ~np.isnan(self.means).all(0)
@@ -92,7 +107,8 @@ class History:
         self, experiment: Experiment, data: Data, statuses: Collection[TrialStatus]
     ) -> None:
         self.metrics = sorted(metric.signature for metric in experiment.metrics.values())
-        rows = {key: row for row, key in enumerate(self.keys) if self.statuses[row] in statuses}
+        counted = np.flatnonzero(np.isin(self._codes, list(statuses))).tolist()
+        rows = {self.keys[row]: row for row in counted}
         columns = {signature: column for column, signature in enumerate(self.metrics)}
         table = np.full((3, len(self.keys), len(self.metrics)), math.nan)
         found = [
@@ -105,18 +121,6 @@ class History:
         table[:, values[:, 0].astype(int), values[:, 1].astype(int)] = values[:, 2:].T
         self.means, self.sems, self.steps = table
         self.sems[np.isinf(self.sems)] = math.nan
-
-    def _mend(self, space: ManifoldSpace) -> None:
-        """Stock clients attach whatever they are given."""
-        product, has_result = self.columns.layout.manifold, ~np.isnan(self.means).all(1)
-        self._warn(has_result & ~self.readable, "lack a value, or hold one that is not valid")
-        for (name, config), columns in zip(space.manifolds.items(), product.columns, strict=False):
-            rows = np.flatnonzero(self.readable)
-            mended, near = config.manifold.unround(self.x[rows[:, None], columns])
-            self.x[rows[:, None], columns] = mended
-            off = np.isin(np.arange(len(self.x)), rows[~near.numpy()])
-            self._warn(has_result & off, f"lie off the manifold of parameter {name!r}")
-            self.readable &= ~off
 
     def _warn(self, rows: np.ndarray, cause: str) -> None:
         if rows.any():
@@ -141,7 +145,7 @@ class History:
 
     def having(self, *statuses: TrialStatus) -> np.ndarray:
         """Which readable rows have one of these statuses."""
-        return self.readable & np.array([each in statuses for each in self.statuses], dtype=bool)
+        return self.readable & (self._codes[:, None] == np.array(statuses, dtype=int)).any(1)
 
     def inputs(self, metric: int) -> Tensor:
         """`x`, at the steps at which a metric was observed."""

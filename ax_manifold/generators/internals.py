@@ -18,6 +18,7 @@ from ax_manifold.parameters.record import from_record
 from ax_manifold.parameters.space import ManifoldSpace
 
 KEY = "ax_manifold"
+UPDATED = "updated"  # marks a record that is newer than any space in a strategy
 
 
 def properties(holder: Experiment | BaseTrial) -> dict[str, Any]:
@@ -82,6 +83,14 @@ def refit(strategy: GenerationStrategy, experiment: Experiment) -> None:
         strategy.current_node._fit(experiment)
     else:
         strategy.fit(experiment)
+
+
+def next_run(
+    strategy: GenerationStrategy, experiment: Experiment, fixed: Any, first: bool
+) -> GeneratorRun:
+    """`strategy.gen` for one trial, without its search of all data for pending trials."""
+    (run,) = strategy._gen_with_multiple_nodes(experiment, 1, None, None, fixed, first)
+    return run
 
 
 def set_status_quo(adapter: Adapter, experiment: Experiment) -> None:

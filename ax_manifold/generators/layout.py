@@ -6,12 +6,14 @@ from collections.abc import Collection, Mapping, Sequence
 
 import torch
 
-from ax_manifold.errors import ManifoldInputError
+from ax_manifold.errors import ManifoldInputError, refusing
 from ax_manifold.manifolds import Box, Manifold, Product
 from ax_manifold.manifolds.branched import Branch, Branched
 from ax_manifold.manifolds.categorical import Categorical
+from ax_manifold.manifolds.constrained import Constrained
 from ax_manifold.manifolds.linalg import as_double
 from ax_manifold.manifolds.polytope import LinearConstraints
+from ax_manifold.manifolds.rules import Rules
 from ax_manifold.parameters.space import ManifoldSpace
 
 
@@ -27,6 +29,8 @@ class Layout:
         unordered: The columns whose values have no order.
         branches: The columns that depend on a choice.
         constraints: Linear constraints on all columns, which involve only the box.
+        rules: All constraints instead, if any is of another kind.
+        offered: The levels that may be suggested, of columns that have more.
 
     Attributes:
         manifold: The product, without the constraints.
@@ -43,7 +47,10 @@ class Layout:
         unordered: Collection[int],
         branches: Sequence[Branch],
         constraints: LinearConstraints | None,
+        rules: Rules | None,
+        offered: Mapping[int, Sequence[float]],
     ) -> None:
+        self.rules, self.offered = rules, offered
         self.space, self.names, self.constraints = space, list(space.manifolds), constraints
         free = {name: column for column, name in enumerate(names)}
         factors: list[Manifold] = [config.manifold for config in space.manifolds.values()]
@@ -66,50 +73,52 @@ class Layout:
 
     def domain(self, fixed: Mapping[int, float]) -> Product:
         """The part of `manifold` that meets the constraints and has the `fixed` columns."""
-        if not fixed and self.constraints is None:
+        base = self.narrowed(fixed, self.constraints)
+        return base if self.rules is None else Constrained(base, self.rules)
+
+    def narrowed(
+        self, fixed: Mapping[int, float], constraints: LinearConstraints | None = None
+    ) -> Product:
+        """The same without `rules`, and with only these constraints on the box."""
+        if not (fixed or constraints or self.offered):
             return self.manifold
         factors = list(self.manifold.factors)
         for index, columns in enumerate(self.manifold.columns):
             factor = factors[index]
-            if isinstance(factor, Box) and index == self.box and self.constraints is not None:
-                matrix, limits, equal = self.constraints
-                factor = factor.under(LinearConstraints(matrix[:, columns], limits, equal))
+            if left := {i: self.offered[c] for i, c in enumerate(columns) if c in self.offered}:
+                factor = factor.among(left) if isinstance(factor, Box) else Categorical(left[0])
+            if isinstance(factor, Box) and index == self.box and constraints is not None:
+                factor = factor.under(constraints._replace(matrix=constraints.matrix[:, columns]))
             held = torch.tensor([column in fixed for column in columns])
             if held.any():
                 values = as_double([fixed.get(column, 0.0) for column in columns])
                 if index < len(self.names):
-                    self._check_fixed(self.names[index], held, values)
-                if isinstance(factor, Box):
+                    with refusing(f"Parameter {self.names[index]!r}"):
+                        factor = _fixed(factor, held, values)
+                elif isinstance(factor, Box):
                     factor = factor.holding(held, values)
                 else:
-                    factor = Box(values.unsqueeze(-1).expand(-1, 2))
+                    factor = _at(values)
             factors[index] = factor
         return self.manifold.replacing(factors)
 
-    def _check_fixed(self, name: str, held: torch.Tensor, values: torch.Tensor) -> None:
-        config = self.space.manifolds[name]
-        if not held.all():
-            raise ManifoldInputError(f"Parameter {name!r} is fixed in part. Fix all of it or none.")
-        if config.manifold.defect(values) > 1e-9 * values.norm():
-            raise ManifoldInputError(
-                f"Parameter {name!r} is fixed at a value off its manifold. Pass the value through "
-                "space.flatten first."
-            )
-        if not config.manifold.contains(values):
-            raise ManifoldInputError(
-                f"Parameter {name!r} is fixed at a value outside its domain. Choose one inside."
-            )
+
+def _at(values: torch.Tensor) -> Box:
+    return Box(values.unsqueeze(-1).expand(-1, 2))
+
+
+def _fixed(manifold: Manifold, held: torch.Tensor, values: torch.Tensor) -> Manifold:
+    if not held.all():
+        return manifold.holding(held, values)
+    if manifold.defect(values) > 1e-9 * values.norm():
+        raise ValueError(
+            "it is fixed at a value off its manifold. Pass the value through space.flatten first"
+        )
+    if not (manifold.contains(values) and manifold.is_snapped(values)):
+        raise ValueError("it is fixed at a value outside its domain. Choose one inside")
+    return _at(values)
 
 
 def _resting(factor: Manifold) -> torch.Tensor:
     middle = factor.center()
     return factor.sample(1, torch.Generator().manual_seed(0))[0] if middle is None else middle
-
-
-def check_not_empty(domain: Product) -> None:
-    for factor in domain.factors:
-        if isinstance(factor, Box) and factor.constraints is not None:
-            try:
-                factor.feasible_point()
-            except ValueError as error:
-                raise ManifoldInputError(f"The domain is empty: {error}.") from None

@@ -29,6 +29,7 @@ from ax_manifold.kernels.base import ManifoldKernel
 from ax_manifold.kernels.geodesic import cached_beta_min
 from ax_manifold.kernels.product import INTRINSIC_KERNELS
 from ax_manifold.manifolds import SPD, Product
+from ax_manifold.manifolds.constrained import Constrained
 from ax_manifold.models.fitting import Fit, Memory, fit_kernels
 from ax_manifold.models.likelihood import Observations
 from ax_manifold.models.nested import fit_nested, frame_of
@@ -186,7 +187,9 @@ class Nested(Method):
         number, lead, domain = turn
         # Lifted points share one slice, so they can never show that the frame is wrong. Every
         # other suggestion therefore searches the whole manifold.
-        if number % 2 or (embedding := self.learned_embedding(fits[lead], domain)) is None:
+        # A lifted point would not obey constraints, so under those all of them do.
+        ruled = isinstance(domain, Constrained)
+        if number % 2 or ruled or (embedding := self.learned_embedding(fits[lead], domain)) is None:
             return Plan([fit.belief() for fit in fits])
         x, y, _, goal = fits[lead].belief("nested").data
         best = (goal * y).topk(min(len(y), 5)).indices if goal else slice(-20, None)
@@ -206,6 +209,11 @@ class Linear(Method):
             raise ManifoldInputError(
                 "Random embeddings need range or vector parameters, and the experiment has none. "
                 "Use method='auto' or 'hd_gabo'."
+            )
+        if layout.rules is not None:
+            raise ManifoldInputError(
+                f"Random embeddings cannot honour {layout.rules.rules[0].text!r:.200}. They take "
+                "only linear constraints on ranges and vectors. Use method='auto'."
             )
         self.index = self.layout.box
         self.size = self.layout.manifold.widths[self.index]

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from ax.api.utils.generation_strategy_dispatch import choose_generation_strategy
 from ax.api.utils.structs import GenerationStrategyDispatchStruct
-from ax.core import Experiment
+from ax.core import Experiment, SearchSpace
 from ax.core.experiment_status import ExperimentStatus
 from ax.core.trial_status import TrialStatus
 from ax.generation_strategy.generation_node import GenerationNode
@@ -20,10 +20,9 @@ from ax.storage.botorch_modular_registry import (
 )
 
 from ax_manifold.errors import ManifoldInputError, refusing
-from ax_manifold.generators.columns import Columns
-from ax_manifold.generators.layout import check_not_empty
 from ax_manifold.generators.methods import METHODS, Fixed, check_options, check_several_objectives
 from ax_manifold.generators.objectives import has_reserved_name
+from ax_manifold.generators.reading import columns_of
 from ax_manifold.generators.registry import ManifoldGenerators
 from ax_manifold.generators.support import check_search_space, check_supported
 from ax_manifold.parameters import checks
@@ -31,7 +30,7 @@ from ax_manifold.parameters.space import ManifoldSpace
 
 
 def is_left_to_ax(method: str, space: ManifoldSpace | None) -> bool:
-    return method in ("fast", "quality") and not (space and space.manifolds)
+    return method in ("fast", "quality") and not (space and (space.manifolds or space.has_rules))
 
 
 def _count(label: str, value: Any) -> int | None:
@@ -166,13 +165,21 @@ def space_of_strategy(strategy: GenerationStrategy | None) -> ManifoldSpace | No
 
 
 def check_strategy(
-    strategy: GenerationStrategy, space: ManifoldSpace, experiment: Experiment
+    strategy: GenerationStrategy,
+    space: ManifoldSpace,
+    experiment: Experiment,
+    search_space: SearchSpace | None = None,
 ) -> None:
     """Refuse now what a strategy's generators would refuse only when their turn comes."""
-    search_space, config = experiment.search_space, experiment.optimization_config
+    search_space, config = search_space or experiment.search_space, experiment.optimization_config
     check_search_space(space, search_space)
     specs = specs_of(strategy)
     ours = [spec for spec in specs if isinstance(spec.generator_enum, ManifoldGenerators)]
+    if space.has_rules and len(ours) < len(specs):
+        rule = (*space.parameter_constraints, *space.offered)[0]
+        raise ManifoldInputError(
+            f"Ax's own generators cannot honour the rule on {rule!r:.200}. Use method='auto'."
+        )
     if not ours:
         for goal in config.all_constraints if config else ():
             if has_reserved_name(goal):
@@ -182,8 +189,8 @@ def check_strategy(
                 )
         return
     check_supported(space, search_space, config)
-    columns = Columns(space, search_space)
-    check_not_empty(columns.domain())
+    columns = columns_of(space, search_space)
+    columns.check_not_empty()
     for spec in ours:
         method = spec.generator_enum.name.lower()
         given = {k: v for k, v in spec.generator_kwargs.items() if k in METHODS[method].allowed}

@@ -14,18 +14,12 @@ from ax_manifold.parameters.space import ManifoldSpace
 
 
 def check_search_space(space: ManifoldSpace, search_space: SearchSpace) -> None:
-    """Refuse an experiment whose columns or constraints would push suggestions off a manifold."""
-    constrained = {name for c in search_space.parameter_constraints for name in c.constraint_dict}
+    """Refuse an experiment whose columns would push suggestions off a manifold."""
     for config in space.manifolds.values():
         needed = config.manifold.component_bounds().T.tolist()
         with config._naming_errors():
             for name, (low, high) in zip(config.components, needed, strict=True):
                 _check_column(search_space.parameters.get(name), name, low, high)
-                if name in constrained:
-                    raise ValueError(
-                        f"a linear constraint involves its component {name!r}, and cannot be "
-                        "honoured on a manifold. Use the config's bounds, or an outcome constraint"
-                    )
 
 
 def _check_column(column: Any, name: str, low: float, high: float) -> None:
@@ -55,12 +49,6 @@ def check_dependents(space: ManifoldSpace, search_space: SearchSpace) -> None:
             raise ManifoldInputError(
                 f"Parameter {name!r} depends on a choice in part. List {name!r} itself in "
                 "dependent_parameters."
-            )
-    for constraint in search_space.parameter_constraints:
-        if absent := [name for name in constraint.constraint_dict if conditions.get(name)]:
-            raise ManifoldInputError(
-                f"A parameter constraint involves {absent[0]!r}, which some trials lack, and Ax "
-                "cannot check it there. Narrow its bounds instead."
             )
     for name, parameter in search_space.nontunable_parameters.items():
         for source in getattr(parameter, "parameter_names_to_weights", ()):

@@ -21,6 +21,7 @@ from ax_manifold.manifolds.linalg import (
     uniform,
     written_error,
 )
+from ax_manifold.manifolds.program import MixedProgram
 
 TOLERANCE = 1e-9
 RESOLUTION = 1e-4  # the share of a range below which two settings are the same experiment
@@ -40,6 +41,8 @@ class Manifold(geoopt.Manifold):
         unit_width: The number of uniform draws that `from_unit` turns into a point.
         restricted: Whether the domain is smaller than the manifold.
         discrete: Whether `snap` moves points.
+        combinatorial: Whether a search must also try the discrete neighbours of its peaks.
+        gridded: Whether `pinned` leaves nothing to move.
         kernels: The names of the intrinsic kernels that exist here, the default first.
     """
 
@@ -47,6 +50,8 @@ class Manifold(geoopt.Manifold):
     reversible = False
     restricted = False
     discrete = False
+    combinatorial = False
+    gridded = False
     kernels: ClassVar[tuple[str, ...]] = ()
 
     def __init__(self, shape: tuple[int, ...], dim: int, width: int | None = None) -> None:
@@ -88,7 +93,7 @@ class Manifold(geoopt.Manifold):
         rows = ~(exact & self.contains(x))
         points, near = x.clone(), torch.ones_like(rows)
         if rows.any():
-            x, error = x[rows], written_error(x[rows])
+            x, error = x[rows], self._written_error(x[rows])
             projected = torch.where(exact[rows, None], x, self.projx(x))
             inside, could_be = self._rounded_from(x, projected, error)
             points[rows] = torch.where(could_be[:, None], inside, projected)
@@ -96,6 +101,10 @@ class Manifold(geoopt.Manifold):
             valid = self.defect(points[rows]) <= 1e-9 * points[rows].norm(dim=-1)
             near[rows] = valid & (could_be | (defect[rows] <= reach))
         return points, near
+
+    def _written_error(self, x: Tensor) -> Tensor:
+        """How far rounding may have moved each component of `n x width` values: `n x 1`."""
+        return written_error(x)
 
     def _rounded_from(self, x: Tensor, projected: Tensor, error: Tensor) -> tuple[Tensor, Tensor]:
         """Points of the domain near `x`, and whether an `error` in each component explains it."""
@@ -190,6 +199,18 @@ class Manifold(geoopt.Manifold):
     def is_snapped(self, x: Tensor) -> Tensor:
         """Whether the discrete components hold values that they can take: `...`."""
         return torch.ones_like(x[..., 0], dtype=torch.bool)
+
+    def relaxed(self, x: Tensor) -> Manifold:
+        """The continuous domain in which a solver moves each row of `x`, before it is snapped."""
+        return self
+
+    def holding(self, held: Tensor, values: Tensor) -> Manifold:
+        """The domain with the `held` components fixed at `values`, or a `ValueError`."""
+        raise ValueError("it is fixed in part. Fix all of it or none")
+
+    def describe(self, program: MixedProgram, columns: np.ndarray) -> None:
+        """Tell a program the linear and discrete conditions that all points of the domain meet."""
+        program.bound(columns, *self.component_bounds().numpy())
 
     def pinned(self, x: Tensor) -> Manifold:
         """The domain in which each row of `x` keeps its discrete components."""

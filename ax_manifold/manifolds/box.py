@@ -9,15 +9,16 @@ from typing import Any
 
 import numpy as np
 import torch
-from scipy.optimize import LinearConstraint, milp
 from torch import Tensor
 
-from ax_manifold.manifolds.base import RESOLUTION, TOLERANCE, Manifold
+from ax_manifold.manifolds.base import RESOLUTION, TOLERANCE
+from ax_manifold.manifolds.flat import Flat
 from ax_manifold.manifolds.linalg import TINY, as_double, normal, uniform
 from ax_manifold.manifolds.polytope import LinearConstraints, project_onto_polytope
+from ax_manifold.manifolds.program import MixedProgram
 
 
-class Box(Manifold):
+class Box(Flat):
     """A box in which each range has length one, whatever its units.
 
     Args:
@@ -49,6 +50,7 @@ class Box(Manifold):
         self.discrete, self.constraints = bool(levels), constraints
         self.stepped, self.integer = torch.zeros(2, self.width, dtype=torch.bool)
         self.stepped[list(levels)], self.integer[long] = True, True
+        self.gridded = bool(self.stepped.all())
 
     def embed(self, x: Tensor) -> Tensor:
         return (x - self.middle.to(x)) / self.span.to(x)
@@ -146,6 +148,29 @@ class Box(Manifold):
     def is_snapped(self, x: Tensor) -> Tensor:
         return (self.logmap(x, self._round(x)).abs() <= TOLERANCE).all(-1)
 
+    def flat_limits(self) -> tuple[Tensor, Tensor]:
+        return self.low, self.high
+
+    def flat_scale(self, x: np.ndarray, floor: np.ndarray | float) -> np.ndarray:
+        return self.span.numpy()
+
+    def describe(self, program: MixedProgram, columns: np.ndarray) -> None:
+        program.bound(columns, self.low.cpu().numpy(), self.high.cpu().numpy())
+        program.whole[columns] = self.integer.numpy()
+        for column, levels in self.levels.items():
+            program.among(columns[column], levels.tolist())
+        for row, limit, equal in zip(*self.constraints or ((), (), ()), strict=True):
+            program.require(columns, row.numpy(), float(limit) if equal else -np.inf, float(limit))
+
+    def among(self, levels: Mapping[int, Sequence[float]]) -> Box:
+        """This box with fewer levels of some components, and its scale unchanged."""
+        box = copy.copy(self)
+        box.levels = self.levels | {i: as_double(sorted(each)) for i, each in levels.items()}
+        box.low, box.high = self.low.clone(), self.high.clone()
+        for column, values in levels.items():
+            box.low[column], box.high[column] = min(values), max(values)
+        return box
+
     def under(self, constraints: LinearConstraints) -> Box:
         """This box with other constraints."""
         box = copy.copy(self)
@@ -201,39 +226,23 @@ class Box(Manifold):
             z = z + torch.lerp(behind, ahead, uniform(len(x), 1, generator=generator).to(x)) * u
         return self.confine(self.expmap(self.middle.to(x), z))
 
+    @property
+    def is_empty(self) -> bool:
+        if self.constraints is None or self.center() is not None:
+            return False
+        program = MixedProgram(self.width)
+        self.describe(program, np.arange(self.width))
+        return program.solve() is None
+
     def feasible_point(self, direction: Tensor | None = None) -> Tensor:
         """The farthest point of the domain along `direction`, by mixed-integer programming.
 
         Raises:
             ValueError: If the domain is empty.
         """
-        assert self.constraints is not None
-        matrix, limits, equal = (part.cpu().numpy() for part in self.constraints)
-        used = [i for i in self.levels if matrix[:, i].any()]
-        whole = [
-            i for i in used if (self.levels[i].diff() == 1).all() and self.levels[i][0] % 1 == 0
-        ]
-        listed = [i for i in used if i not in whole]
-        # A component with other levels is the sum of those levels times indicators.
-        extra = sum(len(self.levels[i]) for i in listed)
-        links, start = np.zeros((2 * len(listed), self.width + extra)), self.width
-        for row, column in enumerate(listed):
-            end = start + len(self.levels[column])
-            links[2 * row, start:end], links[2 * row + 1, start:end] = 1, self.levels[column]
-            links[2 * row + 1, column], start = -1, end
-        sums = np.tile([1.0, 0.0], len(listed))
-        rows = np.vstack([np.pad(matrix, ((0, 0), (0, extra))), links])
-        costs = np.zeros(self.width) if direction is None else -(direction / self.span).numpy()
-        result = milp(
-            np.r_[costs, np.zeros(extra)],
-            constraints=LinearConstraint(
-                rows, np.r_[np.where(equal, limits, -np.inf), sums], np.r_[limits, sums]
-            ),
-            integrality=np.r_[
-                np.isin(np.arange(self.width), whole) | self.integer.numpy(), np.ones(extra)
-            ],
-            bounds=(np.r_[self.low.cpu(), np.zeros(extra)], np.r_[self.high.cpu(), np.ones(extra)]),
-        )
-        if result.x is None:
+        program = MixedProgram(self.width)
+        self.describe(program, np.arange(self.width))
+        point = program.solve(None if direction is None else (direction / self.span).numpy())
+        if point is None:
             raise ValueError("no point satisfies the parameter constraints. Loosen them")
-        return self.snap(torch.from_numpy(result.x[: self.width]).clamp(self.low, self.high))
+        return self.snap(torch.from_numpy(point).clamp(self.low, self.high))

@@ -14,6 +14,8 @@ from ax_manifold.manifolds.linalg import as_double, uniform
 class Categorical(Manifold):
     """Isolated points, all equally far apart. Solvers leave them alone; sampling explores them."""
 
+    gridded = True
+
     def __init__(self, values: Sequence[float]) -> None:
         super().__init__((1,), 0)
         self.values = as_double(list(values))
@@ -42,6 +44,12 @@ class Categorical(Manifold):
 
     def component_bounds(self) -> Tensor:
         return torch.stack(self.values.aminmax()).unsqueeze(-1)
+
+    def contains(self, x: Tensor) -> Tensor:
+        return (x == self.values.to(x)).any(-1)
+
+    def confine(self, x: Tensor) -> Tensor:
+        return torch.where(self.contains(x)[..., None], x, self.center().to(x))
 
     def center(self) -> Tensor:
         return self.values[len(self.values) // 2].reshape(1)

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from ax_manifold.manifolds.linalg import dot
+Array = np.ndarray
 
 
 class LinearConstraints(NamedTuple):
@@ -46,40 +47,56 @@ def project_onto_polytope(
         The `n x d` nearest points, and `n x m` multipliers such that each nearest point is
         `clip(x - multipliers @ matrix)`.
     """
-    matrix, limits, equal = constraints.to(x)
-    low, high = torch.as_tensor(low).to(x), torch.as_tensor(high).to(x)
-    floor = torch.where(equal, -torch.inf, 0.0).to(x)
-    eye, tolerance = torch.eye(len(matrix)).to(x), 1e-14 * (10 + x.shape[-1] ** 0.5)
+    low, high = (torch.as_tensor(each, dtype=x.dtype) for each in (low, high))
+    parts = (each.detach().cpu().numpy() for each in (x, low, high, *constraints))
+    nearest, multipliers, _ = nearest_in_polytope(*parts, 1e-14 * (10 + x.shape[-1] ** 0.5), 100)  # type: ignore[call-arg]
+    return torch.from_numpy(nearest).to(x), torch.from_numpy(multipliers).to(x)
 
-    def evaluate(multipliers: Tensor) -> tuple[Tensor, Tensor]:
-        shifted = x - multipliers @ matrix
-        return shifted, shifted.clamp(low, high) @ matrix.mT - limits
 
-    multipliers = x.new_zeros(len(x), len(matrix))
-    shifted, excess = evaluate(multipliers)
-    for _ in range(100):
-        active = (multipliers > floor) | (excess > 0)
-        residual = excess * active
-        error = residual.norm(dim=-1, keepdim=True)
-        open_rows = (error > tolerance) & (multipliers.abs().amax(-1, keepdim=True) < 1e9)
-        if not open_rows.any():
+def nearest_in_polytope(
+    x: Array,
+    low: Array,
+    high: Array,
+    matrix: Array,
+    limits: Array,
+    equal: Array,
+    tolerance: float,
+    iterations: int,
+) -> tuple[Array, Array, Array]:
+    """`project_onto_polytope` on arrays, where each point may have its own `n x m x d` matrix.
+
+    Returns:
+        The nearest points, their multipliers, and the `n` errors that are left.
+    """
+    floor, eye = np.where(equal, -np.inf, 0.0), np.eye(len(equal))
+
+    def evaluate(multipliers: Array) -> tuple[Array, Array, Array]:
+        shifted = x - (multipliers[:, None] @ matrix)[:, 0]
+        excess = (matrix @ np.minimum(np.maximum(shifted, low), high)[..., None])[..., 0] - limits
+        residual = excess * ((multipliers > floor) | (excess > 0))
+        return shifted, excess, np.sqrt((residual * residual).sum(-1))
+
+    multipliers = np.zeros((len(x), len(equal)))
+    shifted, excess, error = evaluate(multipliers)
+    for _ in range(iterations):
+        size = np.abs(multipliers).max(-1)
+        if not (open_rows := (error > tolerance) & (size < 1e9)).any():
             break
+        active = (multipliers > floor) | (excess > 0)
         free = (shifted >= low) & (shifted <= high) & (low < high)
-        hessian = (matrix * free.unsqueeze(-2)) @ matrix.mT
-        hessian = hessian * (active.unsqueeze(-1) & active.unsqueeze(-2))
+        rows = matrix * active[..., None]
         # Damping fades with the error, and keeps the step finite where every component is clipped.
-        damping = 1e-3 * error / (1 + multipliers.norm(dim=-1, keepdim=True)) + 1e-14
-        step = torch.linalg.solve(hessian + damping.unsqueeze(-1) * eye, residual) * open_rows
+        damping = 1e-3 * error / (1 + size) + 1e-14
+        hessian = (rows * free[:, None]) @ rows.swapaxes(-1, -2) + damping[:, None, None] * eye
+        step = np.linalg.solve(hessian, (excess * active * open_rows[:, None])[..., None])[..., 0]
         for _ in range(40):
-            trial = torch.maximum(multipliers + step, floor)
-            trial_shifted, trial_excess = evaluate(trial)
+            trial = np.maximum(multipliers + step, floor)
+            shifted, excess, left = evaluate(trial)
             # The dual is concave, so a slope that has not turned proves an ascent. Unlike a
             # comparison of values, this test still works at the limit of precision.
-            ascent = dot(trial_excess, trial - multipliers) >= 0
-            left = trial_excess * ((trial > floor) | (trial_excess > 0))
-            accepted = ascent | (left.norm(dim=-1, keepdim=True) <= 0.25 * error)
+            accepted = ~((excess * (trial - multipliers)).sum(-1) < 0) | (left <= 0.25 * error)
             if accepted.all():
                 break
-            step = torch.where(accepted, step, step / 2)
-        multipliers, shifted, excess = trial, trial_shifted, trial_excess
-    return shifted.clamp(low, high), multipliers
+            step = np.where(accepted[:, None], step, step / 2)
+        multipliers, error = trial, left
+    return shifted.clip(low, high), multipliers, error

@@ -31,6 +31,8 @@ class Product(Manifold):
         self.unit_width = sum(factor.unit_width for factor in factors)
         self.restricted = any(factor.restricted for factor in factors)
         self.discrete = any(factor.discrete for factor in factors)
+        self.combinatorial = any(factor.combinatorial for factor in factors)
+        self.gridded = all(factor.gridded for factor in factors)
         in_order = torch.arange(self.width)
         self.order = in_order if columns is None else torch.tensor([i for c in columns for i in c])
         self.columns = [part.tolist() for part in self.order.split(widths)]
@@ -125,6 +127,14 @@ class Product(Manifold):
 
     def is_snapped(self, x: Tensor) -> Tensor:
         return torch.stack(self._each("is_snapped", x)).all(0)
+
+    def relaxed(self, x: Tensor) -> Product:
+        return self.replacing(self._each("relaxed", x)) if self.combinatorial else self
+
+    def scatter(self, count: int, generator: torch.Generator) -> Tensor:
+        if not self.combinatorial:
+            return super().scatter(count, generator)
+        return self.join([factor.scatter(count, generator) for factor in self.factors])
 
     def pinned(self, x: Tensor) -> Product:
         return self.replacing(self._each("pinned", x))

@@ -1,26 +1,25 @@
-"""Weights that sum to one."""
+"""Weights of a fixed sum."""
 
 from __future__ import annotations
 
+import copy
 from functools import cached_property
 from typing import Any, ClassVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from ax_manifold.manifolds.base import RESOLUTION, TOLERANCE, Manifold
-from ax_manifold.manifolds.linalg import TINY, as_double, normalize
+from ax_manifold.manifolds.base import RESOLUTION, TOLERANCE
+from ax_manifold.manifolds.flat import Flat
+from ax_manifold.manifolds.linalg import TINY, as_double, dot, normalize, written_error
+from ax_manifold.manifolds.program import MixedProgram
 from ax_manifold.manifolds.spectrum import ZonalSpectrum
 from ax_manifold.manifolds.sphere import Sphere
 from ax_manifold.manifolds.unit_box import nearest_unit_vector, pairwise_walk
 
 
-def _root(x: Tensor) -> Tensor:
-    # The offset keeps the slope finite at a zero weight, where `egrad2rgrad` cancels it exactly.
-    return (x.clamp_min(0) + TINY).sqrt()
-
-
-class Simplex(Manifold):
+class Simplex(Flat):
     """The closed simplex with the Fisher-Rao geometry: square roots of weights lie on a sphere.
 
     Tangent vectors are those of that sphere, so a face is reached in a finite step.
@@ -28,28 +27,64 @@ class Simplex(Manifold):
     Args:
         size: The number of weights.
         bounds: A `size x 2` array of limits on the weights.
+        total: Their sum.
     """
 
     kernels: ClassVar[tuple[str, ...]] = ("matern", "heat", "geodesic", "laplace")
-    restricted = True
+    restricted = summed = True
 
-    def __init__(self, size: int, bounds: Any = None) -> None:
+    def __init__(self, size: int, bounds: Any = None, *, total: float = 1.0) -> None:
         super().__init__((size,), size - 1)
-        self.sphere = Sphere(size)
-        self.bounds = as_double([(0, 1)] * size if bounds is None else bounds).T.clamp(0, 1)
+        self.sphere, self.total = Sphere(size), total
+        self.bounds = as_double([(0, total)] * size if bounds is None else bounds).T.clamp(0, total)
         least, most = self.bounds.sum(-1).tolist()
-        if least > 1 + 1e-12 or most < 1 - 1e-12:
+        if least > total * (1 + 1e-12) or most < total * (1 - 1e-12):
             raise ValueError(
                 f"the domain is empty: weights within the bounds sum to between {least:.4g} and "
-                f"{most:.4g}, never 1. Widen the bounds"
+                f"{most:.4g}, never {total:g}. Widen the bounds"
             )
 
+    def _root(self, x: Tensor) -> Tensor:
+        # The offset keeps the slope finite at a zero weight, where `egrad2rgrad` cancels it.
+        return ((x if self.total == 1 else x / self.total).clamp_min(0) + TINY).sqrt()
+
+    def within(self, bounds: Tensor) -> Simplex:
+        """A copy with other bounds: `2 x size`, or `2 x n x size` to give each point its own."""
+        simplex = copy.copy(self)
+        simplex.bounds, simplex.spread = bounds, self.spread
+        return simplex
+
+    def holding(self, held: Tensor, values: Tensor) -> Simplex:
+        if not (values.clamp(*self.bounds) == values)[held].all():
+            raise ValueError("a fixed weight lies outside its bounds. Choose one inside")
+        try:
+            return self._with_bounds(torch.where(held, values, self.bounds).T)
+        except ValueError:
+            raise ValueError(
+                f"no recipe under its rules has the fixed weights {values[held].tolist()!r:.200} "
+                f"and the total {self.total:g}. Fix other amounts, or fewer"
+            ) from None
+
+    def _with_bounds(self, bounds: Tensor) -> Simplex:
+        return Simplex(self.width, bounds, total=self.total)
+
+    def flat_limits(self) -> tuple[Tensor, Tensor]:
+        return self.bounds[0], self.bounds[1]
+
+    def flat_scale(self, x: np.ndarray, floor: np.ndarray | float) -> np.ndarray:
+        shares = x / self.total
+        return 2 * self.total * np.sqrt(shares * (shares > 1e-20) + floor)
+
+    def describe(self, program: MixedProgram, columns: np.ndarray) -> None:
+        program.bound(columns, *self.bounds.numpy())
+        program.require(columns, 1 / self.total, 1, 1)
+
     def embed(self, x: Tensor) -> Tensor:
-        return normalize(_root(x))
+        return normalize(self._root(x))
 
     def projx(self, x: Tensor) -> Tensor:
         x = x.clamp_min(0)
-        return x / x.sum(-1, keepdim=True).clamp_min(TINY)
+        return x / (x.sum(-1, keepdim=True).clamp_min(TINY) / self.total)
 
     def canonical(self, x: Tensor) -> Tensor:
         # A solver only approaches a face, and a trace of an ingredient helps nobody.
@@ -61,47 +96,60 @@ class Simplex(Manifold):
         """The least change of each weight that makes another recipe."""
         low, high = self.component_bounds()
         # In a long recipe even the typical weight is small.
-        return (5 * RESOLUTION * (high - low).clamp(1e-9, 10 / self.width)).clamp_min(1e-12)
+        shares = ((high - low) / self.total).clamp(1e-9, 10 / self.width)
+        return self.total * (5 * RESOLUTION * shares).clamp_min(1e-12)
 
     def resolved(self, x: Tensor) -> Tensor:
         return x / self._grain.to(x)
 
+    def rounding_error(self, x: Tensor) -> Tensor:
+        return self.total * super().rounding_error(x)
+
+    def _written_error(self, x: Tensor) -> Tensor:
+        # 33, 33 and 33 percent are as good as 0.33 three times.
+        missed = (x.sum(-1, keepdim=True) - self.total).abs().clamp_max(0.00501 * self.total)
+        return written_error(x).maximum(missed * (self.total > 1))
+
     def _rounded_from(self, x: Tensor, projected: Tensor, error: Tensor) -> tuple[Tensor, Tensor]:
         low, high = self.bounds.to(x)
         low, high = (x - error).maximum(low), (x + error).minimum(high)
-        could_be = (low <= high).all(-1) & (low.sum(-1) <= 1) & (high.sum(-1) >= 1)
+        could_be = (
+            (low <= high).all(-1) & (low.sum(-1) <= self.total) & (high.sum(-1) >= self.total)
+        )
         # A weight that was written as zero stays so, unless the others cannot make up the sum.
         inside = self.confine(projected)
-        share = (1 - low.sum(-1, keepdim=True)) / (high - low).sum(-1, keepdim=True).clamp_min(TINY)
-        whole = (self.defect(inside) <= 1e-12) & (x > 0).any(-1)
+        share = (self.total - low.sum(-1, keepdim=True)) / (high - low).sum(
+            -1, keepdim=True
+        ).clamp_min(TINY)
+        whole = (self.defect(inside) <= 1e-12 * self.total) & (x > 0).any(-1)
         return torch.where(whole[:, None], inside, torch.lerp(low, high, share)), could_be
 
     def defect(self, x: Tensor) -> Tensor:
-        return torch.hypot(x.clamp_max(0).norm(dim=-1), (x.sum(-1) - 1) / self.width**0.5)
+        return torch.hypot(x.clamp_max(0).norm(dim=-1), (x.sum(-1) - self.total) / self.width**0.5)
 
     def proju(self, x: Tensor, u: Tensor) -> Tensor:
-        return self.sphere.proju(_root(x), u)
+        return self.sphere.proju(self._root(x), u)
 
     def egrad2rgrad(self, x: Tensor, u: Tensor) -> Tensor:
-        return self.proju(x, 2 * _root(x) * u)
+        return self.proju(x, 2 * self.total * self._root(x) * u)
 
     def expmap(self, x: Tensor, u: Tensor) -> Tensor:
-        return self.sphere.expmap(_root(x), u).square()
+        return self.total * self.sphere.expmap(self._root(x), u).square()
 
     def retr(self, x: Tensor, u: Tensor) -> Tensor:
-        return self.projx((_root(x) + u).clamp_min(0).square())
+        return self.projx((self._root(x) + u).clamp_min(0).square())
 
     def logmap(self, x: Tensor, y: Tensor) -> Tensor:
-        return self.sphere.logmap(_root(x), _root(y))
+        return self.sphere.logmap(self._root(x), self._root(y))
 
     def displacement(self, x: Tensor, y: Tensor) -> Tensor:
-        return self.sphere.displacement(_root(x), _root(y))
+        return self.sphere.displacement(self._root(x), self._root(y))
 
     def transp(self, x: Tensor, y: Tensor, v: Tensor) -> Tensor:
-        return self.sphere.transp(_root(x), _root(y), v)
+        return self.sphere.transp(self._root(x), self._root(y), v)
 
     def dist2(self, x: Tensor, y: Tensor, *, keepdim: bool = False) -> Tensor:
-        return self.sphere.dist2(_root(x), _root(y), keepdim=keepdim)
+        return self.sphere.dist2(self._root(x), self._root(y), keepdim=keepdim)
 
     def spectrum(self, levels: int) -> ZonalSpectrum:
         return self.sphere.spectrum(levels)
@@ -111,24 +159,36 @@ class Simplex(Manifold):
 
     def from_unit(self, unit: Tensor) -> Tensor:
         low = self.bounds[0].to(unit)
-        return low + (1 - low.sum()) * self.projx(-unit.clamp(1e-12, 1 - 1e-12).log())
+        return low + (1 - low.sum() / self.total) * self.projx(-unit.clamp(1e-12, 1 - 1e-12).log())
 
     def component_bounds(self) -> Tensor:
         low, high = self.bounds
-        return torch.stack([1 - (high.sum() - high), 1 - (low.sum() - low)]).clamp(low, high)
+        return (self.total - torch.stack([high.sum() - high, low.sum() - low])).clamp(low, high)
 
     def center(self) -> Tensor:
         low, high = self.component_bounds()
-        return low + (high - low) * (1 - low.sum()) / (high - low).sum().clamp_min(TINY)
+        return low + (high - low) * (self.total - low.sum()) / (high - low).sum().clamp_min(TINY)
 
     def contains(self, x: Tensor) -> Tensor:
-        return ((x - x.clamp(*self.bounds.to(x))).abs() <= TOLERANCE).all(-1)
+        return ((x - x.clamp(*self.bounds.to(x))).abs() <= TOLERANCE * self.total).all(-1)
 
     def confine(self, x: Tensor) -> Tensor:
         low, high = self.bounds.to(x)
-        if ((x >= low) & (x <= high)).all():
-            return x
-        return nearest_unit_vector(x.sqrt(), low.sqrt(), high.sqrt()).square().clamp(low, high)
+        clipped = x.clamp(low, high)
+        if ((clipped - x).abs() <= 1e-20 * self.total).all():
+            return clipped
+        roots = nearest_unit_vector(*((each / self.total).sqrt() for each in (x, low, high)))
+        return (self.total * roots.square()).clamp(low, high)
+
+    def feasible_part(self, x: Tensor, u: Tensor) -> Tensor:
+        low, high = self.bounds.to(x)
+        at_low, at_high = x <= low + 1e-14 * self.total, x >= high - 1e-14 * self.total
+        root, shifted = self._root(x), u
+        # A blocked weight leaves the others to keep the sum, which may block or free one more.
+        for _ in range(3 if ((at_low | at_high) & (x > 1e-20 * self.total)).any() else 0):
+            free = root * ~torch.where(shifted < 0, at_low, at_high)
+            shifted = u - root * dot(free, u) / dot(free, free).clamp_min(1e-12)
+        return shifted * ~torch.where(shifted < 0, at_low, at_high)
 
     def walk(self, x: Tensor, generator: torch.Generator) -> Tensor:
         low, high = self.bounds.to(x)

@@ -9,7 +9,7 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from ax_manifold.manifolds.base import Manifold
+from ax_manifold.manifolds.base import TOLERANCE, Manifold
 from ax_manifold.manifolds.linalg import as_double
 
 
@@ -73,5 +73,33 @@ class Torus(Manifold):
     def from_unit(self, unit: Tensor) -> Tensor:
         return self.projx(self.low.to(unit) + unit * self._period.to(unit))
 
+    def holding(self, held: Tensor, values: Tensor) -> Torus:
+        return _HeldTorus(self, held, self.projx(values))
+
     def component_bounds(self) -> Tensor:
         return torch.stack([self.low.expand(self.width), self.high.expand(self.width)])
+
+
+class _HeldTorus(Torus):
+    """A torus of which some angles are fixed."""
+
+    restricted = True
+
+    def __init__(self, whole: Torus, held: Tensor, values: Tensor) -> None:
+        super().__init__(whole.width, whole.period, low=whole.low.tolist())
+        self.held, self.values = held, values
+
+    def confine(self, x: Tensor) -> Tensor:
+        return torch.where(self.held.to(x.device), self.values.to(x), x)
+
+    def contains(self, x: Tensor) -> Tensor:
+        return (self.logmap(x, self.confine(x)).abs() <= TOLERANCE).all(-1)
+
+    def feasible_part(self, x: Tensor, u: Tensor) -> Tensor:
+        return u * ~self.held.to(x.device)
+
+    def egrad2rgrad(self, x: Tensor, u: Tensor) -> Tensor:
+        return self.feasible_part(x, super().egrad2rgrad(x, u))
+
+    def from_unit(self, unit: Tensor) -> Tensor:
+        return self.confine(super().from_unit(unit))

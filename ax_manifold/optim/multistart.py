@@ -2,14 +2,21 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ax_manifold.manifolds import Manifold
+from ax_manifold.manifolds.constrained import Constrained
 from ax_manifold.manifolds.linalg import uniform
 from ax_manifold.optim.solvers import Loss, check_count, minimize
+
+Test = Callable[[Tensor], Tensor]  # takes `n x width` points to `n` booleans
+NEIGHBOUR_ROUNDS, BISECTIONS = 2, 6
 
 
 @dataclass(frozen=True)
@@ -39,9 +46,10 @@ def ranked_maxima(
     anchors: Tensor,
     generator: torch.Generator,
     effort: Effort,
-    chunk: int = 128,
+    chunk: int = 512,
+    allowed: Test | None = None,
 ) -> tuple[Tensor, Tensor]:
-    """Local maxima of `score`, followed by the samples they came from, best first.
+    """Local maxima of `score` and the samples they came from, best first.
 
     Args:
         score: Takes `n x width` points to `n` values.
@@ -50,38 +58,100 @@ def ranked_maxima(
         generator: The source of randomness.
         effort: The solver and its budget.
         chunk: The most points to score at once.
+        allowed: A further condition, known only by asking. Not every result has been asked about.
 
     Returns:
         Points of the domain and their scores. There may be none, if discrete parameters and
         constraints leave little room.
     """
+    found = _Findings(score, domain, generator, effort, chunk, allowed)
     half = max(effort.raw_samples // 2, 1)
     groups = [domain.scatter(half, generator).to(anchors)]
     if len(anchors) > 0:
-        rows = (uniform(half, generator=generator) ** 3 * len(anchors)).long()
-        radii = 10 ** (-3 * uniform(half, 1, generator=generator) ** 2 - 0.2)
-        groups.append(domain.perturb(domain.confine(anchors)[rows], radii.to(anchors), generator))
-    samples = domain.snap(torch.cat(groups))
-
-    def scores(x: Tensor) -> Tensor:
-        with torch.no_grad():
-            return torch.cat([score(part) for part in x.split(chunk)]).nan_to_num(-torch.inf)
-
-    values = scores(samples)
+        groups.append(found.around(domain.confine(anchors), half))
+    found.add(domain.snap(torch.cat(groups)))
     # Each group gets its share of restarts, or the samples near the anchors would take them all.
     share = min(max(effort.num_restarts // len(groups), 1), half)
-    best = [part.topk(share).indices + half * i for i, part in enumerate(values.split(half))]
+    starts = torch.cat(
+        [found.best(share, np.s_[half * i : half * (i + 1)]) for i in range(len(groups))]
+    )
+    peaks = found.climb(starts, domain.relaxed(starts))
+    if domain.combinatorial or allowed:
+        for _ in range(NEIGHBOUR_ROUNDS):
+            found.add(domain.snap(found.around(found.best(4), max(half // 2, 1), first=0.5)))
+        peaks = found.best(4)
+    if domain.discrete and not domain.gridded:
+        found.climb(peaks, domain.pinned(peaks))
+    order = found.values.argsort(descending=True, stable=True)
+    order = order[found.valid[order]]
+    return found.points[order], found.values[order]
 
-    def climb(x: Tensor, within: Manifold) -> Tensor:
-        return minimize(lambda z: -score(z), x, within, effort.optimizer, effort.iterations, 1e-3)[
-            0
-        ]
 
-    peaks = climb(samples[torch.cat(best)], domain)
-    if domain.discrete:
-        peaks = domain.snap(peaks)
-        peaks = climb(peaks, domain.pinned(peaks))
-    points, values = torch.cat([peaks, samples]), torch.cat([scores(peaks), values])
-    order = values.argsort(descending=True, stable=True)
-    order = order[domain.contains(points[order])]
-    return points[order], values[order]
+class _Findings:
+    """The points that one search has scored, the newest first."""
+
+    def __init__(
+        self,
+        score: Loss,
+        domain: Manifold,
+        generator: torch.Generator,
+        effort: Effort,
+        chunk: int,
+        allowed: Test | None,
+    ) -> None:
+        self.score, self.domain, self.generator = score, domain, generator
+        self.effort, self.chunk, self.allowed = effort, chunk, allowed
+        self.points = None
+
+    @torch.no_grad()
+    def add(self, x: Tensor) -> None:
+        values = torch.cat([self.score(part) for part in x.split(self.chunk)]).nan_to_num(
+            -torch.inf
+        )
+        valid = torch.ones_like(values, dtype=torch.bool)
+        if self.domain.discrete or isinstance(self.domain, Constrained):
+            valid = self.domain.contains(x)
+        new = [x, values, valid]
+        if self.points is not None:
+            pairs = zip(new, (self.points, self.values, self.valid), strict=True)
+            new = [torch.cat(pair) for pair in pairs]
+        self.points, self.values, self.valid = new
+
+    points: Any
+    values: Tensor
+    valid: Tensor
+
+    def best(self, count: int, rows: slice = np.s_[:]) -> Tensor:
+        """The best points that may be suggested, made up with others where there are too few."""
+        values, valid, points = self.values[rows], self.valid[rows], self.points[rows]
+        if self.allowed is not None:
+            order, passed = values.argsort(descending=True, stable=True), 0
+            for part in order[valid[order]].split(count):
+                valid[part] = self.allowed(points[part])
+                if (passed := passed + int(valid[part].sum())) >= count:
+                    break
+        return points[values.masked_fill(~valid, -torch.inf).topk(min(count, len(values))).indices]
+
+    def around(self, anchors: Tensor, count: int, first: float = 0.2) -> Tensor:
+        """Neighbours of the anchors, most of them of the first, from 10^-`first` spreads down."""
+        rows = (uniform(count, generator=self.generator) ** 3 * len(anchors)).long()
+        radii = 10 ** (-3 * uniform(count, 1, generator=self.generator) ** 2 - first)
+        return self.domain.perturb(anchors[rows], radii.to(anchors), self.generator)
+
+    def climb(self, starts: Tensor, within: Manifold) -> Tensor:
+        solver, steps = self.effort.optimizer, self.effort.iterations
+        peaks = minimize(lambda z: -self.score(z), starts, within, solver, steps, 1e-3)[0]
+        peaks = self.domain.snap(peaks)
+        if self.allowed is not None and not (passed := self.allowed(peaks)).all():
+            peaks[~passed] = self._last_allowed(starts[~passed], peaks[~passed], self.allowed)
+        self.add(peaks)
+        return peaks
+
+    def _last_allowed(self, good: Tensor, bad: Tensor, allowed: Test) -> Tensor:
+        """Bisect the way to each peak that lies out of reach."""
+        for _ in range(BISECTIONS):
+            way = self.domain.displacement(good, bad) / 2
+            middle = self.domain.snap(self.domain.move(good, way))
+            passed = allowed(middle).unsqueeze(-1)
+            good, bad = torch.where(passed, middle, good), torch.where(passed, bad, middle)
+        return good

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
 
 import torch
 from botorch.acquisition import AcquisitionFunction
@@ -14,7 +13,8 @@ from torch import Tensor
 
 from ax_manifold.embeddings.base import Embedding
 from ax_manifold.manifolds import Manifold
-from ax_manifold.optim.multistart import Effort, ranked_maxima
+from ax_manifold.manifolds.linalg import uniform
+from ax_manifold.optim.multistart import Effort, Test, ranked_maxima
 from ax_manifold.optim.solvers import Loss, check_count
 
 PENDING_GAP = 20  # how much farther a suggestion stays from a trial that has no result
@@ -35,7 +35,8 @@ class Search:
         effort: The solver and its budget.
         embedding: If given, only its latent domain is searched.
         least_gap: How far a new point lies from any other, in the manifold's resolution.
-        allowed: Takes `n x width` points to whether each may be chosen, unless none may.
+        allowed: Which of some points of the domain may be chosen.
+        preferred: Which of them are chosen as long as any is new.
         candidates: `n x width` points to score, in place of a search.
     """
 
@@ -45,22 +46,26 @@ class Search:
     effort: Effort
     embedding: Embedding | None = None
     least_gap: float = 1.0
-    allowed: Callable[[Tensor], Any] | None = None
+    allowed: Test | None = None
+    preferred: Sequence[Test] = ()
     candidates: Tensor | None = None
 
     def best_new(
         self, score: Loss, anchors: Tensor, observed: Tensor, pending: Tensor
     ) -> tuple[Tensor, Tensor]:
         """The `width` point of highest score that repeats no other, and that score."""
-        chunk = max(1, min(128, 2**21 // self.domain.width))
+        chunk = max(1, min(512, 2**21 // self.domain.width))
         embedding = self.embedding if self.candidates is None else None
         if self.candidates is not None:
             with torch.no_grad():
-                values = torch.cat([score(part) for part in self.candidates.split(8 * chunk)])
+                values = torch.cat([score(part) for part in self.candidates.split(4 * chunk)])
             values, order = values.nan_to_num(-torch.inf).sort(descending=True, stable=True)
             found = self.candidates[order], values
         elif embedding is None:
-            found = ranked_maxima(score, self.domain, anchors, self.generator, self.effort, chunk)
+            allowed = self.allowed and self._allowed_once_tidied
+            found = ranked_maxima(
+                score, self.domain, anchors, self.generator, self.effort, chunk, allowed
+            )
         else:
             found = ranked_maxima(
                 lambda z: score(embedding.modelled(z)),
@@ -70,34 +75,67 @@ class Search:
                 self.effort,
                 chunk,
             )
-        for points, values in zip(*(part.split(16) for part in found), strict=True):
+        for rows in _growing_slices(len(found[0])):
+            points = found[0][rows]
             if embedding is not None:
                 points = self.domain.snap(embedding.lift(points))
-            points = self.domain.canonical(points)
-            usable = self.usable(points, observed, pending)
-            if self.allowed is not None:
-                usable &= torch.as_tensor(self.allowed(points), device=usable.device)
-            if len(rows := usable.nonzero()) > 0:
-                return points[rows[0, 0]], values[rows[0, 0]]
+            points = points if self.candidates is not None else self.domain.canonical(points)
+            if (row := self.first_usable(points, observed, pending)) is not None:
+                return points[row], found[1][rows][row]
         point = self.random_new(observed, pending)
         return point, score(point.unsqueeze(0))[0].detach()
 
+    def _allowed_once_tidied(self, points: Tensor) -> Tensor:
+        assert self.allowed is not None
+        points = self.domain.canonical(points)
+        inside = self.domain.contains(points)
+        inside[inside.clone()] = self.allowed(points[inside])
+        return inside
+
+    def _draws(self, others: Tensor) -> Iterator[Tensor]:
+        """Ever more points, among which a small grid's last one is all but sure to be."""
+        if self.candidates is not None:
+            order = torch.randperm(len(self.candidates), generator=self.generator)
+            yield from (self.candidates[order[rows]] for rows in _growing_slices(len(order)))
+            return
+        domain, generator = self.domain, self.generator
+        for count in (8, 64, 2048, *[2048] * (len(others) // 100 + 8 * bool(self.allowed))):
+            draws = [domain.sample(count, generator).to(others)]
+            if count > 64 and domain.discrete:
+                draws.append(domain.scatter(count, generator).to(others))
+            if count > 64 and len(others) > 0:
+                near = domain.confine(others)[
+                    torch.randint(len(others), (count,), generator=generator)
+                ]
+                radii = 10 ** (-3 * uniform(count, 1, generator=generator)).to(others)
+                draws.append(domain.perturb(near, radii, generator))
+            yield from (domain.canonical(domain.snap(each)) for each in draws)
+
     def random_new(self, observed: Tensor, pending: Tensor) -> Tensor:
         """Any point of the domain that repeats no other."""
-        for count in (8, 64, 2048, *[2048] * ((len(observed) + len(pending)) // 100)):
-            points = self.domain.sample(count, self.generator).to(observed)
-            if len(points := points[self.usable(points, observed, pending)]) > 0:
-                return self.domain.canonical(points[0])
+        for points in self._draws(torch.cat([observed, pending])):
+            if (row := self.first_usable(points, observed, pending)) is not None:
+                return points[row]
+        if self.preferred:
+            return replace(self, preferred=self.preferred[:-1]).random_new(observed, pending)
         raise DomainExhausted("Every point of the search space has been suggested already.")
 
-    def usable(self, points: Tensor, observed: Tensor, pending: Tensor) -> Tensor:
-        """Whether each of `n x width` points lies in the domain and is new."""
+    def first_usable(self, points: Tensor, observed: Tensor, pending: Tensor) -> int | None:
+        """The first of `n x width` points that lies in the domain, is new and passes all tests."""
         usable, features = self.domain.contains(points), self.manifold.resolved(points)
         for others, gap in ((observed, self.least_gap), (pending, PENDING_GAP * self.least_gap)):
             if len(others) > 0:
                 gaps = torch.cdist(features, self.manifold.resolved(others), p=torch.inf)
                 usable &= gaps.amin(-1) > gap
-        return usable
+        tests = [*self.preferred, *[self.allowed] * bool(self.allowed)]
+        rows = usable.nonzero()[:, 0].tolist()
+        return next((r for r in rows if all(test(points[r : r + 1]) for test in tests)), None)  # type: ignore[misc]
+
+
+def _growing_slices(count: int) -> Iterator[slice]:
+    start = 0
+    while start < count:
+        yield slice(start, start := start + min(4 + 3 * start, 1024))
 
 
 def suggest_with_botorch(

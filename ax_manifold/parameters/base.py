@@ -46,6 +46,10 @@ class ManifoldParameterConfig(ABC):
     kind: ClassVar[str]
     # What makes a value valid, and how to get there, for error messages.
     requirement: ClassVar[str] = "Give finite numbers"
+    # Whether some components can be fixed while the others vary.
+    separable: ClassVar[bool] = False
+    # Whether all spellings that suggestions may have of one value share their components.
+    has_own_components: ClassVar[bool] = True
 
     def __init_subclass__(cls) -> None:
         if "kind" in vars(cls):
@@ -87,6 +91,12 @@ class ManifoldParameterConfig(ABC):
         if self.component_names is not None:
             return tuple(self.component_names)
         return tuple("_".join([self.name, *map(str, index)]) for index in self._indices())
+
+    @property
+    def rules(self) -> dict[str, Any]:
+        """The arguments that limit the domain, for messages."""
+        names = ("bounds", "eigenvalue_bounds", "min_eigenvalue", "max_angle", "radius")
+        return {name: value for name in names if (value := getattr(self, name, None)) is not None}
 
     def _indices(self) -> Iterator[tuple[int, ...]]:
         return np.ndindex(self.manifold.shape)

@@ -29,6 +29,7 @@ class GrassmannParameterConfig(ManifoldParameterConfig):
     component_names: Sequence[str] | None = None
 
     kind = "grassmann"
+    has_own_components = False
     requirement = "Its columns must be orthonormal: use numpy.linalg.qr(value)[0]"
 
     def _checked_fields(self) -> dict[str, Any]:

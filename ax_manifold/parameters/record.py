@@ -17,14 +17,15 @@ FORMAT_VERSION = 2
 
 
 def to_record(space: ManifoldSpace) -> dict[str, Any]:
-    """The array-valued configs of a space. Ax stores the ordinary parameters itself."""
+    """The array-valued configs and the rules of a space. Ax stores the rest itself."""
     entries = [{"kind": config.kind, **config._stored()} for config in space.arrays.values()]
-    return {"version": FORMAT_VERSION, "parameters": json.loads(json.dumps(entries))}
+    rules = {"constraints": space.parameter_constraints, "offered": space.offered}
+    return json.loads(json.dumps({"version": FORMAT_VERSION, "parameters": entries, **rules}))
 
 
 def _config(entry: Mapping[str, Any]) -> Any:
     fields = {key: value for key, value in entry.items() if key != "kind"}
-    if entry["kind"] == "simplex" and fields.get("bounds") is not None:
+    if entry["kind"] == "simplex" and fields.get("bounds") is not None and "total" not in fields:
         # Format 1 may hold bounds that no weight can reach, and that were never in force.
         stored = np.array(fields["bounds"], dtype=float)
         fields["bounds"] = stored.clip(0, 1)
@@ -47,7 +48,10 @@ def from_record(record: Any) -> ManifoldSpace:
         # Later formats only add fields, whose defaults mean what the earlier ones did.
         if version not in range(1, FORMAT_VERSION + 1):
             raise ValueError(f"its format version is {version!r}")
-        return ManifoldSpace([_config(entry) for entry in record["parameters"]])
+        configs = [_config(entry) for entry in record["parameters"]]
+        space = ManifoldSpace(configs, parameter_constraints=record.get("constraints", ()))
+        space.offered = {name: list(each) for name, each in dict(record.get("offered", {})).items()}
+        return space
     except (KeyError, TypeError, ValueError) as error:
         if "register_geometry" in str(error):  # the record is whole, and the error has the fix
             raise

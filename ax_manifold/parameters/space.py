@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import math
 from collections.abc import Iterable, Mapping, Sequence
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from ax_manifold.errors import ManifoldInputError, refusing
 from ax_manifold.manifolds import Box
 from ax_manifold.parameters import checks
 from ax_manifold.parameters.base import MAX_COMPONENTS, MIN_RANGE, ManifoldParameterConfig
+from ax_manifold.parameters.constraints import checked_constraints
 from ax_manifold.parameters.expressions import check_expression
 
 AxConfig = RangeParameterConfig | ChoiceParameterConfig | DerivedParameterConfig
@@ -27,17 +29,27 @@ class ManifoldSpace:
     Args:
         parameters: Manifold configs, and any of Ax's own. An experiment may have further
             ordinary parameters that the space does not list.
+        parameter_constraints: Comparisons between numeric parameters and components, which our
+            generators obey beside the experiment's own linear constraints.
 
     Attributes:
         parameters: The configs, in order.
         arrays: The array-valued configs, by name.
         manifolds: Those of `arrays` that are not boxes.
+        offered: For each choice that has lost values which trials hold, the values left.
     """
 
-    def __init__(self, parameters: Iterable[ManifoldParameterConfig | AxConfig]) -> None:
+    def __init__(
+        self,
+        parameters: Iterable[ManifoldParameterConfig | AxConfig],
+        *,
+        parameter_constraints: Sequence[str] = (),
+    ) -> None:
         if not isinstance(parameters, Iterable):
             raise ManifoldInputError("ManifoldSpace takes a list of parameter configs.")
         self.parameters = tuple(parameters)
+        self.parameter_constraints = checked_constraints(parameter_constraints)
+        self.offered: dict[str, list[Any]] = {}
         owners: dict[str, int] = {}
         for position, config in enumerate(self.parameters):
             if not isinstance(config, ManifoldParameterConfig | AxConfig):
@@ -60,11 +72,19 @@ class ManifoldSpace:
                 f"{MAX_COMPONENTS}: use fewer or smaller ones."
             )
 
+    @property
+    def has_rules(self) -> bool:
+        """Whether it limits suggestions in a way that Ax's own generators cannot see."""
+        return bool(self.parameter_constraints or self.offered)
+
     def __repr__(self) -> str:
-        return f"ManifoldSpace({list(self.parameters)})"
+        rules = list(self.parameter_constraints)
+        shown = f", parameter_constraints={rules}" if rules else ""
+        return f"ManifoldSpace({list(self.parameters)}{shown})"
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, ManifoldSpace) and self.parameters == other.parameters
+        fields = attrgetter("parameters", "parameter_constraints", "offered")
+        return isinstance(other, ManifoldSpace) and fields(self) == fields(other)
 
     def __hash__(self) -> int:
         return hash(tuple(config.name for config in self.parameters))
@@ -105,11 +125,12 @@ class ManifoldSpace:
         """The `parameters` of `AxClient.create_experiment`."""
         return [_as_service_dict(config) for config in self.parameter_configs()]
 
-    def flatten(self, parameters: Mapping[str, Any]) -> dict[str, Any]:
+    def flatten(self, parameters: Mapping[str, Any], *, partial: bool = False) -> dict[str, Any]:
         """Replace arrays by their components, and pass other entries through.
 
         Either spelling is accepted, and parameters may be left out. A value that rounding has
-        moved off its manifold, or out of its domain, is moved back.
+        moved off its manifold, or out of its domain, is moved back. With `partial`, some weights
+        of a mixture or some angles of a torus may stand without the others.
 
         Raises:
             ManifoldInputError: If a value is malformed, given in part or far from its manifold.
@@ -126,7 +147,9 @@ class ManifoldSpace:
                 value = flat.pop(name)
             elif name in flat and np.ndim(flat[name]) > 0:
                 value = flat.pop(name)
-            elif name not in self.manifolds and not flat.keys() >= set(config.components):
+            elif (name not in self.manifolds or (partial and config.separable)) and not (
+                flat.keys() >= set(config.components)
+            ):
                 continue  # the components of a box stand alone
             elif (value := _gather(config, flat)) is None:
                 continue

@@ -38,6 +38,7 @@ class TorusParameterConfig(ManifoldParameterConfig):
     low: float | Sequence[float] = field(default=0.0, kw_only=True)
 
     kind = "torus"
+    separable = True
 
     def _checked_fields(self) -> dict[str, Any]:
         size = checks.whole_number("size", self.size, 1, MAX_COMPONENTS)

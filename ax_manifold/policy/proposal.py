@@ -14,7 +14,9 @@ from ax_manifold.manifolds import Manifold, Product
 from ax_manifold.models.belief import Belief
 from ax_manifold.models.forms import as_array
 from ax_manifold.models.success import SuccessModel
+from ax_manifold.optim.multistart import Effort, Test
 from ax_manifold.optim.solvers import Loss
+from ax_manifold.optim.suggest import Search
 from ax_manifold.policy.failures import success_terms
 from ax_manifold.policy.gain import Score, gain
 from ax_manifold.policy.goals import Goals
@@ -31,6 +33,9 @@ class Request(NamedTuple):
         failed: Those that were run and gave none.
         abandoned: Those that were given up, which says nothing about them.
         options: Ax's `model_gen_options`.
+        allowed: A condition that every suggestion passes.
+        exact: One that they pass as long as any new point does.
+        candidates: `n x width` points to choose among.
     """
 
     domain: Product
@@ -40,6 +45,22 @@ class Request(NamedTuple):
     failed: Tensor
     abandoned: Tensor
     options: Mapping[str, Any]
+    allowed: Test | None = None
+    exact: Test | None = None
+    candidates: Tensor | None = None
+
+    def search(self, manifold: Manifold, generator: torch.Generator, effort: Effort) -> Search:
+        return Search(
+            manifold,
+            self.domain,
+            generator,
+            effort,
+            # The members of a pool are different experiments, however close they lie.
+            least_gap=1.0 if self.candidates is None else 1e-4,
+            allowed=self.allowed,
+            preferred=[self.exact] if self.exact and self.candidates is None else [],
+            candidates=self.candidates,
+        )
 
 
 class Plan(NamedTuple):
@@ -95,8 +116,9 @@ def acquisition_function(
     ]
     x = plan.beliefs[int(np.abs(goals.weights[0]).argmax())].x
     x = torch.cat([x, pending])
-    inside = domain.contains(x)
+    inside = domain.contains(x) & domain.is_snapped(x)
     # A result outside the domain is no incumbent, but it tells where to look inside.
-    x = x if inside.all() else torch.where(inside[:, None], x, domain.confine(x))
+    if not inside.all():
+        x[~inside] = domain.snap(domain.confine(x[~inside]))
     terms, rows = gain(beliefs, goals, acquisition, x, as_array(inside), plan.margin, plan.boldness)
     return Score([*terms, *success_terms(success)]), x[rows]

@@ -3,27 +3,28 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
 from typing import Any
 
 from ax.core import Experiment
 from ax.core.base_trial import BaseTrial
+from ax.core.data import DataRow
 
 from ax_manifold.generators import internals
 from ax_manifold.generators.internals import KEY
 
 
-def keep_small_outcomes(trial: BaseTrial, experiment: Experiment) -> bool:
-    """Copy outcomes too small for Ax's ten decimals into the trial. Returns whether any are."""
+def keep_small_outcomes(trial: BaseTrial, data: Iterable[DataRow]) -> None:
+    """Copy outcomes too small for Ax's ten decimals into the trial."""
     rows: list[list[Any]] = [
         [row.metric_name, _or_none(row.step), _or_none(row.mean), _or_none(row.se)]
-        for row in internals.rows_of(experiment.data)
+        for row in data
         if row.trial_index == trial.index
     ]
     small = [row for row in rows if any(value and abs(value) < 1e-3 for value in row[2:])]
-    earlier = internals.properties(trial).pop(KEY, None)
+    internals.properties(trial).pop(KEY, None)
     if small:
         internals.properties(trial)[KEY] = small
-    return bool(small or earlier)
 
 
 def _or_none(value: float | None) -> float | None:

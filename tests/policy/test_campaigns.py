@@ -9,7 +9,7 @@ import pytest
 import torch
 
 import ax_manifold as am
-from ax_manifold.manifolds import SPD, Box, Product, Torus
+from ax_manifold.manifolds import SPD, Box, Product, Sphere, Torus
 from ax_manifold.models.likelihood import Observations
 from ax_manifold.policy import turns
 from ax_manifold.policy.contest import hold_contest

@@ -1,0 +1,271 @@
+"""The part of the client that makes trials and takes their results.
+
+Ax's own versions of these methods pass every result through pandas, which costs more than a fit.
+"""
+
+from __future__ import annotations
+
+import logging
+import math
+import os
+from collections.abc import Callable, Mapping, Sequence
+from numbers import Real
+from typing import Any
+
+import pandas as pd
+from ax.core import Arm, Data, GeneratorRun, ObservationFeatures
+from ax.core.base_trial import BaseTrial
+from ax.core.data import DataRow
+from ax.core.trial_status import TrialStatus
+from ax.exceptions.core import SearchSpaceExhausted
+from ax.generation_strategy.generation_strategy import GenerationStrategy
+from ax.utils.common.random import with_rng_seed
+
+from ax_manifold.client.configuration import ConfiguredClient
+from ax_manifold.client.files import read_file
+from ax_manifold.client.inputs import check_metric_names, check_outcomes, warn_of_broken_rules
+from ax_manifold.client.progress import counted
+from ax_manifold.client.sheets import Row, read_frame
+from ax_manifold.errors import ManifoldInputError, refusing
+from ax_manifold.generators import internals
+from ax_manifold.generators.asking import Ask, asking
+from ax_manifold.generators.pool import Pool
+from ax_manifold.generators.reading import columns_of
+from ax_manifold.generators.registry import ManifoldGenerators
+from ax_manifold.generators.strategy import specs_of
+from ax_manifold.parameters import checks
+from ax_manifold.storage import outcomes as small
+
+Parameterization = dict[str, Any]
+logger = logging.getLogger("ax.api.client")
+
+
+class _Feasible:
+    """A user's test, on flat parameterizations. It remembers whether any point passed."""
+
+    def __init__(
+        self, test: Callable[[Parameterization], Any], unflatten: Callable[..., Any]
+    ) -> None:
+        self.test, self.unflatten, self.asked, self.passed = test, unflatten, 0, False
+
+    def __call__(self, flat: Mapping[str, Any]) -> bool:
+        answer = self.test(self.unflatten(flat))
+        if not isinstance(answer := getattr(answer, "tolist", lambda: answer)(), int):
+            raise ManifoldInputError(f"feasible must return True or False, not {answer!r:.80}.")
+        self.asked, self.passed = self.asked + 1, self.passed or bool(answer)
+        return bool(answer)
+
+
+class TrialClient(ConfiguredClient):
+    """Trials and their results. `ManifoldClient` adds the loop and what is read from them."""
+
+    def _save_trial(self, trial: BaseTrial) -> None:
+        self._save_or_update_trial_in_db_if_possible(self._experiment, trial)
+
+    def get_next_trials(  # type: ignore[override]
+        self,
+        max_trials: int,
+        fixed_parameters: Mapping[str, Any] | None = None,
+        *,
+        feasible: Callable[[Parameterization], bool] | None = None,
+        candidates: Sequence[Mapping[str, Any]] | pd.DataFrame | None = None,
+    ) -> dict[int, Parameterization]:
+        """Suggest up to `max_trials` new trials, by their indices.
+
+        Args:
+            max_trials: Fewer come while the design waits for results, or a grid or pool runs out.
+            fixed_parameters: Values that all suggestions have. Some weights of a mixture, or some
+                angles of a torus, may be fixed without the others.
+            feasible: A cheap test that every suggestion passes. It is called hundreds of times.
+            candidates: Parameterizations, or a frame of them, among which to choose untried ones.
+
+        Raises:
+            SearchSpaceExhausted: If no new point is left.
+        """
+        with refusing():
+            max_trials = checks.whole_number("max_trials", max_trials, 0, checks.MOST_AT_ONCE)
+            if feasible is not None and not callable(feasible):
+                raise ValueError(f"feasible must be a function, not {feasible!r:.80}")
+        fixed = None if fixed_parameters is None else self._flat(fixed_parameters, whole=False)
+        ask = Ask(feasible and _Feasible(feasible, self.space.unflatten))
+        if fixed or candidates is not None:
+            columns = columns_of(self.space, self._experiment.search_space)
+            columns.domain(fixed)
+            ask.pool = None if candidates is None else Pool(columns, candidates, fixed or {})
+        if max_trials == 0:
+            return {}
+        if self._experiment.optimization_config is None:
+            return super().get_next_trials(max_trials)  # which says what is missing
+        strategy = self._generation_strategy_or_choose()
+        # This leaves a finished design, whose budget Ax would apply to the batch.
+        limit, _ = strategy.current_generator_run_limit()
+        if all(isinstance(spec.generator_enum, ManifoldGenerators) for spec in specs_of(strategy)):
+            count = max_trials if limit == -1 else max(min(max_trials, limit), 1)
+            trials = self._start(self._runs(strategy, count, fixed, ask), max_trials)
+        elif ask.feasible or ask.pool:
+            raise ManifoldInputError(
+                "Ax's own generators cannot honour feasible or candidates. Use method='auto'."
+            )
+        else:
+            trials = super().get_next_trials(max_trials, fixed)
+        return {index: self.space.unflatten(flat) for index, flat in trials.items()}
+
+    def _runs(
+        self, strategy: GenerationStrategy, count: int, fixed: Any, ask: Ask
+    ) -> list[GeneratorRun]:
+        runs: list[GeneratorRun] = []
+        features = ObservationFeatures(fixed) if fixed else None
+        try:
+            with asking(ask), with_rng_seed(self._random_seed):
+                for _ in counted(range(count), "Suggestions"):
+                    runs.append(internals.next_run(strategy, self._experiment, features, not runs))
+        except SearchSpaceExhausted as error:
+            if not runs:
+                raise _explained(error, ask) from None
+        return runs
+
+    def _start(self, runs: Sequence[GeneratorRun], wanted: int) -> dict[int, Any]:
+        trials = [self._experiment.new_trial(run) for run in runs]
+        for trial in trials:
+            trial.mark_running(no_runner_required=True)
+            if logger.isEnabledFor(logging.INFO):
+                values = trial.arms[0].parameters.items()
+                shown = {n: round(v, 6) if isinstance(v, float) else v for n, v in values}
+                logger.info(f"Generated new trial {trial.index} with parameters {shown}.")
+        if len(trials) < wanted:
+            logger.warning(f"{wanted} trials requested but only {len(trials)} could be generated.")
+        self._save_generation_strategy_to_db_if_possible(self._generation_strategy)
+        self._save_or_update_trials_in_db_if_possible(self._experiment, list(trials))
+        return {trial.index: trial.arms[0].parameters for trial in trials}
+
+    def _new_trial(self, flat: Parameterization, arm_name: str | None = None) -> BaseTrial:
+        trial = self._experiment.new_trial().add_arm(Arm(flat, arm_name))
+        return trial.mark_running(no_runner_required=True)
+
+    def attach_trial(self, parameters: Mapping[str, Any], arm_name: str | None = None) -> int:
+        """As in Ax. A valid point outside the domain, or against a rule, is kept with a warning."""
+        experiment, flat = self._experiment, self._flat(parameters)
+        if arm_name:
+            twin = experiment.arms_by_signature.get(Arm.md5hash(flat))
+            if twin is None and arm_name in experiment.arms_by_name:
+                raise ManifoldInputError(f"Another arm is named {arm_name!r}. Choose a new name.")
+            if twin is not None and twin.name != arm_name:
+                raise ManifoldInputError(f"These values are the arm {twin.name!r}. Use that name.")
+        index = max(experiment.trials, default=-1) + 1
+        warn_of_broken_rules(self.space, experiment.search_space, {index: flat})
+        self._save_trial(self._new_trial(flat, arm_name or None))
+        return index
+
+    def _data_rows(
+        self, trial: BaseTrial, outcomes: Mapping[str, Any], step: float | None = None
+    ) -> list[DataRow]:
+        metrics, arm = self._experiment.metrics, trial.arms[0].name
+        pairs = {n: v if isinstance(v, tuple) else (v, math.nan) for n, v in outcomes.items()}
+        step = math.nan if step is None else float(step)
+        return [
+            DataRow(trial.index, arm, name, metrics[name].signature, mean, sem, step)
+            for name, (mean, sem) in pairs.items()
+        ]
+
+    def _trial(self, index: int) -> BaseTrial:
+        if index not in self._experiment.trials:
+            raise ManifoldInputError(
+                f"There is no trial {index!r}. Use an index that was returned."
+            )
+        return self._experiment.trials[index]
+
+    def attach_data(
+        self, trial_index: int, raw_data: Mapping[str, Any], progression: int | None = None
+    ) -> None:
+        """As in Ax. A NaN or infinite outcome is stored as NaN, and no model reads it."""
+        outcomes, trial = check_outcomes(raw_data), self._trial(trial_index)
+        experiment, metrics = self._experiment, self._experiment.metrics
+        check_metric_names(outcomes, metrics)
+        if len(trial.arms) != 1 or not isinstance(progression, Real | None):
+            raise ManifoldInputError(
+                f"Trial {trial_index} needs one arm, and a number as its progression, to take data."
+            )
+        if extra := [name for name in outcomes if name not in metrics]:
+            self.configure_tracking_metrics(extra)
+        experiment.attach_data(Data(self._data_rows(trial, outcomes, progression)))
+        small.keep_small_outcomes(trial, internals.rows_of(experiment.data))
+        self._save_trial(trial)
+
+    def complete_trial(
+        self,
+        trial_index: int,
+        raw_data: Mapping[str, Any] | None = None,
+        progression: int | None = None,
+    ) -> TrialStatus:
+        """As in Ax. A trial that is not running is refused before its data change."""
+        trial, config = self._trial(trial_index), self._experiment.optimization_config
+        if not trial.status.is_running:
+            raise ManifoldInputError(
+                f"Trial {trial_index} is {trial.status.name}, not running. To change its "
+                "data, use attach_data."
+            )
+        if raw_data is not None:
+            self.attach_data(trial_index, raw_data, progression)
+        if config is not None and not config.metric_names <= set(raw_data or ()):
+            return super().complete_trial(trial_index)  # which warns of missing metrics
+        self._save_trial(trial.mark_completed())
+        logger.info(f"Trial {trial_index} marked COMPLETED.")
+        return trial.status
+
+    def attach_dataframe(self, frame: pd.DataFrame) -> list[int]:
+        """Attach earlier results, all or nothing, and return their trial indices.
+
+        Columns are matched by name: components, metrics, and `{metric}_sem` for standard errors.
+        Other columns and empty rows are passed over. A row with no outcome stays running, unless
+        a column `trial_status`, as in `summarize()`, says what became of it.
+        """
+        return self._attach_rows(read_frame(self.space, self._experiment, frame))
+
+    def attach_file(
+        self, path: str | os.PathLike[str], sheet: str | int | None = None
+    ) -> list[int]:
+        """`attach_dataframe` for CSV, TSV and Excel files as people save them.
+
+        Args:
+            path: The file.
+            sheet: A workbook's sheet, by name or position. By default the one that has the table.
+        """
+        return self._attach_rows(read_file(self.space, self._experiment, path, sheet))
+
+    def _attach_rows(self, rows: Sequence[Row]) -> list[int]:
+        if not rows:
+            return []
+        experiment, trials, data = self._experiment, [], []
+        points = enumerate((row.parameters for row in rows), max(experiment.trials, default=-1) + 1)
+        warn_of_broken_rules(self.space, experiment.search_space, dict(points))
+        for row in counted(rows, "Rows"):
+            trials.append(trial := self._new_trial(row.parameters))
+            data += (own := self._data_rows(trial, row.outcomes))
+            small.keep_small_outcomes(trial, own)
+        if data:
+            experiment.attach_data(Data(data))
+        for trial, row in zip(trials, rows, strict=True):
+            if row.status.is_completed:
+                trial.mark_completed()
+            elif row.status.is_failed:
+                trial.mark_failed()
+            elif row.status.is_early_stopped and row.outcomes:
+                trial.mark_early_stopped()
+            elif row.status.is_terminal:
+                trial.mark_abandoned()
+        self._save_or_update_trials_in_db_if_possible(experiment, trials)
+        return [trial.index for trial in trials]
+
+
+def _explained(error: SearchSpaceExhausted, ask: Ask) -> Exception:
+    if isinstance(test := ask.feasible, _Feasible) and test.asked > 1000 and not test.passed:
+        return ManifoldInputError(
+            f"feasible refused all of {test.asked} new points. Check it, or narrow the domain to "
+            "where it holds."
+        )
+    if ask.pool is not None:
+        return SearchSpaceExhausted(
+            f"No candidate is left: {len(ask.pool.x)} obey the rules, and each of those has been "
+            f"tried{' or is not feasible' * bool(ask.feasible)}."
+        )
+    return error

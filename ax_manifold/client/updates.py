@@ -1,0 +1,121 @@
+"""New domains for the parameters of a running experiment."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+from ax.api.configs import ChoiceParameterConfig, RangeParameterConfig
+from ax.api.utils.instantiation.from_config import parameter_from_config
+from ax.core import Experiment, SearchSpace
+from ax.core.parameter import ChoiceParameter, FixedParameter, Parameter, RangeParameter
+
+from ax_manifold.errors import listed, refusing
+from ax_manifold.generators import internals
+from ax_manifold.generators.reading import columns_of
+from ax_manifold.parameters import ManifoldParameterConfig
+from ax_manifold.parameters.space import AxConfig, ManifoldSpace
+
+# Under other values of these, the results so far would stand for other experiments.
+MEANING = ("size", "rank", "shape", "geometry", "total", "period", "scalar_first")
+
+
+def updated(
+    space: ManifoldSpace,
+    experiment: Experiment,
+    configs: Sequence[ManifoldParameterConfig | AxConfig],
+) -> tuple[ManifoldSpace, SearchSpace]:
+    """The space and the search space with the new configs. The experiment is only read."""
+    old = experiment.search_space
+    given = ManifoldSpace([_named_as_before(space, c) for c in ManifoldSpace(configs).parameters])
+    for config in given.parameters:
+        with refusing(f"Parameter {config.name!r}"):
+            _check_same_kind(space, old, config)
+    by_name = {config.name: config for config in given.parameters}
+    new = ManifoldSpace(
+        [by_name.get(config.name, config) for config in space.parameters],
+        parameter_constraints=space.parameter_constraints,
+    )
+    new.offered = {name: each for name, each in space.offered.items() if name not in by_name}
+    parameters = {name: parameter.clone() for name, parameter in old.parameters.items()}
+    for plain in given.parameter_configs():
+        with refusing(f"Parameter {plain.name!r}"):
+            if isinstance(plain, ChoiceParameterConfig):
+                plain = _with_tried_values(plain, new, experiment)
+            parameters[plain.name] = parameter_from_config(plain)
+            if getattr(by_name.get(plain.name), "step_size", None) is not None:
+                internals.make_linear(parameters[plain.name])
+    with refusing("The constraints do not fit the new parameters"):
+        constraints = [constraint.clone() for constraint in old.parameter_constraints]
+        search_space = SearchSpace(list(parameters.values()), constraints)
+    columns_of(new, search_space).check_not_empty()
+    return new, search_space
+
+
+def _named_as_before(space: ManifoldSpace, config: Any) -> Any:
+    before = space.arrays.get(config.name)
+    if before is None or type(config) is not type(before) or config.component_names is not None:
+        return config
+    fits = before.manifold.width == config.manifold.width
+    return dataclasses.replace(config, component_names=before.component_names) if fits else config
+
+
+def _check_same_kind(space: ManifoldSpace, search_space: SearchSpace, config: Any) -> None:
+    names = space.owners_of(search_space.parameters)
+    if config.name not in names:
+        raise ValueError(f"the experiment has no such parameter. Use {listed(names, 30)}")
+    if (before := space.arrays.get(config.name)) is not None:
+        if type(config) is not type(before):
+            raise ValueError(f"it is a {type(before).__name__}. Give another of those")
+        stored, changed = before._stored(), config._stored()
+        for field in MEANING:
+            if stored.get(field) != changed.get(field):
+                raise ValueError(f"its {field} cannot change. Keep it, or start a new experiment")
+        if config.components != before.components:
+            raise ValueError("its component_names cannot change. Leave them out")
+        return
+    parameter: Any = search_space[config.name]
+    choice = isinstance(parameter, ChoiceParameter | FixedParameter)
+    stepped = (
+        isinstance(parameter, ChoiceParameter) and parameter.is_numeric and parameter.is_ordered
+    )
+    ranged = isinstance(parameter, RangeParameter) or stepped
+    kinds = {ChoiceParameterConfig: choice, RangeParameterConfig: ranged}
+    if not kinds.get(type(config)) or config.parameter_type != parameter.python_type.__name__:
+        kind = type(parameter).__name__.removesuffix("Parameter").lower()
+        raise ValueError(
+            f"it is a {kind} parameter of type {parameter.python_type.__name__!r}. Only a range or "
+            "a choice can be updated, by another of the same kind and type"
+        )
+
+
+def _with_tried_values(
+    config: ChoiceParameterConfig, space: ManifoldSpace, experiment: Experiment
+) -> ChoiceParameterConfig:
+    """A model can only read a value that the choice lists, so those withdrawn stay listed."""
+    before: Parameter = experiment.search_space[config.name]
+    dependents = before.dependents if before.is_hierarchical else None
+    if config.dependent_parameters:
+        given = {
+            v: [c for n in names for c in space._columns(n)]
+            for v, names in config.dependent_parameters.items()
+        }
+        if given != dependents:
+            raise ValueError("its dependent_parameters cannot change. Leave them out")
+    ordered = (
+        getattr(before, "is_ordered", None) if config.is_ordered is None else config.is_ordered
+    )
+    values: list[Any] = list(config.values)
+    if not (ordered and before.is_numeric and len(values) > 1 and dependents is None):
+        tried = {arm.parameters.get(config.name) for arm in experiment.arms_by_name.values()}
+        earlier, place = getattr(before, "values", None) or [getattr(before, "value", None)], 0
+        for value in earlier:
+            if value not in values and value is not None and value in tried | set(dependents or ()):
+                values.insert(place, value)
+            place = values.index(value) + 1 if value in values else place
+        if len(values) > len(config.values):
+            space.offered[config.name] = list(config.values)
+    return dataclasses.replace(
+        config, values=values, is_ordered=ordered, dependent_parameters=dependents
+    )

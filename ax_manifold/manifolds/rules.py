@@ -1,0 +1,197 @@
+"""Arithmetic conditions on the components of a point, with their derivatives."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+Array = np.ndarray
+SLACK = 1e-10  # of the size of a rule's terms: what rounding in floating point may explain
+
+# Each operation, and its derivatives by its arguments, given those and then its value.
+OPERATIONS: dict[str, tuple[Callable[..., Any], Callable[..., tuple[Any, ...]]]] = {
+    "+": (np.add, lambda a, b, y: (1.0, 1.0)),
+    "-": (np.subtract, lambda a, b, y: (1.0, -1.0)),
+    "*": (np.multiply, lambda a, b, y: (b, a)),
+    "/": (np.divide, lambda a, b, y: (1 / b, -y / b)),
+    "**": (np.power, lambda a, b, y: (b * a ** (b - 1), y * np.log(np.maximum(a, 1e-300)))),
+    "negative": (np.negative, lambda a, y: (-1.0,)),
+    "sqrt": (np.sqrt, lambda a, y: (0.5 / np.maximum(y, 1e-8),)),
+    "exp": (np.exp, lambda a, y: (y,)),
+    "log": (np.log, lambda a, y: (1 / a,)),
+    "sin": (np.sin, lambda a, y: (np.cos(a),)),
+    "cos": (np.cos, lambda a, y: (-np.sin(a),)),
+    "abs": (np.abs, lambda a, y: (np.where(a < 0, -1.0, 1.0),)),
+}
+
+
+class Step(NamedTuple):
+    """An operation on earlier steps, or a leaf: a `number`, or the `input` of that position."""
+
+    operation: str
+    arguments: tuple[Any, ...]
+
+
+class Excess(NamedTuple):
+    """How far each of n points is from meeting each of m rules.
+
+    Attributes:
+        values: `n x m` left sides less right sides, NaN where one has no finite value.
+        sizes: `n x m` sums of the magnitudes of their terms.
+        slopes: `n x m x width` derivatives of the values, if they were asked for.
+    """
+
+    values: Array
+    sizes: Array
+    slopes: Array
+
+
+@dataclass(frozen=True)
+class Rule:
+    """The last of `steps` is `<=`, `<` or `==` zero.
+
+    Attributes:
+        text: As the user wrote it.
+        names: The inputs.
+    """
+
+    text: str
+    names: tuple[str, ...]
+    steps: tuple[Step, ...]
+    relation: str
+
+    def _values(self, inputs: Array) -> list[Any]:
+        values: list[Any] = []
+        for operation, arguments in self.steps:
+            if operation == "number":
+                values.append(np.float64(arguments[0]))
+            elif operation == "input":
+                values.append(inputs[..., arguments[0]])
+            else:
+                values.append(OPERATIONS[operation][0](*(values[i] for i in arguments)))
+        return values
+
+    @cached_property
+    def _terms(self) -> list[int]:
+        """The steps that the two sides add up."""
+        terms, waiting = [], [len(self.steps) - 1]
+        while waiting:
+            if (step := self.steps[position := waiting.pop()]).operation in ("+", "-", "negative"):
+                waiting += step.arguments
+            else:
+                terms.append(position)
+        return terms
+
+    @np.errstate(all="ignore")
+    def excess(self, inputs: Array, with_slopes: bool = False) -> Excess:
+        """The excess at `n x len(names)` inputs, without the axis of the rules."""
+        values, slopes = self._values(inputs), np.zeros_like(inputs)
+        pulls: dict[int, Any] = {len(values) - 1: 1.0}
+        for position in reversed(range(len(values) * with_slopes)):
+            operation, arguments = self.steps[position]
+            if operation == "input":
+                slopes[..., arguments[0]] += pulls[position]
+            elif operation != "number":
+                parts = OPERATIONS[operation][1](*(values[i] for i in arguments), values[position])
+                pulls |= {i: pulls[position] * p for i, p in zip(arguments, parts, strict=True)}
+        last = np.where(np.isfinite(values[-1]), values[-1], np.nan)
+        return Excess(last, np.abs(last) + sum(np.abs(values[i]) for i in self._terms), slopes)
+
+    @cached_property
+    def is_linear(self) -> bool:
+        varies: list[bool] = []
+        for operation, arguments in self.steps:
+            leaf = operation in ("number", "input")
+            parts = [operation == "input"] if leaf else [varies[i] for i in arguments]
+            scaled = (operation == "*" and not all(parts)) or (operation == "/" and not parts[1])
+            if any(parts) and not (leaf or scaled or operation in ("+", "-", "negative")):
+                return False
+            varies.append(any(parts))
+        return True
+
+    @np.errstate(all="ignore")
+    def holds_exactly(self, values: Mapping[str, Any]) -> bool:
+        """As Python would evaluate the text. No equation can be asked to hold to the last bit."""
+        excess = self._values(np.array([values[name] for name in self.names], dtype=float))[-1]
+        return self.relation == "==" or bool(-np.inf < excess <= 0)
+
+
+class Source(NamedTuple):
+    """How a name follows from a point: a sum of its columns, and a constant."""
+
+    weights: Mapping[int, float]
+    offset: float = 0.0
+
+
+class Rules:
+    """Rules, as functions of `n x width` points.
+
+    Args:
+        rules: The rules.
+        sources: One for each name in them.
+        width: The number of columns.
+        logarithms: The columns that hold the decimal logarithm of their parameter.
+
+    Attributes:
+        involved: Which of the columns they read.
+        linear: Which rules are linear in the columns.
+        equal: Which are equations.
+        strict: Which exclude their boundary.
+    """
+
+    def __init__(
+        self,
+        rules: Sequence[Rule],
+        sources: Mapping[str, Source],
+        width: int,
+        logarithms: Collection[int] = (),
+    ) -> None:
+        self.rules, self.sources, self.width = tuple(rules), sources, width
+        self._logarithms = np.isin(np.arange(width), list(logarithms))
+        self._maps = [np.zeros((len(rule.names), width)) for rule in rules]
+        self._offsets = [np.array([sources[name].offset for name in r.names]) for r in rules]
+        for rule, matrix in zip(rules, self._maps, strict=True):
+            for row, name in zip(matrix, rule.names, strict=True):
+                row[list(sources[name].weights)] = list(sources[name].weights.values())
+        reads = np.array([matrix.any(0) for matrix in self._maps]).reshape(-1, width)
+        self.involved = reads.any(0)
+        self.linear = ~(reads & self._logarithms).any(1) & np.array(
+            [rule.is_linear for rule in rules], dtype=bool
+        )
+        self.equal, self.strict = (
+            np.array([rule.relation == sign for rule in rules], dtype=bool) for sign in ("==", "<")
+        )
+        # Linear rules are evaluated all at once.
+        self.matrix, self.constants = np.zeros((len(rules), width)), np.zeros(len(rules))
+        for row in np.flatnonzero(self.linear):
+            value, _, slopes = rules[row].excess(self._offsets[row], with_slopes=True)
+            self.matrix[row], self.constants[row] = slopes @ self._maps[row], value
+
+    def only(self, rules: Sequence[Rule]) -> Rules:
+        """Other rules on the same columns."""
+        return Rules(rules, self.sources, self.width, np.flatnonzero(self._logarithms).tolist())
+
+    @np.errstate(all="ignore")
+    def excess(self, x: Array, with_slopes: bool = False) -> Excess:
+        values = x @ self.matrix.T + self.constants
+        sizes = np.abs(x) @ np.abs(self.matrix.T) + np.abs(self.constants)
+        slopes = np.repeat(self.matrix[None], len(x) * with_slopes, 0)
+        stretch: Any = 1.0
+        if self._logarithms.any():
+            x = np.where(self._logarithms, 10**x, x)
+            stretch = np.where(self._logarithms, np.log(10) * x, 1.0)
+        for row in np.flatnonzero(~self.linear):
+            inputs = x @ self._maps[row].T + self._offsets[row]
+            values[:, row], sizes[:, row], own = self.rules[row].excess(inputs, with_slopes)
+            if with_slopes:
+                slopes[:, row] = np.nan_to_num(own, posinf=0, neginf=0) @ self._maps[row] * stretch
+        return Excess(values, sizes, slopes)
+
+    def met(self, excess: Excess, slack: float = SLACK) -> Array:
+        """`n x m`: which rules hold, up to a share of the size of their terms."""
+        values = np.where(self.equal, np.abs(excess.values), excess.values)
+        return np.where(self.strict, values < -1e-14 * excess.sizes, values <= slack * excess.sizes)

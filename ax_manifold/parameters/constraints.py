@@ -1,0 +1,113 @@
+"""Reading constraints on parameters as arithmetic. Nothing in them is ever executed."""
+
+from __future__ import annotations
+
+import ast
+import difflib
+import math
+import re
+from collections.abc import Collection, Iterable
+from itertools import islice, pairwise
+from typing import Any
+
+from ax_manifold.errors import ManifoldInputError, listed
+from ax_manifold.manifolds.rules import Rule, Step
+from ax_manifold.parameters.expressions import check_size
+
+MOST_CONSTRAINTS = 1_000
+FUNCTIONS = ("sqrt", "exp", "log", "sin", "cos", "abs")
+OPERATORS = {ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Pow: "**"}
+RELATIONS = {ast.LtE: "<=", ast.GtE: "<=", ast.Lt: "<", ast.Gt: "<", ast.Eq: "=="}
+GRAMMAR = f"Use numbers, names, + - * / **, brackets, {', '.join(FUNCTIONS)}, and <=, >= or =="
+_MARK = "_parameter_number_"
+
+
+def checked_constraints(texts: Any) -> tuple[str, ...]:
+    if isinstance(texts, str) or not isinstance(texts, Iterable):
+        raise ManifoldInputError("parameter_constraints is a list of strings. Put it in brackets.")
+    texts = tuple(islice(texts, MOST_CONSTRAINTS + 1))
+    if len(texts) > MOST_CONSTRAINTS or not all(isinstance(text, str) for text in texts):
+        raise ManifoldInputError(
+            f"parameter_constraints takes up to {MOST_CONSTRAINTS} strings, such as 'a + b <= 1'."
+        )
+    return texts
+
+
+def read_constraint(text: str, names: Collection[str]) -> list[Rule]:
+    """One rule for each comparison in `text`, or a `ValueError`. `names` may hold any sign."""
+    check_size(text)
+    present = sorted((name for name in names if name in text), key=len, reverse=True)
+    # A name is not part of a longer word or a number, nor the function that it is spelled like.
+    spellings = (re.escape(name) + r"(?!\s*\()" * (name in FUNCTIONS) for name in present)
+    pattern = rf"(?<![\w.])(?:{'|'.join(spellings) or '(?!)'})(?![\w.])"
+    plain = re.sub(pattern, lambda match: f"{_MARK}{present.index(match[0])}", text)
+    plain = plain.translate({ord("^"): "**", ord("≤"): "<=", ord("≥"): ">=", ord("\n"): " "})
+    try:
+        tree = ast.parse(plain.strip(), mode="eval").body
+    except (SyntaxError, ValueError, RecursionError, MemoryError):
+        raise ValueError(f"it cannot be read as arithmetic. {GRAMMAR}") from None
+    if not isinstance(tree, ast.Compare) or any(type(op) not in RELATIONS for op in tree.ops):
+        raise ValueError(f"it is no comparison. {GRAMMAR}")
+    rules = []
+    for op, sides in zip(tree.ops, pairwise([tree.left, *tree.comparators]), strict=True):
+        left, right = reversed(sides) if isinstance(op, ast.Gt | ast.GtE) else sides
+        inputs, steps = _steps(ast.BinOp(left, ast.Sub(), right), present, names)
+        rules.append(rule := Rule(text, inputs, steps, RELATIONS[type(op)]))
+        if not inputs:
+            raise ValueError("it compares two numbers. Name a parameter on one side")
+        if rule.relation == "==" and not rule.is_linear:
+            raise ValueError("an equation must be linear. Give a band, as in '9 <= a * b <= 11'")
+    return rules
+
+
+def _operands(node: ast.AST) -> tuple[str, list[ast.expr]]:
+    if isinstance(node, ast.BinOp) and type(node.op) in OPERATORS:
+        return OPERATORS[type(node.op)], [node.left, node.right]
+    if isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.USub):
+        return "negative", [node.operand]
+    if isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.UAdd):
+        return "+", [ast.Constant(0), node.operand]
+    if isinstance(node, ast.Call) and len(node.args) == 1 and not node.keywords:
+        if (function := getattr(node.func, "id", None)) in FUNCTIONS:
+            return str(function), node.args
+    elif isinstance(node, ast.Name):
+        return ("number" if node.id == "pi" else "input"), []
+    elif isinstance(node, ast.Constant) and type(node.value) in (int, float):
+        return "number", []
+    raise ValueError(f"it is more than arithmetic. {GRAMMAR}")
+
+
+def _steps(
+    root: ast.expr, present: list[str], names: Collection[str]
+) -> tuple[tuple[str, ...], tuple[Step, ...]]:
+    """The names in an expression, and its operations with the operands first."""
+    found, nodes = [], [root]
+    for node in nodes:  # no recursion: a sum of a thousand terms is a tree of that depth
+        operation, operands = _operands(node)
+        found.append((node, operation, range(len(nodes), len(nodes) + len(operands))))
+        nodes += operands
+    inputs: dict[str, int] = {}
+    steps = []
+    for node, operation, places in reversed(found):
+        if operation == "number":
+            steps.append(Step(operation, (_number(node),)))
+        elif operation == "input":
+            name = _name(node.id, present, names)  # type: ignore[attr-defined]
+            steps.append(Step(operation, (inputs.setdefault(name, len(inputs)),)))
+        else:
+            steps.append(Step(operation, tuple(len(nodes) - 1 - place for place in places)))
+    return tuple(inputs), tuple(steps)
+
+
+def _number(node: ast.expr) -> float:
+    if not abs(value := getattr(node, "value", math.pi)) < 1e300:
+        raise ValueError("it holds a number beyond 1e300. Use other units")
+    return float(value)
+
+
+def _name(word: str, present: list[str], names: Collection[str]) -> str:
+    number = word.removeprefix(_MARK)
+    if number != word and number.isdigit() and int(number) < len(present):
+        return present[int(number)]
+    close = difflib.get_close_matches(word, list(names)[:2000], 3)
+    raise ValueError(f"there is no parameter {word!r:.60}. Use {listed(close or list(names))}")
