@@ -122,5 +122,5 @@ def _error(config, value):
             errors += [np.abs(value - value.T).max(), np.abs(value.diagonal() - 1).max()]
             errors.append(config.min_eigenvalue - np.linalg.eigvalsh(value)[0])
         case am.SimplexParameterConfig():
-            errors += [abs(value.sum() - 1), float(value.min() < 0)]
+            errors += [abs(value.sum() / config.total - 1), float(value.min() < 0)]
     return np.max(errors)

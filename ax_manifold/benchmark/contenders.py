@@ -40,11 +40,11 @@ def make_client(
 ) -> tuple[Client, Decoder]:
     """A configured client, and the map from its suggestions to the problem's parameters."""
     if method in STOCK:
-        return _stock_client(
-            {c.name: STOCK[method](c) for c in problem.parameters}, seed, objective, limits
-        )
+        maps, tried = {c.name: STOCK[method](c) for c in problem.parameters}, list[int]()
+        stock, decode = _stock_client(problem, maps, seed, objective, limits)
+        return stock, lambda flat: problem.nearest_legal(decode(flat), tried)
     client = ManifoldClient(random_seed=seed)
-    client.configure_experiment(parameters=problem.parameters)
+    client.configure_experiment(problem.parameters, problem.constraints)
     client.configure_optimization(objective, limits)
     client.configure_generation_strategy(
         initialization_random_seed=seed,
@@ -54,8 +54,29 @@ def make_client(
     return client, dict
 
 
+def next_trials(client: Client, problem: Problem, count: int) -> Mapping[int, Mapping[str, Any]]:
+    if isinstance(client, ManifoldClient):
+        return client.get_next_trials(count, candidates=problem.pool)
+    return client.get_next_trials(count)
+
+
+def linear_limits(problem: Problem) -> list[tuple[dict[str, float], float]]:
+    """A problem's constraints, each as the weights of a sum and its upper limit."""
+    if not problem.constraints:
+        return []
+    rules, names = problem.columns.bound_rules, problem.columns.names
+    return [
+        ({name: weight for name, weight in zip(names, row, strict=True) if weight}, -constant)
+        for row, constant in zip(rules.matrix.tolist(), rules.constants.tolist(), strict=True)
+    ]
+
+
 def _stock_client(
-    maps: Mapping[str, Workaround], seed: int, objective: str, limits: Sequence[str]
+    problem: Problem,
+    maps: Mapping[str, Workaround],
+    seed: int,
+    objective: str,
+    limits: Sequence[str],
 ) -> tuple[Client, Decoder]:
     groups = {name: [f"{name}_{i}" for i in range(each.count)] for name, each in maps.items()}
     names = [name for group in groups.values() for name in group]
@@ -64,7 +85,14 @@ def _stock_client(
         for name, each in maps.items()
         if each.sums_to_one
     ]
-    ranges = [RangeParameter(name, ParameterType.FLOAT, 0.0, 1.0) for name in names]
+    total, tops = getattr(problem.parameters[0], "total", 1.0), dict.fromkeys(names, 1.0)
+    for weights, limit in linear_limits(problem):  # only mixtures have them
+        terms = " + ".join(f"{weight} * {name}" for name, weight in weights.items())
+        constraints.append(ParameterConstraint(f"{terms} <= {limit / total}"))
+    for config in (each for each in problem.parameters if maps[each.name].sums_to_one):
+        most = config.manifold.component_bounds()[1] / total
+        tops |= dict(zip(groups[config.name], most.tolist(), strict=True))
+    ranges = [RangeParameter(name, ParameterType.FLOAT, 0.0, tops[name]) for name in names]
     client = Client(random_seed=seed)
     client.set_experiment(Experiment(SearchSpace(ranges, constraints)))
     client.configure_optimization(objective, limits)

@@ -24,6 +24,7 @@ CAMPAIGNS = [
     *("ackley_s3", "ackley_spd2", "simplex_6", "stiefel_4_2", "chain_5", "docking"),
     *("noisy:ackley_s3", "misread:ackley_s3", "flaky:torus_4", "batched:torus_4"),
     *("failing:simplex_6", "limited:stiefel_4_2", "two_aims:ackley_s3"),
+    *("three_of_thirty", "mortar", "stock_room"),
 ]
 
 
@@ -63,7 +64,7 @@ def table(runs: Sequence[Run], names: Sequence[str], contenders: Sequence[str]) 
     groups = defaultdict(list)
     for run in runs:
         groups[run.problem, run.method].append(run)
-    rivals = [each for each in contenders if each in (*RIVALS, "stock_ax")]
+    rivals = [each for each in contenders if each in (*RIVALS, "stock_ax", "baybe")]
     rows = [["campaign", *(f"`{each}`" for each in contenders), *["trials saved"] * bool(rivals)]]
     for name in names:
         scores = {each: np.array([run.score for run in groups[name, each]]) for each in contenders}
@@ -86,7 +87,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         "--contenders",
         nargs="+",
         default=["auto", *RIVALS],
-        help=f"also stock_ax, our other methods, and auto- with one of {[*filter(None, VARIANTS)]}",
+        help=f"also stock_ax, baybe, our methods, or auto- with any of {[*filter(None, VARIANTS)]}",
     )
     add("--seeds", type=int, default=8)
     add("--results", type=Path, default=Path("benchmark_output/league.jsonl"))

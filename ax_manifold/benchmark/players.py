@@ -2,14 +2,20 @@
 
 from __future__ import annotations
 
+import json
+import os
+import subprocess
+import sys
 from collections.abc import Generator
+from functools import partial
 from itertools import count
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ax_manifold.benchmark.campaigns import Campaign, Outcomes, Point
-from ax_manifold.benchmark.contenders import decode_all, make_client
+from ax_manifold.benchmark.contenders import decode_all, linear_limits, make_client, next_trials
 from ax_manifold.benchmark.runner import random_points
 from ax_manifold.benchmark.workarounds import workaround
 from ax_manifold.errors import import_extra
@@ -21,7 +27,7 @@ def _through_ax(campaign: Campaign, method: str, seed: int) -> Player:
     limits = [f"{campaign.limit} <= 0"] if campaign.limit else []
     client, decode = make_client(campaign.problem, method, seed, campaign.objective, limits)
     while True:
-        trials = client.get_next_trials(campaign.batch)
+        trials = next_trials(client, campaign.problem, campaign.batch)
         results = yield [decode(point) for point in trials.values()]
         for index, outcomes in zip(trials, results, strict=True):
             if outcomes is None:
@@ -45,9 +51,12 @@ def _optuna(campaign: Campaign, seed: int) -> Player:
     )
     study = optuna.create_study(sampler=sampler, directions=["minimize"] * len(metrics))
     box = dict.fromkeys(names, optuna.distributions.FloatDistribution(0, 1))
+    legal = partial(campaign.problem.nearest_legal, tried=[])
     while True:
         trials = [study.ask(box) for _ in range(campaign.batch)]
-        results = yield [decode_all(maps, np.array([t.params[n] for n in names])) for t in trials]
+        results = yield [
+            legal(decode_all(maps, np.array([t.params[n] for n in names]))) for t in trials
+        ]
         for trial, outcomes in zip(trials, results, strict=True):
             known = [each.values for each in study.get_trials(False) if each.values]
             if outcomes is not None:
@@ -65,9 +74,10 @@ def _cma_es(campaign: Campaign, seed: int) -> Player:
     start = np.random.default_rng(seed).uniform(0.3, 0.7, sum(e.count for e in maps.values()))
     settings = {"bounds": [0, 1], "seed": seed + 1, "verbose": -9}
     search = import_extra("cma", "rivals").CMAEvolutionStrategy(start, 0.25, settings)
+    legal = partial(campaign.problem.nearest_legal, tried=[])
     while True:
         population = search.ask()
-        results = yield [decode_all(maps, z) for z in population]
+        results = yield [legal(decode_all(maps, z)) for z in population]
         valid: list[Any] = [
             r if r and r.get(str(campaign.limit), 0) <= 0 else None for r in results
         ]
@@ -75,6 +85,28 @@ def _cma_es(campaign: Campaign, seed: int) -> Player:
         search.tell(
             population, [each["cost"] if each else worst + 1 + abs(worst) for each in valid]
         )
+
+
+def _baybe(campaign: Campaign, seed: int) -> Player:
+    """On one mixture, with the interpreter that BAYBE_PYTHON names. It is told what was run."""
+    problem = campaign.problem
+    config: Any = problem.parameters[0]
+    task = {"seed": seed, "names": config.components, "total": config.total}
+    task |= {"bounds": config.manifold.bounds.T.tolist(), "limits": linear_limits(problem)}
+    task["pool"] = problem.pool and [each[config.name].tolist() for each in problem.pool]
+    script = Path(__file__).with_name("baybe_process.py")
+    command = [os.environ.get("BAYBE_PYTHON", sys.executable), "-P", "-W", "ignore", str(script)]
+    message: Any = task | {"max_nonzero": config.max_nonzero}
+    legal = partial(problem.nearest_legal, tried=[])
+    with subprocess.Popen(
+        command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True
+    ) as baybe:
+        assert baybe.stdin is not None and baybe.stdout is not None
+        while True:
+            print(json.dumps(message), file=baybe.stdin, flush=True)
+            point = legal({config.name: np.array(json.loads(baybe.stdout.readline())).clip(0)})
+            (outcomes,) = yield [point]
+            message = [*point[config.name], outcomes and outcomes["cost"]]
 
 
 def _random(campaign: Campaign, seed: int) -> Player:
@@ -86,5 +118,7 @@ RIVALS = {"optuna": _optuna, "cma_es": _cma_es, "random": _random}
 
 
 def player(campaign: Campaign, name: str, seed: int) -> Player:
-    """One of `RIVALS`, `stock_ax`, or one of our methods."""
+    """One of `RIVALS`, `stock_ax`, `baybe`, or one of our methods."""
+    if name == "baybe":
+        return _baybe(campaign, seed)
     return RIVALS[name](campaign, seed) if name in RIVALS else _through_ax(campaign, name, seed)

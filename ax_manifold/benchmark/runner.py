@@ -17,7 +17,7 @@ from ax.api.client import Client
 from ax.utils.common.logger import set_ax_logger_levels
 from scipy.optimize import minimize
 
-from ax_manifold.benchmark.contenders import Decoder, decode_all, make_client
+from ax_manifold.benchmark.contenders import Decoder, decode_all, make_client, next_trials
 from ax_manifold.benchmark.problems import Problem, make_problem
 from ax_manifold.benchmark.workarounds import workaround
 from ax_manifold.manifolds import Product
@@ -83,7 +83,7 @@ def trials(
     """Yield each trial's true cost above the minimum, and the CPU seconds its suggestion took."""
     while True:
         start = time.process_time()
-        ((index, suggestion),) = client.get_next_trials(max_trials=1).items()
+        ((index, suggestion),) = next_trials(client, problem, 1).items()
         seconds = time.process_time() - start
         cost = float(problem.cost(decode(suggestion)))
         client.complete_trial(index, raw_data={"cost": cost + noise()})
@@ -91,6 +91,13 @@ def trials(
 
 
 def random_points(problem: Problem, count: int, seed: int) -> list[dict[str, Any]]:
+    if problem.pool is not None:
+        return [
+            problem.pool[i] for i in np.random.default_rng(seed).choice(len(problem.pool), count)
+        ]
+    if problem.constraints:
+        x = problem.columns.domain().sample(count, torch.Generator().manual_seed(seed))
+        return [problem.point_at(row) for row in x]
     domain = Product([config.manifold for config in problem.parameters])
     parts = domain.split(domain.sample(count, torch.Generator().manual_seed(seed)))
     pairs = list(zip(problem.parameters, parts, strict=True))

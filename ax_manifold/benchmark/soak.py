@@ -19,12 +19,14 @@ from ax.exceptions.core import DataRequiredError, SearchSpaceExhausted
 
 import ax_manifold as am
 from ax_manifold.benchmark.problems.curved import random_geoopt_config
+from ax_manifold.benchmark.soak_rules import RULES, is_makeable, random_rules
 from ax_manifold.generators.methods import METHODS, Linear, Nested
 from ax_manifold.optim.solvers import SOLVERS
 
 Point = dict[str, Any]
 Check = Callable[[list[Any], Point], None]
 CALLS = {"ask": 5, "tell": 3, "fail": 0.3, "attach": 0.4, "reload": 0.3, "move": 0.1, "best": 0.4}
+CALLS |= {"narrow": 0.2}
 
 
 def _random_config(name: str, rng: np.random.Generator) -> Any:
@@ -90,6 +92,10 @@ class Setup:
                 self.constraints = [rule for rule in rules if rng.random() < 0.3]
             if kind is Nested:
                 self.configs.append(am.SphereParameterConfig("large", 5))
+            if rng.random() < 0.4:
+                configs, rules = random_rules(rng)
+                self.configs += configs
+                self.constraints += [] if issubclass(kind, Linear) else rules
         if rng.random() < 0.3:
             values: Any = [["on", "off"], [1, 2, 3]][rng.integers(2)]
             type_name: Any = type(values[0]).__name__
@@ -100,11 +106,13 @@ class Setup:
         varied = self.method != "random_search" and rng.random() < 0.3
         self.optimizer = str(rng.choice(list(SOLVERS))) if varied else None
 
-    def client(self) -> am.ManifoldClient:
-        client = am.ManifoldClient(random_seed=self.seed)
+    def client(self, method: str | None = None, seed: int | None = None) -> am.ManifoldClient:
+        client = am.ManifoldClient(random_seed=seed or self.seed)
         client.configure_experiment(self.configs, self.constraints)
         client.configure_optimization(self.objective, self.limits)
-        client.configure_generation_strategy(self.method, optimizer=self.optimizer)
+        client.configure_generation_strategy(
+            method or self.method, optimizer=None if method else self.optimizer
+        )
         return client
 
     def present(self, point: Point) -> list[Any]:
@@ -113,12 +121,10 @@ class Setup:
         return [config for config in self.configs if not (absent and config.name == "p0")]
 
     def obeys_rules(self, flat: Point) -> bool:
-        def holds(rule: str) -> bool:
-            if "==" in rule:
-                return abs(flat["box_1"] + flat["box_2"] + flat["box_3"] - 7) < 1e-8
-            return flat["box_0"] + 2 * flat["speed"] <= 1.5 + 1e-8
-
-        return all(map(holds, self.constraints))
+        recipes = [c for c in self.configs if c.name == "mix"]
+        return all(RULES[rule](flat) for rule in self.constraints) and all(
+            is_makeable(c, np.array([flat[name] for name in c.components])) for c in recipes
+        )
 
 
 def _outcome(flat: Point, scale: float, rng: np.random.Generator) -> dict[str, float]:
@@ -173,12 +179,31 @@ class _Episode:
         return flat
 
     def ask(self) -> None:
+        options, luck = dict[str, Any](), self.rng.random()
+        slow = luck < 0.1 and any(config.name == "speed" for config in self.configs)
+        if slow:
+            options["feasible"] = lambda point: point["speed"] < 0.5
+        elif luck > 0.95:
+            other = self.setup.client("random_search", self.setup.seed + len(self.arms) + 1)
+            with suppress(SearchSpaceExhausted):
+                options["candidates"] = list(other.get_next_trials(6).values())
         with suppress(DataRequiredError, SearchSpaceExhausted):  # the design waits, or all is tried
-            for index, point in self.client.get_next_trials(self.rng.choice([1, 1, 1, 3])).items():
+            trials = self.client.get_next_trials(self.rng.choice([1, 1, 1, 3]), **options)
+            pool = [self.client.space.flatten(each) for each in options.get("candidates", ())]
+            for index, point in trials.items():
                 flat = self.valid(point)
                 self.require(flat not in self.arms.values(), "a point was suggested again")
+                self.require(not slow or point["speed"] < 0.5, "a point is not feasible")
+                self.require(not pool or flat in pool, "a point is not in the pool")
                 self.arms[index], self.statuses[index] = flat, "RUNNING"
                 self.counts["suggestions"] += 1
+
+    def narrow(self) -> None:
+        speed = RangeParameterConfig("speed", (0, round(self.rng.uniform(0.6, 1), 2)), "float")
+        self.client.update_parameters([speed])
+        self.setup.configs = [speed if c.name == "speed" else c for c in self.setup.configs]
+        self.configs = copy.deepcopy(self.setup.configs)
+        self.search_space = self.client._experiment.search_space.clone()
 
     def tell(self) -> None:
         index = int(self.rng.choice(self.running))
@@ -193,6 +218,8 @@ class _Episode:
     def attach(self) -> None:
         """An earlier point again, mostly rounded to two decimals."""
         flat = self.arms[self.rng.choice(list(self.arms))]
+        if flat.get("speed", 0) > getattr(self.search_space.parameters.get("speed"), "upper", 0):
+            return  # it has been left outside
         rounded = {k: round(v, 2) if isinstance(v, float) else v for k, v in flat.items()}
         index = self.client.attach_trial(rounded if self.rng.random() < 0.7 else flat)
         arm = self.client._experiment.trials[index].arms[0].parameters
@@ -234,6 +261,7 @@ class _Episode:
             1,
             any_trial,
             any_trial,
+            any(config.name == "speed" for config in self.configs),
         ]
         call = str(self.rng.choice(list(CALLS), p=odds / odds.sum()))
         getattr(self, call)()

@@ -84,7 +84,9 @@ def _frame(config: configs.StiefelParameterConfig | configs.GrassmannParameterCo
 
 @workaround.register
 def _simplex(config: configs.SimplexParameterConfig) -> Workaround:
-    return Workaround(config.size, lambda z: (z + 1e-12) / np.sum(z + 1e-12), sums_to_one=True)
+    return Workaround(
+        config.size, lambda z: config.total * (z + 1e-12) / np.sum(z + 1e-12), sums_to_one=True
+    )
 
 
 @workaround.register

@@ -64,6 +64,10 @@ class ConfiguredClient(Client):
             databases.select_database(self._storage_config)
         return super().db_settings
 
+    def _save_experiment_to_db_if_possible(self, experiment: Experiment) -> bool:
+        with databases.quietly():  # Ax reads back what it has written
+            return super()._save_experiment_to_db_if_possible(experiment)
+
     def _flat(self, parameters: Mapping[str, Any], **options: bool) -> dict[str, Any]:
         return flat_parameters(self.space, self._experiment.search_space, parameters, **options)
 

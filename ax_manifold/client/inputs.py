@@ -254,7 +254,7 @@ def warn_of_broken_rules(
     causes = [f"{c} in trials {listed(indices[r].tolist())}." for c, r in broken.items() if r.any()]
     if causes:
         more = [f"So are {len(causes) - 5} more rules."] * (len(causes) > 5)
-        fate = "These are kept and learned from, but never recommended."
+        fate = "Such out-of-design trials are kept and learned from, but never recommended."
         warnings.warn(" ".join([*causes[:5], *more, fate]), ManifoldWarning, stacklevel=4)
 
 

@@ -95,7 +95,7 @@ class TrialClient(ConfiguredClient):
         if max_trials == 0:
             return {}
         if self._experiment.optimization_config is None:
-            return super().get_next_trials(max_trials)  # which says what is missing
+            super().get_next_trials(max_trials)  # which says what is missing
         strategy = self._generation_strategy_or_choose()
         # This leaves a finished design, whose budget Ax would apply to the batch.
         limit, _ = strategy.current_generator_run_limit()

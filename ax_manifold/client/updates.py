@@ -54,7 +54,7 @@ def updated(
 
 
 def _named_as_before(space: ManifoldSpace, config: Any) -> Any:
-    before = space.arrays.get(config.name)
+    before: Any = space.arrays.get(config.name)
     if before is None or type(config) is not type(before) or config.component_names is not None:
         return config
     fits = before.manifold.width == config.manifold.width
@@ -95,7 +95,7 @@ def _with_tried_values(
 ) -> ChoiceParameterConfig:
     """A model can only read a value that the choice lists, so those withdrawn stay listed."""
     before: Parameter = experiment.search_space[config.name]
-    dependents = before.dependents if before.is_hierarchical else None
+    dependents: Any = before.dependents if before.is_hierarchical else None
     if config.dependent_parameters:
         given = {
             v: [c for n in names for c in space._columns(n)]

@@ -23,7 +23,7 @@ from scipy.special import expit, logit
 from torch import Tensor
 
 from ax_manifold.errors import ManifoldInputError, listed
-from ax_manifold.generators.constraints import bind, in_conflict, read_rules, text_of
+from ax_manifold.generators.constraints import bind, check_rules, in_conflict, read_rules, rule_of
 from ax_manifold.generators.layout import Layout
 from ax_manifold.manifolds import Box, Product
 from ax_manifold.manifolds.branched import Branch, Branched
@@ -126,9 +126,8 @@ class Columns:
             i for i, p in enumerate(self.parameters) if not getattr(p, "is_ordered", True)
         ]
         held = search_space.parameter_constraints
-        self.rules = read_rules(
-            space, search_space, [*map(text_of, held), *space.parameter_constraints]
-        )
+        check_rules(space, search_space, linear := [rule_of(each) for each in held])
+        self.rules = linear + read_rules(space, search_space, space.parameter_constraints)
         on_manifolds = space.owners_of(name for each in held for name in each.constraint_dict)
         plain = not space.parameter_constraints and space.manifolds.keys().isdisjoint(on_manifolds)
         offered = {

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 from ax.core import ParameterConstraint, SearchSpace
 from ax.core.parameter import DerivedParameter, FixedParameter
 
 from ax_manifold.errors import refusing
+from ax_manifold.generators import internals
 from ax_manifold.manifolds import Product
 from ax_manifold.manifolds.constrained import Constrained
 from ax_manifold.manifolds.rules import Rule, Rules, Source
@@ -17,27 +19,35 @@ from ax_manifold.parameters.hierarchy import conditions_of
 from ax_manifold.parameters.space import ManifoldSpace
 
 
-def text_of(constraint: ParameterConstraint) -> str:
-    """One of Ax's constraints as a user might have written it."""
-    terms = (f"{w!r} * " * (w != 1) + n for n, w in constraint.constraint_dict.items())
-    relation = "==" if constraint.is_equality else "<="
-    return f"{' + '.join(terms)} {relation} {float(constraint.bound) + 0.0!r}"
+def rule_of(constraint: ParameterConstraint) -> Rule:
+    """One of Ax's linear constraints."""
+    weights, relation = constraint.constraint_dict, "==" if constraint.is_equality else "<="
+    terms = " + ".join(f"{float(weight)!r} * {name}" for name, weight in weights.items())
+    (rule,) = read_constraint(f"{terms} {relation} {float(constraint.bound)!r}", weights)
+    return replace(rule, text=internals.text_of(constraint))
 
 
 def read_rules(space: ManifoldSpace, search_space: SearchSpace, texts: Sequence[str]) -> list[Rule]:
     """The rules that some constraints state, or an error that names the first bad one."""
-    rules, conditions = [], conditions_of(search_space)
+    rules = []
     names = [*search_space.parameters, *space.arrays.keys() - search_space.parameters.keys()]
     for text in texts:
         with refusing(f"Constraint {text!r:.200}"):
-            rules += (own := read_constraint(text, names))
-            for name in (name for rule in own for name in rule.names):
+            rules += read_constraint(text, names)
+    check_rules(space, search_space, rules)
+    return rules
+
+
+def check_rules(space: ManifoldSpace, search_space: SearchSpace, rules: Sequence[Rule]) -> None:
+    conditions = conditions_of(search_space)
+    for rule in rules:
+        with refusing(f"Constraint {rule.text!r:.200}"):
+            for name in rule.names:
                 _check_name(space, search_space.parameters.get(name), name)
                 if conditions.get(name):
                     raise ValueError(
                         f"it involves {name!r}, which some trials lack. Narrow its bounds instead"
                     )
-    return rules
 
 
 def _check_name(space: ManifoldSpace, parameter: Any, name: str) -> None:

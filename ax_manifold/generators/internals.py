@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from ax.adapter.base import Adapter
-from ax.core import Arm, Data, Experiment, GeneratorRun, OptimizationConfig
+from ax.core import Arm, Data, Experiment, GeneratorRun, OptimizationConfig, ParameterConstraint
 from ax.core.base_trial import BaseTrial
 from ax.core.data import DataRow
 from ax.generation_strategy.generation_strategy import GenerationStrategy
@@ -60,6 +60,10 @@ def generator_key(run: GeneratorRun) -> str | None:
 def parsed(goal: Any) -> Any:
     """What SymPy made of an objective or a constraint. It alone shows an objective's sums."""
     return goal._parsed
+
+
+def text_of(constraint: ParameterConstraint) -> str:
+    return constraint._constraint_str
 
 
 def replace_config(experiment: Experiment, config: OptimizationConfig) -> None:

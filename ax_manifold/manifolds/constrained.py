@@ -107,7 +107,7 @@ class Constrained(Product):
             excess = self.rules.excess(points, with_slopes=True)
             if len(rows := np.flatnonzero(~self.rules.met(excess).all(-1))[:most]) == 0:
                 break
-            block, slopes = np.ix_(rows, columns), excess.slopes[rows][..., columns]
+            block, slopes = (rows[:, None], columns), excess.slopes[rows][..., columns]
             points[block] = recipe.repaired(
                 points[block], excess.values[rows], slopes, self.rules.equal
             )

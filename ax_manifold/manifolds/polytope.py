@@ -49,7 +49,7 @@ def project_onto_polytope(
     """
     low, high = (torch.as_tensor(each, dtype=x.dtype) for each in (low, high))
     parts = (each.detach().cpu().numpy() for each in (x, low, high, *constraints))
-    nearest, multipliers, _ = nearest_in_polytope(*parts, 1e-14 * (10 + x.shape[-1] ** 0.5), 100)  # type: ignore[call-arg]
+    nearest, multipliers, _ = nearest_in_polytope(*parts, 1e-14 * (10 + x.shape[-1] ** 0.5), 100)  # type: ignore[call-arg, arg-type]
     return torch.from_numpy(nearest).to(x), torch.from_numpy(multipliers).to(x)
 
 

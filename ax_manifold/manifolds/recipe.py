@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ax_manifold.manifolds.base import TOLERANCE
-from ax_manifold.manifolds.linalg import as_double, normal, uniform
+from ax_manifold.manifolds.linalg import TINY, as_double, normal, uniform
 from ax_manifold.manifolds.program import MixedProgram
 from ax_manifold.manifolds.simplex import Simplex
 
@@ -102,7 +102,7 @@ class Recipe(Simplex):
         valid &= np.abs(rows.sum(-1) - self.total) <= 1e-13 * self.total
         if not valid.all():
             rows[~valid] = self._filled(rows[~valid], self._ingredients(rows[~valid]))
-        rows[rows <= 1e-13 * self.total] = 0.0
+        rows = np.where(rows > 1e-13 * self.total, rows.clip(self.least, self.most), 0.0)
         rows = self._rounded(rows) if self.step_size else rows
         return torch.from_numpy(rows).to(x).view(x.shape)
 
@@ -176,13 +176,18 @@ class Recipe(Simplex):
         return None if self.sparse else self.snap(super().center())
 
     def _draw(self, weights: Tensor, counts: Tensor, generator: torch.Generator) -> Array:
-        """Unbounded recipes of `n x 1` random ingredients, in the proportions of `n x width`."""
+        """Recipes of `n x 1` random ingredients, in the proportions of `n x width` if they fit."""
         keys = uniform(*weights.shape, generator=generator).numpy() + self.required - ~self.usable
         kept = (-keys).argsort(-1).argsort(-1) < counts.numpy().clip(self.required.sum())
         floor = self.least * kept
         rest = (self.total - floor.sum(-1, keepdims=True)).clip(0)
         shares = weights.cpu().numpy() * kept
-        return floor + rest * shares / shares.sum(-1, keepdims=True)
+        x = floor + rest * shares / shares.sum(-1, keepdims=True)
+        # Clipping would put an additive at its limit in nearly every recipe.
+        over, within = x > self.most, floor + (self.most - floor) * np.exp(-weights.cpu().numpy())
+        room = (self.most - x) * (kept & ~over)
+        spare = ((x - within) * over).sum(-1, keepdims=True) / (room.sum(-1, keepdims=True) + TINY)
+        return np.where(over, within, x + room * spare.clip(max=1))
 
     @cached_property
     def _room(self) -> int:
@@ -203,11 +208,6 @@ class Recipe(Simplex):
         roomy = math.ceil(self.total / max(2 * self.least[self.usable].mean(), 1e-9 * self.total))
         counts = torch.full((len(unit), 1), min(self._room, max(roomy, 2)))
         x = self._draw(-unit.clamp(1e-12, 1 - 1e-12).log(), counts, generator)
-        for _ in range(20):
-            if not (outside := (x > self.most).any(-1)).any():
-                break
-            weights = -uniform(len(x), self.width, generator=generator).clamp_min(1e-12).log()
-            x[outside] = self._draw(weights, counts, generator)[outside]
         return self.snap(torch.from_numpy(x).to(unit))
 
     def perturb(self, x: Tensor, radius: Tensor, generator: torch.Generator) -> Tensor:

@@ -158,7 +158,7 @@ class Rules:
             for row, name in zip(matrix, rule.names, strict=True):
                 row[list(sources[name].weights)] = list(sources[name].weights.values())
         reads = np.array([matrix.any(0) for matrix in self._maps]).reshape(-1, width)
-        self.involved = reads.any(0)
+        self.involved: Any = reads.any(0)
         self.linear = ~(reads & self._logarithms).any(1) & np.array(
             [rule.is_linear for rule in rules], dtype=bool
         )

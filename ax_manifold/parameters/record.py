@@ -23,9 +23,9 @@ def to_record(space: ManifoldSpace) -> dict[str, Any]:
     return json.loads(json.dumps({"version": FORMAT_VERSION, "parameters": entries, **rules}))
 
 
-def _config(entry: Mapping[str, Any]) -> Any:
+def _config(entry: Mapping[str, Any], version: int) -> Any:
     fields = {key: value for key, value in entry.items() if key != "kind"}
-    if entry["kind"] == "simplex" and fields.get("bounds") is not None and "total" not in fields:
+    if version == 1 and entry["kind"] == "simplex" and fields.get("bounds") is not None:
         # Format 1 may hold bounds that no weight can reach, and that were never in force.
         stored = np.array(fields["bounds"], dtype=float)
         fields["bounds"] = stored.clip(0, 1)
@@ -38,7 +38,7 @@ def _config(entry: Mapping[str, Any]) -> Any:
 
 def from_record(record: Any) -> ManifoldSpace:
     """The inverse of `to_record`."""
-    version = record.get("version") if isinstance(record, Mapping) else None
+    version: Any = record.get("version") if isinstance(record, Mapping) else None
     if isinstance(version, int) and version > FORMAT_VERSION:
         raise ManifoldInputError(
             f"The experiment was stored in format version {version}, and this ax_manifold reads up "
@@ -48,7 +48,7 @@ def from_record(record: Any) -> ManifoldSpace:
         # Later formats only add fields, whose defaults mean what the earlier ones did.
         if version not in range(1, FORMAT_VERSION + 1):
             raise ValueError(f"its format version is {version!r}")
-        configs = [_config(entry) for entry in record["parameters"]]
+        configs = [_config(entry, version) for entry in record["parameters"]]
         space = ManifoldSpace(configs, parameter_constraints=record.get("constraints", ()))
         space.offered = {name: list(each) for name, each in dict(record.get("offered", {})).items()}
         return space

@@ -75,8 +75,15 @@ def check_new_name(name: str | None, db_settings: Any) -> None:
 
 @contextmanager
 def loading() -> Iterator[None]:
-    """Check what Ax reads from a database, and hold back its warnings about its own tables."""
-    with checking_rows(), warnings.catch_warnings():
+    """Check what Ax reads from a database."""
+    with checking_rows(), quietly():
+        yield
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """Hold back Ax's warnings about its own tables."""
+    with warnings.catch_warnings():
         # One of Ax's column types lacks a flag that only SQLAlchemy's query cache reads.
         warnings.filterwarnings("ignore", r"TypeDecorator JSONEncoded\w*\(\) will not produce")
         warnings.filterwarnings("ignore", "`sort_values` is not specified")  # nor stored

@@ -190,7 +190,7 @@ def test_a_discrete_space_is_exhausted_without_repeats():
 @pytest.mark.parametrize(
     ("constraint", "cause"),
     [
-        ("u_0 + speed <= 1", "'u'.*cannot be honoured"),
+        ("u_0 + speed >= 3.5", "empty.*'u'"),
         ("u <= 1", "array 'u'"),
         ("speed + count <= 1", "empty"),
     ],

@@ -47,8 +47,8 @@ def test_rounded_shares_meet_an_equality_and_wrong_ones_do_not():
     assert list(stored(client, dict.fromkeys("abc", 33.33)).values()) == pytest.approx(
         [100 / 3] * 3
     )
-    with pytest.raises(am.ManifoldInputError, match="more than rounding"):
-        client.attach_trial(dict.fromkeys("abc", 33.3))
+    with pytest.warns(am.ManifoldWarning, match="is broken"):
+        assert stored(client, dict.fromkeys("abc", 33.3))["a"] == 33.3
 
 
 def test_a_rounded_recipe_stays_in_its_domain_and_can_be_best():

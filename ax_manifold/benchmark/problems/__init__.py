@@ -8,7 +8,15 @@ from functools import partial
 import numpy as np
 from botorch.test_functions import Branin, Hartmann, HolderTable, Levy
 
-from ax_manifold.benchmark.problems import boxes, curved, panda, rugged, symmetric, synthetic
+from ax_manifold.benchmark.problems import (
+    boxes,
+    curved,
+    formulations,
+    panda,
+    rugged,
+    symmetric,
+    synthetic,
+)
 from ax_manifold.benchmark.problems.base import (
     Problem,
     ackley,
@@ -50,6 +58,11 @@ SUITES: dict[str, dict[str, Callable[[np.random.Generator], Problem]]] = {
         "doubly_stochastic": curved.doubly_stochastic,
     },
     "rugged": {"chain_5": rugged.chain_energy, "docking": rugged.docking},
+    "formulations": {
+        "three_of_thirty": formulations.three_of_thirty,
+        "mortar": formulations.mortar,
+        "stock_room": formulations.stock_room,
+    },
     "nested": {
         "rosenbrock_s50": partial(on_sphere, rosenbrock, 6, 51, 150),
         "ackley_s50": partial(on_sphere, ackley, 6, 51, 150),

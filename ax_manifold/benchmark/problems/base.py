@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,8 @@ from botorch.test_functions import Ackley, Rosenbrock, StyblinskiTang
 from botorch.test_functions.synthetic import SyntheticTestFunction
 from scipy.stats import ortho_group
 
+from ax_manifold import ManifoldClient
+from ax_manifold.generators.columns import Columns
 from ax_manifold.parameters import ManifoldParameterConfig
 
 ArrayFunction = Callable[[np.ndarray], float]
@@ -37,6 +40,36 @@ class Problem:
     _: KW_ONLY
     constraints: Sequence[str] = ()
     pool: Sequence[dict[str, Any]] | None = None
+
+    @cached_property
+    def columns(self) -> Columns:
+        client = ManifoldClient()
+        client.configure_experiment(self.parameters, self.constraints)
+        return Columns(client.space, client._experiment.search_space)
+
+    def point_at(self, x: torch.Tensor) -> dict[str, Any]:
+        return self.columns.space.unflatten(self.columns.decode(x.tolist()))
+
+    def nearest_legal(self, point: dict[str, Any], tried: list[int]) -> dict[str, Any]:
+        """What a careful user runs in place of a suggestion that knows only some of the rules.
+
+        `tried` holds the positions of the pool's members that are used up, and grows by one.
+        """
+        if self.pool is None and not self.constraints and not self.columns.layout.manifold.discrete:
+            return point
+        x = np.concatenate([np.ravel(point[config.name]) for config in self.parameters])
+        if self.pool is not None:
+            members = np.array([np.concatenate([*map(np.ravel, p.values())]) for p in self.pool])
+            gaps = np.linalg.norm(members - x, axis=1)
+            gaps[tried] = np.inf
+            tried.append(int(gaps.argmin()))
+            return self.pool[tried[-1]]
+        domain = self.columns.domain()
+        near = domain.snap(domain.confine(domain.projx(torch.from_numpy(x)[None])))
+        if not domain.contains(near):
+            legal = domain.sample(500, torch.Generator().manual_seed(0))
+            near = legal[(legal - near).norm(dim=-1).argmin(), None]
+        return self.point_at(near[0])
 
 
 def random_frame(rng: np.random.Generator, size: int, rank: int) -> np.ndarray:
