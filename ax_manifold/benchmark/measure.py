@@ -3,13 +3,11 @@
 from __future__ import annotations
 
 import argparse
-import resource
-import sys
 import tempfile
 import time
 from collections import Counter
 from collections.abc import Callable, Sequence
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from itertools import islice
 from multiprocessing import get_context
@@ -25,30 +23,19 @@ from scipy.optimize import minimize
 from scipy.spatial.transform import Rotation as SciPyRotation
 
 from ax_manifold import ManifoldClient, embeddings, kernels, manifolds
+from ax_manifold.benchmark import scale
 from ax_manifold.benchmark.contenders import STOCK, make_client
 from ax_manifold.benchmark.problems import Problem, boxes, make_problem
 from ax_manifold.benchmark.report import markdown
 from ax_manifold.benchmark.runner import quiet_and_single_threaded, random_points, trials
+from ax_manifold.benchmark.scale import Table, cpu_seconds, peak_megabytes
 from ax_manifold.benchmark.soak import episode
 from ax_manifold.errors import import_extra
 from ax_manifold.manifolds.linalg import uniform
 from ax_manifold.models import fit_manifold_gp
 from ax_manifold.optim import optimize_acqf_manifold
 
-Table = list[list[Any]]
 EMBEDDINGS = ["rembo", "hesbo", "alebo", "cep_rembo", "cep_hesbo"]
-
-
-def _seconds(function: Callable[[], object], repeats: int = 1) -> float:
-    start = time.process_time()
-    for _ in range(repeats):
-        function()
-    return (time.process_time() - start) / repeats
-
-
-def _peak_megabytes() -> int:
-    unit = 2**20 if sys.platform == "darwin" else 2**10
-    return round(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / unit)
 
 
 def _branin(size: int) -> Problem:
@@ -123,23 +110,6 @@ def embeddings_beside_stock() -> Table:
     return _beside_stock(_branin(1000), [*EMBEDDINGS, "auto"], 30, 2)
 
 
-def _growth_case(size: int, count: int) -> list[object]:
-    quiet_and_single_threaded()
-    problem = _branin(size)
-    client, decode = _with_history(problem, "auto", count)
-    first, *later = (took for _, took in islice(trials(client, decode, problem), 3))
-    return [size, count, f"{first:.1f}", f"{np.mean(later):.2f}", _peak_megabytes()]
-
-
-def growth() -> Table:
-    """`auto` after random trials, each case in a process of its own."""
-    rows: Table = [["parameters", "trials", "first suggestion (s)", "later ones (s)", "peak (MB)"]]
-    for case in [(100, 100), (1000, 100), (100, 1000), (1000, 1000)]:
-        with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-            rows.append(pool.submit(_growth_case, *case).result())
-    return rows
-
-
 def _huge_case(build: Any, size: int) -> list[object]:
     quiet_and_single_threaded()
     generator, box = torch.Generator().manual_seed(0), manifolds.Box([(-1, 1)] * size)
@@ -154,7 +124,7 @@ def _huge_case(build: Any, size: int) -> list[object]:
             function, box, generator=generator, embedding=embedding, X_observed=x
         )
 
-    return [f"`{build.__name__}`", size, f"{_seconds(suggest):.1f}", _peak_megabytes()]
+    return [f"`{build.__name__}`", size, f"{cpu_seconds(suggest):.1f}", peak_megabytes()]
 
 
 def huge_boxes() -> Table:
@@ -183,7 +153,7 @@ def gamma() -> Table:
         constraints=equations,
         tol=1e-10,
     )
-    theirs, ours = time.process_time() - start, _seconds(lambda: zonotope.gamma(y), 50)
+    theirs, ours = time.process_time() - start, cpu_seconds(lambda: zonotope.gamma(y), 50)
     error = np.abs(general.x - zonotope.gamma(y)[0].numpy()).max()
     return [
         ["ours (ms)", "SLSQP (ms)", "largest difference"],
@@ -223,7 +193,7 @@ def gram_matrices() -> Table:
             partial(with_gradient, ours.forward, x),
             partial(with_gradient, partial(other.K, settings), theirs),
         )
-        a, b = ([_seconds(call), _seconds(call, 2)][1] for call in calls)
+        a, b = ([cpu_seconds(call), cpu_seconds(call, 2)][1] for call in calls)
         rows.append(
             [
                 repr(manifold).removesuffix(" manifold"),
@@ -233,24 +203,6 @@ def gram_matrices() -> Table:
             ]
         )
     return rows
-
-
-def workers() -> Table:
-    """Eight workers and 64 trials that sleep for 10 s."""
-    problem = make_problem("product_7", 0)
-    client = ManifoldClient(random_seed=0)
-    client.configure_experiment(problem.parameters)
-    client.configure_optimization("-cost")
-
-    def slow(parameters: dict[str, Any]) -> float:
-        time.sleep(10)
-        return problem.cost(parameters)
-
-    start = time.perf_counter()
-    with ThreadPoolExecutor(8) as pool:
-        client.optimize(slow, 64, 8, pool)
-    took = time.perf_counter() - start
-    return [["seconds", "workers busy"], [round(took), f"{64 * 10 / 8 / took:.0%}"]]
 
 
 def snapshot() -> Table:
@@ -295,11 +247,15 @@ MEASUREMENTS: dict[str, Callable[[], Table]] = {
     **{
         each.__name__: each
         for each in (
-            growth,
+            scale.pace,
+            scale.rules,
+            scale.growth,
+            scale.importing,
+            scale.long_run,
             huge_boxes,
             gamma,
             gram_matrices,
-            workers,
+            scale.workers,
             snapshot,
             soak,
         )

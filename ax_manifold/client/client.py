@@ -14,6 +14,7 @@ from ax.exceptions.core import DataRequiredError, UnsupportedError
 
 from ax_manifold.analysis.overview import default_cards
 from ax_manifold.client.loop import Loop, TrialFunction
+from ax_manifold.client.progress import shown_if_slow
 from ax_manifold.client.trials import TrialClient
 from ax_manifold.errors import ManifoldWarning, listed, refusing
 from ax_manifold.generators import internals
@@ -86,7 +87,8 @@ class ManifoldClient(TrialClient):
         if self._experiment.data.empty:
             return False
         try:
-            internals.refit(strategy, self._experiment)
+            with shown_if_slow("Fitting"):
+                internals.refit(strategy, self._experiment)
         except DataRequiredError:
             return False
         return strategy.adapter is not None and strategy.adapter.can_predict

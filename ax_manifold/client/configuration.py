@@ -22,6 +22,7 @@ from ax_manifold.client.inputs import (
     flat_parameters,
     with_constraints,
 )
+from ax_manifold.client.progress import shown_if_slow
 from ax_manifold.client.updates import updated
 from ax_manifold.errors import ManifoldInputError, ManifoldWarning, refusing
 from ax_manifold.generators import internals
@@ -43,7 +44,7 @@ from ax_manifold.generators.support import check_search_space
 from ax_manifold.parameters import ManifoldParameterConfig
 from ax_manifold.parameters.record import to_record
 from ax_manifold.parameters.space import AxConfig, ManifoldSpace
-from ax_manifold.storage import databases, migrations, snapshots
+from ax_manifold.storage import databases, migrations, results, snapshots
 from ax_manifold.storage import outcomes as small
 
 
@@ -219,10 +220,10 @@ class ConfiguredClient(Client):
         self, filepath: str | os.PathLike[str] = "ax_client_snapshot.json"
     ) -> None:
         """As in Ax, but atomically: a kill or an error leaves the earlier snapshot whole."""
-        snapshot = self._to_json_snapshot()
-        if snapshot["generation_strategy"] is not None:
-            snapshot["generation_strategy"]["experiment"] = None  # a second copy, never read
-        snapshots.write_atomically(filepath, json.dumps(snapshot, separators=(",", ":")))
+        with shown_if_slow("Saving"):
+            snapshot = internals.without_results(self)._to_json_snapshot()
+            snapshot["experiment"]["data_by_trial"] = results.by_trial(self._experiment.data)
+            snapshots.write_atomically(filepath, json.dumps(snapshot, separators=(",", ":")))
 
     @classmethod
     def load_from_json_file(
@@ -230,7 +231,7 @@ class ConfiguredClient(Client):
         filepath: str | os.PathLike[str] = "ax_client_snapshot.json",
         storage_config: StorageConfig | None = None,
     ) -> Self:
-        with snapshots.reporting_damage(filepath):
+        with snapshots.reporting_damage(filepath), shown_if_slow("Loading"):
             return cls._from_json_snapshot(snapshots.read_snapshot(filepath), storage_config)
 
     @classmethod
@@ -238,5 +239,5 @@ class ConfiguredClient(Client):
         cls, experiment_name: str, storage_config: StorageConfig | None = None
     ) -> Self:
         config = databases.prepare_database(storage_config or StorageConfig())
-        with databases.loading():
+        with databases.loading(), shown_if_slow("Loading"):
             return super().load_from_database(experiment_name, config)

@@ -9,6 +9,7 @@ import logging
 import math
 import os
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import nullcontext
 from numbers import Real
 from typing import Any
 
@@ -24,7 +25,7 @@ from ax.utils.common.random import with_rng_seed
 from ax_manifold.client.configuration import ConfiguredClient
 from ax_manifold.client.files import read_file
 from ax_manifold.client.inputs import check_metric_names, check_outcomes, warn_of_broken_rules
-from ax_manifold.client.progress import counted
+from ax_manifold.client.progress import counted, shown_if_slow
 from ax_manifold.client.sheets import Row, read_frame
 from ax_manifold.errors import ManifoldInputError, refusing
 from ax_manifold.generators import internals
@@ -115,10 +116,15 @@ class TrialClient(ConfiguredClient):
     ) -> list[GeneratorRun]:
         runs: list[GeneratorRun] = []
         features = ObservationFeatures(fixed) if fixed else None
+        # Only a first run may draw a seed, and later ones read it from there.
+        seeding: Any = (
+            nullcontext() if strategy.last_generator_run else with_rng_seed(self._random_seed)
+        )
         try:
-            with asking(ask), with_rng_seed(self._random_seed):
-                for _ in counted(range(count), "Suggestions"):
+            with asking(ask), seeding, shown_if_slow("Suggesting", count) as done:
+                for _ in range(count):
                     runs.append(internals.next_run(strategy, self._experiment, features, not runs))
+                    done[0] += 1
         except SearchSpaceExhausted as error:
             if not runs:
                 raise _explained(error, ask) from None

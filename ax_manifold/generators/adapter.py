@@ -42,8 +42,10 @@ from ax_manifold.generators.outcomes import StandardizeOutcomes
 from ax_manifold.generators.reading import recorded_space
 from ax_manifold.generators.recommendation import Estimates, in_domain, recommendable
 from ax_manifold.generators.support import check_supported
+from ax_manifold.models.threads import one_thread
 from ax_manifold.parameters import checks
 from ax_manifold.parameters.space import ManifoldSpace
+from ax_manifold.policy import subset
 from ax_manifold.policy.proposal import Request
 
 NO_MANIFOLDS = ManifoldSpace([])
@@ -311,6 +313,7 @@ class ManifoldAdapter(_Direct, TorchAdapter):
             raise DataRequiredError(f"Metrics {sorted(missing)} have no result yet.")
         return read_goals(config, self.history.metrics, self.history.baseline)
 
+    @one_thread()
     def _fit(self, search_space: SearchSpace, experiment_data: Any, **kwargs: Any) -> None:
         history, needed = self.history, needed_metrics(self._optimization_config)
         if not history.metrics or not needed <= set(history.metrics):
@@ -325,7 +328,10 @@ class ManifoldAdapter(_Direct, TorchAdapter):
         means, sems = history.means[:, self._modelled], history.sems[:, self._modelled]
         self._scaling = StandardizeOutcomes(self.outcomes, means, sems, self._narrowed(goals))
         self.transforms = {"StandardizeOutcomes": self._scaling}
-        self.generator.fit(self._datasets(history.readable), self.columns, self._scaled(goals))
+        counts = (~np.isnan(means)).sum(0).tolist()
+        self.generator.fit(
+            self._datasets(history.readable), self.columns, self._scaled(goals), counts
+        )
 
     @property
     def lead(self) -> int:
@@ -343,11 +349,23 @@ class ManifoldAdapter(_Direct, TorchAdapter):
         """The goals as the generator's models see them."""
         return self._narrowed(goals).standardized(self._scaling.center, self._scaling.scale)
 
+    def _at_most_a_subset(self, rows: np.ndarray) -> np.ndarray:
+        if rows.sum() <= subset.MOST_RESULTS:
+            return rows
+        goals, x = self._scaled(self.goals()), self.history.x[rows]
+        order = subset.ranking(self._scaling.means[rows], goals)
+        domain = self.columns.domain()
+        outside = ~(domain.contains(x) & domain.is_snapped(x)).numpy()
+        order = order[np.argsort(outside[order], kind="stable")]
+        kept = rows.copy()
+        kept[rows] = subset.shown(self.columns.layout.manifold, x, order, len(goals.weights) ** 4)
+        return kept
+
     def _datasets(self, chosen: np.ndarray) -> list[SupervisedDataset]:
         datasets, names = [], self.columns.digest().feature_names
         for position, column in enumerate(self._modelled):
             y, sems = self._scaling.means[:, position], self._scaling.sems[:, position]
-            rows = chosen & ~np.isnan(y)
+            rows = self._at_most_a_subset(chosen & ~np.isnan(y))
             y, variances = (torch.from_numpy(v[rows, None]).to(self.device) for v in (y, sems**2))
             datasets.append(
                 SupervisedDataset(

@@ -35,6 +35,7 @@ from ax_manifold.models.forms import Probe, as_array
 from ax_manifold.models.gp import ManifoldGP
 from ax_manifold.models.likelihood import MarginalLikelihood, Observations
 from ax_manifold.models.success import SuccessModel
+from ax_manifold.models.threads import one_thread
 from ax_manifold.optim.multistart import Effort
 from ax_manifold.optim.suggest import (
     DomainExhausted,
@@ -92,23 +93,32 @@ class ManifoldGenerator(Sequenced, BoTorchGenerator):
         return {STATE: super()._get_state()[STATE] | {"memory": memory}}
 
     def fit(  # type: ignore[override]
-        self, datasets: Sequence[SupervisedDataset], columns: Columns, goals: Goals | None
+        self,
+        datasets: Sequence[SupervisedDataset],
+        columns: Columns,
+        goals: Goals | None,
+        counts: Sequence[int] = (),
     ) -> None:
-        """Fit each outcome. One of which more, or less, is always better may be warped."""
+        """Fit each outcome. One of which more, or less, is always better may be warped.
+
+        `counts` holds the number of all results of each, of which its dataset may be a part.
+        """
         self.method, self.fits, self._surrogate = self._method(columns.layout), {}, None
         self.datasets, self._digest = datasets, columns.digest()
         if goals is None:
             return
         directions = goals.directions() * isinstance(self.acquisition, str)
         try:
-            for dataset, goal in zip(datasets, directions.tolist(), strict=True):
+            for dataset, goal, count in zip(datasets, directions.tolist(), counts, strict=True):
                 (outcome,) = dataset.outcome_names
                 data = observations(dataset.X, dataset.Y, dataset.Yvar, goal)
                 data = data._replace(goal=0) if replicates_disagree(data) else data
                 # Always from the stored state, so that a fit for `predict` changes no suggestion.
                 memory = self._state.get("memory", {}).get(outcome, {})
                 assert dataset.group_indices is not None
-                self.fits[outcome] = self.method.fit(data, dataset.group_indices.tolist(), memory)
+                self.fits[outcome] = self.method.fit(
+                    data, dataset.group_indices.tolist(), memory, count
+                )
                 self.fits[outcome].belief()
         except NUMERICAL_FAILURES as error:
             self.fits = {}
@@ -138,6 +148,7 @@ class ManifoldGenerator(Sequenced, BoTorchGenerator):
     def gen(self, *arguments: Any, **options: Any) -> Any:
         raise NotImplementedError("Ax's search would leave the manifolds. Call the adapter's gen.")
 
+    @one_thread()
     def suggest(self, n: int, request: Request, goals: Goals) -> tuple[Tensor, dict[str, Any]]:
         """`n x width` points, and their acquisition values as the metadata of a run."""
         if len(goals.weights) > 1:
@@ -258,6 +269,7 @@ class ManifoldGenerator(Sequenced, BoTorchGenerator):
         raise NotImplementedError("The components of a manifold have no importance of their own.")
 
 
+@one_thread()
 def _predictions(beliefs: Sequence[Belief], x: Tensor, with_noise: bool) -> tuple[Tensor, Tensor]:
     """`n x outcomes` means and `n x outcomes x outcomes` covariances."""
     means, variances = np.stack([belief.predict(x, with_noise) for belief in beliefs], -1)

@@ -69,7 +69,7 @@ class History:
         self.keys, self.statuses, arms = list[Key](), list[TrialStatus](), list[Arm]()
         for index, trial in sorted(experiment.trials.items()):
             if isinstance(trial, Trial):
-                own: Any = [(trial.arm, trial.status)] if trial.arm else []
+                own: Any = [(arm, trial.status)] if (arm := internals.arm_of(trial)) else []
             else:
                 dropped = dict.fromkeys(
                     (a.name for a in trial.abandoned_arms), TrialStatus.ABANDONED

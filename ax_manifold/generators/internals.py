@@ -5,11 +5,20 @@ Our subclasses of Ax's client, adapters, generator and goals also use the member
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Sequence
 from typing import Any
 
 from ax.adapter.base import Adapter
-from ax.core import Arm, Data, Experiment, GeneratorRun, OptimizationConfig, ParameterConstraint
+from ax.core import (
+    Arm,
+    Data,
+    Experiment,
+    GeneratorRun,
+    OptimizationConfig,
+    ParameterConstraint,
+    Trial,
+)
 from ax.core.base_trial import BaseTrial
 from ax.core.data import DataRow
 from ax.generation_strategy.generation_strategy import GenerationStrategy
@@ -35,6 +44,23 @@ def space_of(experiment: Experiment) -> ManifoldSpace | None:
 def values_of(arm: Arm) -> dict[str, Any]:
     """An arm's parameters, to read, without the copy that `Arm.parameters` makes."""
     return arm._parameters
+
+
+def arm_of(trial: Trial) -> Arm | None:
+    """`trial.arm`, at a tenth of the cost."""
+    run = trial._generator_run
+    return run and next((entry.arm for entry in run._arm_weight_table.values()), None)  # type: ignore[return-value]
+
+
+def without_results(client: Any) -> Any:
+    """A shallow copy to encode, with no data, nor the second experiment that no loader reads."""
+    twin = copy.copy(client)
+    twin._maybe_experiment = copy.copy(client._experiment)
+    twin._maybe_experiment.data = Data()
+    if client._maybe_generation_strategy is not None:
+        twin._maybe_generation_strategy = copy.copy(client._maybe_generation_strategy)
+        twin._maybe_generation_strategy._experiment = None
+    return twin
 
 
 def rows_of(data: Data) -> list[DataRow]:

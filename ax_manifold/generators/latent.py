@@ -46,15 +46,15 @@ def latent_space(adapter: Adapter | None, metric: str | None = None) -> LatentSp
             "There is no latent space. It needs method 'hd_gabo', 'rembo', 'hesbo' or 'alebo', and "
             "a finished initial design."
         )
-    position = adapter.outcomes.index(metric)
-    dataset, inner = adapter.generator.datasets[position], embedding.inner
-    x = embedding.domain.split(dataset.X)[embedding.index]
+    history, inner = adapter.history, embedding.inner
+    rows = np.flatnonzero(~np.isnan(history.means[:, history.metrics.index(metric)]))
+    x = embedding.domain.split(history.x[rows].to(adapter.device))[embedding.index]
     if isinstance(inner, NestedEmbedding):
         projection, points = inner.frame, inner.latent.unpack(inner.project(x))
     else:
         assert isinstance(inner, LinearEmbedding)
         projection, points = inner.matrix.mT, embedding.in_inner_units(inner.latent_coordinates, x)
-    trials = [adapter.history.keys[row][0] for row in dataset.group_indices.tolist()]
+    trials = [history.keys[row][0] for row in rows]
     return LatentSpace(
         [adapter.parameters[column] for column in embedding.domain.columns[embedding.index]],
         projection.cpu().numpy().copy(),

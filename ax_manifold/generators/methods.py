@@ -77,8 +77,8 @@ class Method:
     def kernels(self) -> dict[str, ManifoldKernel]:
         return {"extrinsic": ExtrinsicKernel(self.layout.manifold)}
 
-    def fit(self, data: Observations, ids: Sequence[int], memory: Memory) -> Fit:
-        return fit_kernels(self.kernels(), data, memory)
+    def fit(self, data: Observations, ids: Sequence[int], memory: Memory, count: int) -> Fit:
+        return fit_kernels(self.kernels(), data, memory, count)
 
     def fixed_embedding(self, domain: Product) -> FactorEmbedding | None:
         """The embedding that holds all trials, those of the initial design included."""
@@ -101,8 +101,8 @@ class Extrinsic(Method):
 class Auto(Method):
     allowed = SHARED_OPTIONS
 
-    def fit(self, data: Observations, ids: Sequence[int], memory: Memory) -> Fit:
-        return hold_contest(self.layout.manifold, data, ids, memory)
+    def fit(self, data: Observations, ids: Sequence[int], memory: Memory, count: int) -> Fit:
+        return hold_contest(self.layout.manifold, data, ids, memory, count)
 
     def plan(self, fits: Sequence[Any], goals: Goals, turn: Turn) -> Plan:
         return take_turn(self.layout.manifold, fits, goals, turn)
@@ -171,10 +171,10 @@ class Nested(Method):
     def index(self) -> int:
         return self.layout.names.index(self.parameter(self.layout.space))
 
-    def fit(self, data: Observations, ids: Sequence[int], memory: Memory) -> Fit:
+    def fit(self, data: Observations, ids: Sequence[int], memory: Memory, count: int) -> Fit:
         size = self.options.get("latent_size", "auto")
         size, distance = None if size == "auto" else size, self.options.get("distance", "exact")
-        return fit_nested(self.layout.manifold, self.index, data, size, distance, memory)
+        return fit_nested(self.layout.manifold, self.index, data, size, distance, memory, count)
 
     def learned_embedding(self, fit: Fit, domain: Product) -> FactorEmbedding | None:
         factor = domain.factors[self.index]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cached_property
+from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -33,6 +34,7 @@ class Product(Manifold):
         self.discrete = any(factor.discrete for factor in factors)
         self.combinatorial = any(factor.combinatorial for factor in factors)
         self.gridded = all(factor.gridded for factor in factors)
+        self._runs = [(factor, len(list(run))) for factor, run in groupby(factors)]
         in_order = torch.arange(self.width)
         self.order = in_order if columns is None else torch.tensor([i for c in columns for i in c])
         self.columns = [part.tolist() for part in self.order.split(widths)]
@@ -49,7 +51,9 @@ class Product(Manifold):
 
     def join(self, parts: Sequence[Tensor]) -> Tensor:
         """The inverse of `split`."""
-        x = parts[0] if len(parts) == 1 else torch.cat(list(parts), -1)
+        return self._in_columns(parts[0] if len(parts) == 1 else torch.cat(list(parts), -1))
+
+    def _in_columns(self, x: Tensor) -> Tensor:
         return x if self._inverse is None else x.index_select(-1, self._inverse.to(x.device))
 
     def replacing(self, factors: Sequence[Manifold]) -> Product:
@@ -60,41 +64,58 @@ class Product(Manifold):
         parts = zip(self.factors, *map(self.split, tensors), strict=True)
         return [getattr(factor, method)(*own, *extra) for factor, *own in parts]
 
+    def _mapped(self, method: str, *tensors: Tensor) -> Tensor:
+        """The factors' results side by side. A run of equal factors takes one call, as a batch."""
+        if self._inverse is not None:
+            tensors = tuple(x.index_select(-1, self.order.to(x.device)) for x in tensors)
+        if len(self.factors) == 1:
+            return getattr(self.factors[0], method)(*tensors)
+        widths, results = [factor.width * count for factor, count in self._runs], []
+        for (factor, count), *own in zip(
+            self._runs, *(x.split(widths, -1) for x in tensors), strict=True
+        ):
+            if count == 1:
+                results.append(getattr(factor, method)(*own))
+            else:
+                batches = (x.unflatten(-1, (count, factor.width)) for x in own)
+                results.append(getattr(factor, method)(*batches).flatten(-2))
+        return results[0] if len(results) == 1 else torch.cat(results, -1)
+
     def defect(self, x: Tensor) -> Tensor:
         return torch.stack(self._each("defect", x)).norm(dim=0)
 
     def canonical(self, x: Tensor) -> Tensor:
-        return self.join(self._each("canonical", x))
+        return self._in_columns(self._mapped("canonical", x))
 
     def embed(self, x: Tensor) -> Tensor:
-        return torch.cat(self._each("embed", x), -1)
+        return self._mapped("embed", x)
 
     def resolved(self, x: Tensor) -> Tensor:
-        return torch.cat(self._each("resolved", x), -1)
+        return self._mapped("resolved", x)
 
     def projx(self, x: Tensor) -> Tensor:
-        return self.join(self._each("projx", x))
+        return self._in_columns(self._mapped("projx", x))
 
     def proju(self, x: Tensor, u: Tensor) -> Tensor:
-        return self.join(self._each("proju", x, u))
+        return self._in_columns(self._mapped("proju", x, u))
 
     def egrad2rgrad(self, x: Tensor, u: Tensor) -> Tensor:
-        return self.join(self._each("egrad2rgrad", x, u))
+        return self._in_columns(self._mapped("egrad2rgrad", x, u))
 
     def retr(self, x: Tensor, u: Tensor) -> Tensor:
-        return self.join(self._each("retr", x, u))
+        return self._in_columns(self._mapped("retr", x, u))
 
     def expmap(self, x: Tensor, u: Tensor) -> Tensor:
-        return self.join(self._each("expmap", x, u))
+        return self._in_columns(self._mapped("expmap", x, u))
 
     def logmap(self, x: Tensor, y: Tensor) -> Tensor:
-        return self.join(self._each("logmap", x, y))
+        return self._in_columns(self._mapped("logmap", x, y))
 
     def displacement(self, x: Tensor, y: Tensor) -> Tensor:
-        return self.join(self._each("displacement", x, y))
+        return self._in_columns(self._mapped("displacement", x, y))
 
     def transp(self, x: Tensor, y: Tensor, v: Tensor) -> Tensor:
-        return self.join(self._each("transp", x, y, v))
+        return self._in_columns(self._mapped("transp", x, y, v))
 
     def dist2(self, x: Tensor, y: Tensor, *, keepdim: bool = False) -> Tensor:
         return torch.stack(self._each("dist2", x, y), -1).sum(-1, keepdim=keepdim)
@@ -120,7 +141,7 @@ class Product(Manifold):
         return torch.stack(self._each("contains", x)).all(0)
 
     def confine(self, x: Tensor) -> Tensor:
-        return self.join(self._each("confine", x))
+        return self._in_columns(self._mapped("confine", x))
 
     def snap(self, x: Tensor) -> Tensor:
         return self.join(self._each("snap", x))
@@ -140,10 +161,10 @@ class Product(Manifold):
         return self.replacing(self._each("pinned", x))
 
     def move(self, x: Tensor, u: Tensor) -> Tensor:
-        return self.join(self._each("move", x, u))
+        return self._in_columns(self._mapped("move", x, u))
 
     def feasible_part(self, x: Tensor, u: Tensor) -> Tensor:
-        return self.join(self._each("feasible_part", x, u))
+        return self._in_columns(self._mapped("feasible_part", x, u))
 
     def perturb(self, x: Tensor, radius: Tensor, generator: torch.Generator) -> Tensor:
         return self.join(self._each("perturb", x, extra=(radius, generator)))

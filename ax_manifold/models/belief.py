@@ -111,15 +111,22 @@ class Belief:
         """The belief if `n x width` points turned out as predicted, exactly or with noise."""
         if len(x) == 0:
             return self
-        belief, zeros = copy.copy(self), np.zeros(len(x))
-        belief.x, belief.fitted = torch.cat([self.x, x]), np.r_[self.fitted, self.normals(x)[0]]
-        form = self.objective.form.on(belief.x)
-        prior, least = self.scale * form.gram(self._values)[0], 10 * form.least_noise * self.scale
-        least = np.median(self.noise) if noisy else least
+        belief, count, scale = copy.copy(self), len(self.x), self.scale
+        belief.x = torch.cat([self.x, x])
+        belief._cross = self.objective.form.on(belief.x).cross(self._values)
+        with torch.no_grad():
+            prior = scale * belief._cross(Probe(x))[0]
+        # The factor so far stays, and gains rows.
+        rows = lapack.dtrtrs(self._factor, prior[:, :count].T, lower=1)[0].T
+        left = prior[:, count:] - rows @ rows.T
+        belief.fitted = np.concatenate(
+            [self.fitted, self.constant + prior[:, :count] @ self._weights]
+        )
+        noise = np.median(self.noise) if noisy else 10 * self.objective.form.least_noise * scale
         for extra in JITTERS:
-            noise = np.r_[self.noise, zeros + least] + extra * self.scale
-            if (factor := cholesky(prior + np.diag(noise))) is not None:
-                belief._factor, belief._weights = factor, np.r_[self._weights, zeros]
-                belief._cross = form.cross(self._values)
+            if (corner := cholesky(left + (noise + extra * scale) * np.eye(len(x)))) is not None:
+                belief._factor = factor = np.zeros((len(belief.x),) * 2, order="F")
+                factor[:count, :count], factor[count:] = self._factor, np.hstack([rows, corner])
+                belief._weights = np.concatenate([self._weights, np.zeros(len(x))])
                 return belief
         raise ArithmeticError("The kernel matrix is not positive definite at any noise level.")

@@ -55,9 +55,10 @@ def fit_nested(
     latent_size: int | None,
     distance: str = "exact",
     memory: Memory | None = None,
+    count: int | None = None,
 ) -> Fit:
     """Fit a `full` kernel and a `nested` one, which projects factor `index`."""
-    fit = Fit(len(data.y))
+    fit = Fit(count or len(data.y))
     fit.add("full", ExtrinsicKernel(domain), data, memory or {})
     add_nested(fit, domain, index, latent_size, distance, memory or {})
     return fit

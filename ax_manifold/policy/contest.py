@@ -53,7 +53,11 @@ class Contest(Fit):
 
 
 def hold_contest(
-    manifold: Product, data: Observations, ids: Sequence[int], memory: Memory
+    manifold: Product,
+    data: Observations,
+    ids: Sequence[int],
+    memory: Memory,
+    count: int | None = None,
 ) -> Contest:
     """Fit the competing kernels to the readings that can be believed.
 
@@ -62,18 +66,21 @@ def hold_contest(
         data: All readings of one outcome, the newest last.
         ids: A lasting name for each.
         memory: What the last contest left.
+        count: The number of all readings, where `data` holds only some, with the newest.
     """
     forms = {name: form_of(kernel) for name, kernel in auto_kernels(manifold).items()}
-    if (judge := _judge(forms, memory)) and 2 * memory["count"] > len(ids):
+    count = count or len(ids)
+    first_new = len(ids) - (count - memory.get("count", 0))
+    if (judge := _judge(forms, memory)) and 2 * first_new > len(ids):
         earlier = np.flatnonzero(np.isin(ids, memory.get("doubted", [])))
-        unvetted = [*earlier, *range(memory["count"], len(ids))]
+        unvetted = [*earlier, *range(first_new, len(ids))]
         vector = np.array(memory["vectors"][judge], dtype=float)
         doubts = screen(manifold, forms[judge], vector, data, unvetted, memory.get("wary", False))
-        fit = fit_kernels(forms, doubts.applied_to(data), memory)
+        fit = fit_kernels(forms, doubts.applied_to(data), memory, count)
     else:  # most readings are new, so fits and doubts take turns
         doubts, memory = NONE, {}
         for _ in range(4):
-            fit = fit_kernels(forms, doubts.applied_to(data))
+            fit = fit_kernels(forms, doubts.applied_to(data), count=count)
             judge = fit.ranking[0]
             found = screen(
                 manifold, forms[judge], fit.vectors[judge], data, doubts.rows, doubts.wary
@@ -82,19 +89,20 @@ def hold_contest(
                 break
             doubts = found
         if has_projections(manifold, fit.count):
-            memory = _rehearsal(manifold, forms, doubts.applied_to(data))
-            fit = fit_kernels(forms, doubts.applied_to(data), memory)
+            memory = _rehearsal(manifold, forms, doubts.applied_to(data), count)
+            fit = fit_kernels(forms, doubts.applied_to(data), memory, count)
     add_projections(fit, manifold, memory)
     if len(doubts.rows):
         fit.notes |= {"doubted": [ids[row] for row in doubts.rows], "wary": doubts.wary}
     return Contest(**vars(fit), readings=data.y, ids=ids, doubts=doubts)
 
 
-def _rehearsal(manifold: Product, forms: dict[str, Form], data: Observations) -> Memory:
+def _rehearsal(manifold: Product, forms: dict[str, Form], data: Observations, count: int) -> Memory:
     """The memory of a contest on the first three quarters, so that the rest ranks the kernels."""
-    fit = Fit(3 * len(data.y) // 4)
+    seen = 3 * len(data.y) // 4
+    fit = Fit(count - len(data.y) + seen)
     for name, form in forms.items():
-        fit.add(name, form, data.at(np.s_[: fit.count]), {})
+        fit.add(name, form, data.at(np.s_[:seen]), {})
     add_projections(fit, manifold, {})
     return fit.memory()
 

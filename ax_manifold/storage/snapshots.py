@@ -14,6 +14,7 @@ from typing import Any
 from ax.exceptions.core import AxError
 
 from ax_manifold.errors import ManifoldInputError
+from ax_manifold.storage import results
 from ax_manifold.storage.guard import refuse_code
 
 
@@ -39,6 +40,8 @@ def read_snapshot(path: str | os.PathLike[str]) -> dict[str, Any]:
     if not isinstance(snapshot, dict) or not isinstance(snapshot.get("experiment"), dict):
         raise ValueError("it holds no experiment")
     _undo_formatting(snapshot)
+    experiment = snapshot["experiment"]
+    experiment["data_by_trial"] = results.merged(experiment["data_by_trial"])
     return snapshot
 
 

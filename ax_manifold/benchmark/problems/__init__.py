@@ -72,6 +72,7 @@ SUITES: dict[str, dict[str, Callable[[np.random.Generator], Problem]]] = {
         "sines_spd10": partial(on_spd, product_of_sines, 3, 10, 150),
     },
     "long": {
+        "ackley_s9": partial(on_sphere, ackley, 10, 10, 2000),
         "rosenbrock_s70": partial(on_sphere, rosenbrock, 6, 71, 300),
         "rosenbrock_spd12": partial(on_spd, rosenbrock, 3, 12, 300),
     },
