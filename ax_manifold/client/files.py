@@ -1,14 +1,28 @@
-"""Reading earlier results from a file."""
+"""Reading earlier results from a file. Its content tells its format, whatever its name says."""
 
 from __future__ import annotations
 
 import os
+import warnings
+from numbers import Integral
+from pathlib import Path
 
-import pandas as pd
 from ax.core import Experiment
 
-from ax_manifold.client.sheets import Row, read_frame
+from ax_manifold.client.delimited import read_delimited
+from ax_manifold.client.headers import Names
+from ax_manifold.client.sheets import Row, read_grid
+from ax_manifold.client.workbooks import read_workbook
+from ax_manifold.errors import ManifoldInputError, ManifoldWarning
 from ax_manifold.parameters.space import ManifoldSpace
+
+MOST_BYTES = 50_000_000
+OTHER_FORMATS = {
+    (b"\xd0\xcf\x11\xe0",): "an .xls workbook, or one with a password",
+    (b"%PDF",): "a PDF",
+    (b"\x1f\x8b", b"7z\xbc\xaf", b"\xfd7zXZ"): "compressed",
+    (b"<?xml", b"<html", b"<HTML", b"<!DOCTYPE", b"<!doctype", b"<table"): "a web page or XML",
+}
 
 
 def read_file(
@@ -17,4 +31,47 @@ def read_file(
     path: str | os.PathLike[str],
     sheet: str | int | None,
 ) -> list[Row]:
-    return read_frame(space, experiment, pd.read_csv(path))
+    """Every trial in a CSV, TSV or Excel file, or one error that says what to mend."""
+    if not isinstance(path, str | os.PathLike):
+        raise ManifoldInputError(
+            f"attach_file takes a path, not a {type(path).__name__}. For a DataFrame, use "
+            "attach_dataframe."
+        )
+    if isinstance(sheet, bool) or not isinstance(sheet, str | Integral | None):
+        raise ManifoldInputError(f"sheet must be one name or position, not {sheet!r:.80}.")
+    names, subject = Names(space, experiment), f"File {os.fspath(path)[-200:]!r}"
+    try:
+        data = _content(Path(os.path.expanduser(path)))
+        if data.startswith(b"PK\x03\x04"):
+            title, grid, header = read_workbook(names, data, sheet)
+            subject += f", sheet {title!r}"
+        elif sheet not in (None, 0):
+            raise ManifoldInputError("It is text, which has no sheets. Leave out sheet.")
+        else:
+            grid, header = read_delimited(names, data)
+        rows = read_grid(names, grid, header)
+    except ManifoldInputError as error:
+        raise ManifoldInputError(f"{subject}: {error.message}") from None
+    if not rows:
+        warnings.warn(f"{subject} has no trials below its header.", ManifoldWarning, stacklevel=3)
+    return rows
+
+
+def _content(path: Path) -> bytes:
+    try:
+        if not path.is_file():
+            cause = "It is not a file" if path.exists() else "It does not exist"
+            raise ManifoldInputError(f"{cause}. Give the path of a CSV, TSV or .xlsx file.")
+        if (size := path.stat().st_size) > MOST_BYTES:
+            raise ManifoldInputError(
+                f"It has {size / 1e6:,.1f} MB, and the limit is {MOST_BYTES / 1e6:.0f} MB. Split "
+                "it, or drop the columns that are not needed."
+            )
+        data = path.read_bytes()
+    except OSError as error:
+        message = f"It cannot be read ({error.strerror}). Close it elsewhere, and check its access."
+        raise ManifoldInputError(message) from None
+    for starts, kind in OTHER_FORMATS.items():
+        if data[:200].lstrip(b"\xef\xbb\xbf \r\n").startswith(starts):
+            raise ManifoldInputError(f"It is {kind}. Save the table as plain .xlsx or CSV.")
+    return data

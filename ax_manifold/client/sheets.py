@@ -1,193 +1,167 @@
-"""Reading earlier results from a data frame, all or nothing."""
+"""Reading earlier results from a table, all or nothing."""
 
 from __future__ import annotations
 
-import difflib
+import re
 import warnings
-from collections.abc import Collection, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-import numpy as np
 import pandas as pd
 from ax.core import Experiment
-from ax.core.parameter import Parameter, RangeParameter
 from ax.core.trial_status import TrialStatus
 
-from ax_manifold.client.inputs import cast, check_outcomes, flat_parameters, loosely
+from ax_manifold.client import asides
+from ax_manifold.client.cells import MISSING_TEXT, Grid, Unreadable, folded, is_missing
+from ax_manifold.client.columns import read_columns
+from ax_manifold.client.headers import STATUS, Header, Names
+from ax_manifold.client.inputs import cast, check_outcomes, flat_parameters
+from ax_manifold.client.progress import counted
+from ax_manifold.client.tables import Table, table_under
 from ax_manifold.errors import ManifoldInputError, ManifoldWarning, listed
-from ax_manifold.parameters.hierarchy import conditions_of
+from ax_manifold.parameters import SimplexParameterConfig
 from ax_manifold.parameters.space import ManifoldSpace
 
-MISSING_TEXT = {"", "nan", "na", "n/a", "#n/a", "none", "null", "-"}
-STATUS = "trial_status"
 MOST_PROBLEMS = 10
+FOOTER_ROWS = 8  # how far from the end summaries without a clear label are looked for
+SHORTFALL = 2e-3  # the share of a total that rounding may leave open beside empty ingredients
 
 
 class Row(NamedTuple):
-    """A checked row of a data frame."""
+    """A checked row of a table."""
 
     parameters: dict[str, Any]
     outcomes: dict[str, Any]
     status: TrialStatus
 
 
-def _is_missing(cell: Any) -> bool:
-    if isinstance(cell, str):
-        return cell.strip().lower() in MISSING_TEXT
-    return np.ndim(cell) == 0 and bool(pd.isna(cell))
-
-
-def _number(cell: Any) -> float:
-    try:
-        if isinstance(cell, str) and "_" in cell:
-            raise ValueError
-        return float(cell.replace("\N{MINUS SIGN}", "-") if isinstance(cell, str) else cell)
-    except (TypeError, ValueError):
-        hint = "Write a number with a decimal point and no separators or units"
-        raise ValueError(f"{cell!r:.40} is not a number. {hint}") from None
-
-
-def _parameter_value(parameter: Parameter, cell: Any) -> Any:
-    values = [] if isinstance(parameter, RangeParameter) else getattr(parameter, "values", [])
-    if isinstance(cell, str) and cell in values:
-        return cell
-    if _is_missing(cell):
-        return None
-    if parameter.is_numeric:
-        return cast(parameter, _number(cell))
-    text = str(cell).strip()
-    if parameter.python_type is bool:
-        spellings = {"true": True, "1": True, "1.0": True, "false": False, "0": False, "0.0": False}
-        return cast(parameter, spellings.get(text.lower(), cell))
-    if values and text not in values:
-        raise ValueError(f"{cell!r:.40} is not among the choices {listed(values)}")
-    return text
-
-
-def _status(cell: Any) -> TrialStatus:
-    name = str(getattr(cell, "name", cell)).strip().upper().replace(" ", "_")
-    if name not in TrialStatus.__members__:
-        raise ValueError(
-            f"{cell!r:.40} is not a status. Use COMPLETED, FAILED, ABANDONED or RUNNING"
-        )
-    return TrialStatus[name]
-
-
-def _matched(labels: Sequence[Any], wanted: Collection[str]) -> list[str | None]:
-    """The name that each header stands for. Case and spaces count only where they must."""
-    loose: dict[str, list[str]] = {}
-    for name in wanted:
-        loose.setdefault(loosely(name), []).append(name)
-    names: list[str | None] = []
-    for label in labels:
-        text = str(label).strip(" \t\xa0\ufeff")
-        exact = [each for each in (label, text) if each in wanted]
-        candidates = exact[:1] or [n for n in loose.get(loosely(text), []) if n not in labels]
-        if len(candidates) > 1:
-            raise ManifoldInputError(f"Column {label!r} may mean any of {candidates}. Rename it.")
-        names.append(candidates[0] if candidates else None)
-    if repeated := sorted({name for name in names if name and names.count(name) > 1}):
-        raise ManifoldInputError(
-            f"Columns {listed(repeated)} appear more than once. Keep one of each."
-        )
-    return names
-
-
-def _check_columns(
-    space: ManifoldSpace,
-    experiment: Experiment,
-    found: Collection[str],
-    labels: Sequence[Any],
-    others: Sequence[str],
-) -> None:
-    search_space, metrics = experiment.search_space, list(experiment.metrics)
-    covered = {c for name in space.arrays if name in found for c in space.arrays[name].components}
-    optional = {*found, *covered, *conditions_of(search_space)}
-    if missing := [name for name in search_space.tunable_parameters if name not in optional]:
-        raise ManifoldInputError(
-            f"Columns {listed(missing)} are missing. Add or rename them. Found {listed(labels)}."
-        )
-    if not any(metric in found for metric in metrics) and STATUS not in found:
-        raise ManifoldInputError(
-            f"No column is named after a metric ({listed(metrics)}). Configure the optimization "
-            f"first, and name the columns as its metrics. Found {listed(labels)}."
-        )
-    config = experiment.optimization_config
-    for metric in (name for name in metrics if name not in found):
-        close = difflib.get_close_matches(metric, others, 1, 0.5)
-        needed = config is not None and metric in config.metric_names and STATUS not in found
-        if needed or close or f"{metric}_sem" in found:
-            hint = f" Is it {close[0]!r}?" if close else ""
-            message = f"No column is named {metric!r}, so these trials have no result for it.{hint}"
-            warnings.warn(message, ManifoldWarning, stacklevel=4)
-
-
 def read_frame(space: ManifoldSpace, experiment: Experiment, frame: pd.DataFrame) -> list[Row]:
-    """Every non-empty row of `frame`, or one error that names the first bad rows and columns."""
+    """Every trial in `frame`, or one error that names the first bad rows and columns."""
     if not isinstance(frame, pd.DataFrame):
-        raise ManifoldInputError(f"attach_dataframe takes a pandas DataFrame, not {frame!r:.80}.")
-    parameters, metrics = experiment.search_space.parameters, list(experiment.metrics)
-    wanted = {*parameters, *space.arrays, *metrics, *(f"{m}_sem" for m in metrics), STATUS}
-    labels = list(frame.columns)
-    names = _matched(labels, wanted)
-    others = [str(label) for label, name in zip(labels, names, strict=True) if name is None]
-    # Where an array is given both ways, its components count.
-    spelled = {
-        n for n, c in space.arrays.items() if c.components[0] in names and n not in parameters
-    }
-    used = {name: position for position, name in enumerate(names) if name and name not in spelled}
-    _check_columns(space, experiment, used, labels, others)
+        raise ManifoldInputError(
+            f"attach_dataframe takes a pandas DataFrame, not {frame!r:.80}. For a file, use "
+            "attach_file."
+        )
+    names, grid = Names(space, experiment), _grid_of(frame)
+    return read_grid(names, grid, names.find_header(grid))
 
-    rows, problems = list[Row](), list[str]()
-    table = frame.iloc[:, list(used.values())].astype(object).to_numpy()
-    for label, cells in zip(frame.index, table, strict=True):
-        if all(map(_is_missing, cells)):
-            continue
-        values, earlier = {}, len(problems)
-        for column, cell in zip(used, cells, strict=True):
-            try:
-                values[column] = _cell_value(space, experiment, column, cell)
-            except ValueError as error:
-                problems.append(f"row {label!r}, column {column!r}: {error}")
-        if len(problems) == earlier:
-            try:
-                rows.append(
-                    _assemble(space, experiment, {k: v for k, v in values.items() if v is not None})
-                )
-            except (ValueError, RuntimeError) as error:
-                problems.append(f"row {label!r}: {error}")
-    if problems:
+
+def _grid_of(frame: pd.DataFrame) -> Grid:
+    """The frame with its header and index as cells, since pandas may have picked either wrongly."""
+    index, columns = frame.index, frame.columns
+    levels = [
+        level
+        for level, name in enumerate(index.names)
+        if (name is None and index.dtype.kind not in "iu")
+        or (name is not None and name not in list(columns))
+    ]
+    rows = []
+    for level in range(columns.nlevels):
+        titles = [*(index.names[each] for each in levels), *columns.get_level_values(level)]
+        rows.append([None if re.match(r"Unnamed: \d", str(t)) else t for t in titles])
+    keys = [index.get_level_values(level).tolist() for level in levels]
+    for position, cells in enumerate(frame.astype(object).to_numpy().tolist()):
+        rows.append([*(key[position] for key in keys), *cells])
+    labels = list(range(len(frame))) if index.nlevels > 1 else index.tolist()
+    return Grid(rows, ["header"] * columns.nlevels + labels, trusts_points=True)
+
+
+def read_grid(names: Names, grid: Grid, header: Header) -> list[Row]:
+    """The trials below a header. Warnings come only once all of them are known to be good."""
+    table = table_under(names, grid, header)
+    columns, cautions = read_columns(names, table.columns, table.units, grid.trusts_points)
+    rows, problems, doubts = _trials(names, table, columns)
+    if problems := table.problems + problems:
         shown = [f"{problem:.300}" for problem in problems[:MOST_PROBLEMS]]
         shown += [f"and {len(problems) - MOST_PROBLEMS} more."] * (len(problems) > MOST_PROBLEMS)
-        raise ManifoldInputError("Nothing was attached. Mend these first:\n" + "\n".join(shown))
+        lines = ["Nothing was attached. Mend these first:", *shown, f"Columns: {header.found}."]
+        raise ManifoldInputError("\n".join(lines))
+    if hidden := [label for label in table.labels if grid.hidden and label in grid.hidden]:
+        cautions.append(f"Rows {listed(hidden)} are hidden in the sheet, and read all the same.")
+    for message in names.absent_metrics(header) + cautions + doubts:
+        warnings.warn(message, ManifoldWarning, stacklevel=4)
     return rows
 
 
-def _cell_value(space: ManifoldSpace, experiment: Experiment, column: str, cell: Any) -> Any:
-    """What a cell says, or None if it is empty."""
-    search_space = experiment.search_space
-    if (parameter := search_space.parameters.get(column)) is not None:
-        value = _parameter_value(parameter, cell)
+def _trials(
+    names: Names, table: Table, columns: Mapping[str, Sequence[Any]]
+) -> tuple[list[Row], list[str], list[str]]:
+    """The trials, the problems, and warnings of rows that are, or may be, something else."""
+    rows, problems, passed_over, doubtful = list[Row](), list[str](), list[Any](), list[Any]()
+    above: list[dict[str, Any]] = []
+    for index in counted(range(len(table.rows)), "Checks"):
+        number, cells = table.labels[index], table.rows[index]
+        values = {name: column[index] for name, column in columns.items()}
+        choices = {at for name, at in table.positions.items() if isinstance(values[name], str)}
+        label = asides.summary_label(cells, choices)
+        # A summary of the whole table has no choice and no status.
+        only_numbers = not choices and values.get(STATUS) is None
+        in_footer = only_numbers and index >= len(table.rows) - FOOTER_ROWS
+        row, faults = _checked(names, dict(values))
         if (
-            value is None
-            and not search_space.is_hierarchical
-            and column in search_space.tunable_parameters
+            asides.is_note([cells[at] for at in table.positions.values()], [*values.values()])
+            or (label.leads and only_numbers and faults)
+            or (label.word and in_footer and asides.is_statistic(values, above, labelled=True))
+            or (label.is_sure and asides.sums_up_replicates(values, above))
         ):
-            raise ValueError("the value is missing. Fill it in, or drop the row")
-        return value
-    if _is_missing(cell):
-        return None
-    if column in space.arrays:
-        return cell
-    return _status(cell) if column == STATUS and column not in experiment.metrics else _number(cell)
+            passed_over.append(number)
+            continue
+        if row and label.leads:
+            faults = [f": {label.word!r:.40} marks a summary. Delete the row, or relabel it"]
+        elif row and row.outcomes and in_footer and asides.is_statistic(values, above, False):
+            faults = [": it is the mean or sum of those above. Delete it, or make it the first row"]
+        elif label.is_sure:
+            doubtful.append(number)
+        problems += [f"row {number!r}{fault}" for fault in faults]
+        rows += [row] if row else []
+        above.append(values)
+    fates = {
+        "are passed over as notes or summaries": passed_over,
+        "have a word such as 'mean' or 'total', but are read as trials": doubtful,
+    }
+    return rows, problems, [f"Rows {listed(each)} {fate}." for fate, each in fates.items() if each]
 
 
-def _assemble(space: ManifoldSpace, experiment: Experiment, values: dict[str, Any]) -> Row:
-    search_space = experiment.search_space
-    given = {k: v for k, v in values.items() if k in search_space.parameters or k in space.arrays}
-    flat = flat_parameters(space, search_space, given)
-    outcomes = {m: (values[m], values.get(f"{m}_sem")) for m in experiment.metrics if m in values}
+def _checked(names: Names, values: dict[str, Any]) -> tuple[Row | None, list[str]]:
+    """A trial, or what is wrong with its row, in words that follow the row's number."""
+    search_space, faults = names.experiment.search_space, []
+    _fill_unused_ingredients(names.space, values)
+    for name, value in values.items():
+        parameter = names.parameters.get(name)
+        if isinstance(value, Unreadable):
+            faults.append(f", column {name!r}: {value.cause}")
+        elif value is None and name in names.required:
+            faults.append(f", column {name!r}: the value is missing. {_remedy(parameter)}")
+        elif parameter is not None and value is not None:
+            try:
+                values[name] = cast(parameter, value)
+            except ValueError as error:
+                faults.append(f", column {name!r}: {error}")
+    if faults:
+        return None, faults
+    values = {name: value for name, value in values.items() if value is not None}
+    given = {k: v for k, v in values.items() if k in names.parameters or k in names.space.arrays}
+    outcomes = {m: (values[m], values.get(f"{m}_sem")) for m in names.metrics if m in values}
     status = values.get(STATUS)
     if not isinstance(status, TrialStatus):
         status = TrialStatus.COMPLETED if outcomes else TrialStatus.RUNNING
-    return Row(flat, check_outcomes(outcomes) if outcomes else {}, status)
+    try:
+        flat = flat_parameters(names.space, search_space, given)
+        return Row(flat, check_outcomes(outcomes) if outcomes else {}, status), []
+    except (ValueError, RuntimeError) as error:
+        return None, [f": {error}"]
+
+
+def _remedy(parameter: Any) -> str:
+    if lost := [v for v in getattr(parameter, "values", []) if folded(v) in MISSING_TEXT]:
+        return f"Fill it in. pandas drops {lost[0]!r} unless it reads with keep_default_na=False"
+    return "Fill it in, or drop the row"
+
+
+def _fill_unused_ingredients(space: ManifoldSpace, values: dict[str, Any]) -> None:
+    """Empty ingredients are zero if the others leave no room for them."""
+    for config in space.arrays.values():
+        if isinstance(config, SimplexParameterConfig):
+            weights = [values.get(part) for part in config.components]
+            if sum(w for w in weights if isinstance(w, float)) >= config.total * (1 - SHORTFALL):
+                values.update({p: 0.0 for p in config.components if is_missing(values.get(p, 0))})

@@ -36,7 +36,7 @@ def test_a_spreadsheet_as_people_keep_it(client, dtype):
 
 
 def test_every_bad_row_is_named_and_nothing_is_attached(client):
-    sheet = SHEET + ',1,1,saw,1,3,1,\n,"1,5",1,axe,0,2.5,,\n'
+    sheet = SHEET + ',1,1,saw,1,3,1,\n,"1,5,2",1,axe,0,2.5,,\n'
     with pytest.raises(am.ManifoldInputError) as caught:
         client.attach_dataframe(pd.read_csv(io.StringIO(sheet)))
     assert "row 4: Parameter 'u': the value is at distance 0.732" in str(caught.value)

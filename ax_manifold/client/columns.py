@@ -1,0 +1,147 @@
+"""What the cells of each column mean to the parameter or metric that it is named after."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+from ax.core.parameter import Parameter
+from ax.core.trial_status import TrialStatus
+
+from ax_manifold.client.array_text import read_array
+from ax_manifold.client.cells import Merged, Unreadable, folded, is_missing, read_number
+from ax_manifold.client.headers import STATUS, Names
+from ax_manifold.client.inputs import cast
+from ax_manifold.client.quantities import Quantities, scale_metric, scale_mixture, span_of
+from ax_manifold.errors import listed
+from ax_manifold.generators import internals
+from ax_manifold.parameters import SimplexParameterConfig, TorusParameterConfig
+
+TRUTHS = {
+    **dict.fromkeys(["true", "yes", "1", "1.0"], True),
+    **dict.fromkeys(["false", "no", "0", "0.0"], False),
+}
+DEGREES = re.compile(r"°|deg(rees?)?")
+
+
+def _choice(parameter: Parameter, cell: Any) -> Any:
+    values = getattr(parameter, "values", [])
+    if isinstance(cell, str) and (exact := [v for v in (cell, cell.strip()) if v in values]):
+        return exact[0]
+    if not isinstance(cell, str) and is_missing(cell):
+        return None
+    text = folded(cell)
+    if parameter.python_type is bool:
+        return None if is_missing(cell) else cast(parameter, TRUTHS.get(text, cell))
+    alike = [value for value in values if folded(value) == text]
+    if not alike and is_missing(cell):
+        return None
+    if not values:
+        return str(cell).strip()
+    # Spreadsheets and pandas turn the label 01 into the number 1.
+    if not (alike and isinstance(cell, str | bool)) and (number := _as_number(cell)) is not None:
+        alike = [value for value in values if _as_number(value) == number]
+    if len(alike) > 1:
+        raise ValueError(f"{cell!r:.40} may be any of {listed(alike)}. Write one, as text")
+    if not alike:
+        raise ValueError(f"{cell!r:.40} is not among the choices {listed(values)}")
+    return alike[0]
+
+
+def _as_number(cell: Any) -> tuple[float, str] | None:
+    try:
+        number = read_number(cell)
+    except ValueError:
+        return None
+    return None if number.with_point is None else (number.with_point, number.unit)
+
+
+def _status(cell: Any) -> TrialStatus:
+    name = str(getattr(cell, "name", cell)).strip().upper().replace(" ", "_")
+    if name not in TrialStatus.__members__:
+        raise ValueError(
+            f"{cell!r:.40} is not a status. Use COMPLETED, FAILED, ABANDONED or RUNNING"
+        )
+    return TrialStatus[name]
+
+
+def _array(config: Any, cell: Any) -> Any:
+    if not isinstance(cell, str):
+        return cell
+    total = config.total if isinstance(config, SimplexParameterConfig) else None
+    return read_array(cell, tuple(config.manifold.shape), total)
+
+
+def cell_reader(names: Names, name: str) -> Callable[[Any], Any]:
+    """A function from a cell of this column to its value, None, or an `Unreadable`."""
+    parameter = names.parameters.get(name)
+    is_label = parameter is not None and not parameter.is_numeric
+    is_outcome = parameter is None and name not in names.space.arrays
+    read: Callable[[Any], Any] = read_number
+    if parameter is not None and is_label:
+        read = partial(_choice, parameter)
+    elif parameter is None and not is_outcome:
+        read = partial(_array, names.space.arrays[name])
+    elif name == STATUS and name not in names.metrics:
+        read, is_outcome = _status, False
+
+    def value_of(cell: Any) -> Any:
+        if isinstance(cell, Merged):
+            if is_outcome and not is_missing(cell.value):
+                return Unreadable("one result is merged over several rows. Give each row its own")
+            cell = cell.value
+        if isinstance(cell, Unreadable):
+            return cell
+        try:
+            return None if not is_label and is_missing(cell) else read(cell)
+        except ValueError as error:
+            return Unreadable(str(error).rstrip("."))
+
+    return value_of
+
+
+def read_columns(
+    names: Names,
+    written: Mapping[str, Sequence[Any]],
+    units: Mapping[str, str],
+    trusts_points: bool,
+) -> tuple[dict[str, list[Any]], list[str]]:
+    """The values in each column, as `cell_reader` gives them but settled, and any warnings."""
+    values = {name: list(map(cell_reader(names, name), cells)) for name, cells in written.items()}
+    columns = {name: Quantities(written[name], values[name], units[name]) for name in written}
+    columns = {name: column for name, column in columns.items() if column.numbers}
+    marks = {mark for column in columns.values() for mark in column.marks}
+    cautions = []
+    for name, column in columns.items():
+        column.settle_marks(marks, span_of(names.parameters.get(name)), trusts_points)
+        column.check_units()
+        if any(number.bracketed for number in column.numbers.values()):
+            cautions.append(f"Numbers in brackets in column {name!r} are read as negative.")
+    ordinary = {name: column for name, column in columns.items() if name in names.parameters}
+    for config in names.space.arrays.values():
+        if isinstance(config, SimplexParameterConfig):
+            parts = [ordinary.pop(part) for part in config.components if part in ordinary]
+            scale_mixture(parts, config.total)
+        elif isinstance(config, TorusParameterConfig):
+            periods = np.broadcast_to(config.period, len(config.components))
+            for part, period in zip(config.components, periods, strict=True):
+                if part in columns and np.isclose(period, [np.pi, 2 * np.pi]).any():
+                    _refuse_degrees(columns[part])
+    for name, column in ordinary.items():
+        column.scale_to_range(names.parameters[name])
+    for metric in (name for name in names.metrics if name in columns):
+        means, errors = columns[metric], columns.get(f"{metric}_sem")
+        if means.percentages or (errors and errors.percentages):
+            rows = internals.rows_of(names.experiment.data)
+            earlier = [row.mean for row in rows if row.metric_name == metric]
+            cautions += filter(None, [scale_metric(metric, means, errors, earlier)])
+    return values, cautions
+
+
+def _refuse_degrees(column: Quantities) -> None:
+    """Any number is a valid angle, so degrees would pass for radians."""
+    rows = [i for i, n in column.numbers.items() if DEGREES.fullmatch(n.unit or column.unit)]
+    column.refuse(rows, "is in degrees, but the period in radians. Convert it, or set period=360")

@@ -1,0 +1,169 @@
+"""Columns of numbers. Decimal marks, units and percentages are settled a column at a time."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from statistics import median
+from typing import Any
+
+from ax.core.parameter import Parameter, RangeParameter
+
+from ax_manifold.client.cells import Number, Unreadable, folded, scaled
+
+PERCENT = re.compile(r"%|(?<![a-z])(percent(age)?|pct)(?![a-z])", re.IGNORECASE)
+# After a number, these may change its size or make a date of it.
+NOT_A_UNIT = re.compile(
+    r"[kmbtexijπ]|bn|mn|mio\.?|mill?(ion)?|thousand|billion|pi|am|pm|[ex].?\d.*"
+    r"|jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
+)
+
+
+def span_of(parameter: Parameter | None) -> tuple[float, float] | None:
+    if isinstance(parameter, RangeParameter):
+        return float(parameter.lower), float(parameter.upper)
+    values = getattr(parameter, "values", None)
+    return (min(values), max(values)) if values else None
+
+
+@dataclass
+class Quantities:
+    """A column of numbers on its way to being read.
+
+    Attributes:
+        written: The cells as they came.
+        cells: A `Number` each, until its value, `Unreadable` or None takes its place.
+        unit: What the header, or a row of units, gives.
+    """
+
+    written: Sequence[Any]
+    cells: list[Any]
+    unit: str
+
+    def __post_init__(self) -> None:
+        self.numbers = {i: cell for i, cell in enumerate(self.cells) if isinstance(cell, Number)}
+        self.percentages = [i for i, number in self.numbers.items() if number.unit == "%"]
+        self.marks = {
+            "." if number.with_comma is None else ","
+            for number in self.numbers.values()
+            if number.with_point is None or number.with_comma is None
+        }
+
+    def values(self, rows: Any = None) -> dict[int, float]:
+        """The settled cells that a change of scale would change."""
+        cells = ((i, self.cells[i]) for i in (self.numbers if rows is None else rows))
+        return {i: v for i, v in cells if isinstance(v, float) and v and math.isfinite(v)}
+
+    def refuse(self, rows: Any, cause: str) -> None:
+        for row in rows:
+            self.cells[row] = Unreadable(f"{self.written[row]!r:.40} {cause}")
+
+    def scale(self, whole: float) -> None:
+        for row, points in self.values(self.percentages).items():
+            self.cells[row] = scaled(points, whole)
+
+    def settle_marks(
+        self, elsewhere: set[str], span: tuple[float, float] | None, trusts_points: bool
+    ) -> None:
+        """Read `1,234` as the column, or else the table, or else the range has it."""
+        doubtful = [number for number in self.numbers.values() if number.is_ambiguous]
+        marks = self.marks or elsewhere
+        if doubtful and not self.marks and len(marks) != 1:
+            marks = set()
+            if trusts_points and not elsewhere and all(_has_point(n) for n in doubtful):
+                marks = {"."}
+            elif span and not self.percentages:
+                low, high = span
+                marks = {
+                    mark
+                    for side, mark in enumerate(".,")
+                    if any(low <= number[side] <= high for number in doubtful)  # type: ignore[operator]
+                }
+        for row, number in self.numbers.items():
+            point, comma = number[:2]
+            if number.is_ambiguous and len(marks) != 1:
+                small, large = sorted([point or 0.0, comma or 0.0], key=abs)
+                fix = f"Write {small:.4f} or {large:.0f}"
+                self.refuse([row], f"may have decimals or thousands. {fix}")
+            else:
+                use_comma = point is None or (comma is not None and marks == {","})
+                self.cells[row] = comma if use_comma else point
+
+    def check_units(self) -> None:
+        """A unit beside a number is dropped if it is the header's, or that of every number."""
+        units = {number.unit for number in self.numbers.values()}
+        for unit in units - {"", "%"}:
+            text = folded(unit)
+            shared = len(units) == 1 and not self.unit and not NOT_A_UNIT.fullmatch(text)
+            rivals = [other for other in units if other != unit and folded(other) == text]
+            if rivals or not (shared or text == self.unit):
+                rows = [row for row, number in self.numbers.items() if number.unit == unit]
+                self.refuse(rows, "is not a plain number. Use one unit, and put it in the header")
+
+    def scale_to_range(self, parameter: Parameter) -> None:
+        """Read 12% as 12 or as 0.12, whichever is of the size of the parameter's range."""
+        if PERCENT.search(parameter.name):
+            return
+        if PERCENT.search(self.unit):
+            self.percentages = list(self.numbers)
+        if not (points := self.values(self.percentages)):
+            return
+        low, high = span_of(parameter) or (-math.inf, math.inf)
+        reach, typical = max(abs(low), abs(high)), median(map(abs, points.values()))
+        if typical > reach * (2 if reach <= 1 else 10):
+            self.scale(1)
+            return
+        small_is_usual = reach <= 1 or getattr(parameter, "log_scale", False)
+        fractions_fit = all(low <= value / 100 <= high for value in points.values())
+        if typical > 2 * reach or (small_is_usual and fractions_fit):
+            for row, value in points.items():
+                self.refuse(
+                    [row],
+                    f"as a percentage may be {value:g} or {value / 100:g} in the range {low:g} to "
+                    f"{high:g}. Write the number, with no % in cell or header",
+                )
+
+
+def _has_point(ambiguous: Number) -> bool:
+    return abs(ambiguous.with_point or 0) < abs(ambiguous.with_comma or 0)
+
+
+def scale_mixture(columns: Sequence[Quantities], total: float) -> None:
+    """A percentage is a share of the total. So are plain numbers under `%` that sum to 100."""
+    if any(PERCENT.search(column.unit) for column in columns):
+        rows = zip(*(column.cells for column in columns), strict=True)
+        sums = [s for row in rows if (s := sum(v for v in row if isinstance(v, float)))]
+        if sums and abs(median(sums) - 100) < abs(median(sums) - total):
+            for column in columns:
+                column.percentages = list(column.numbers)
+    for column in columns:
+        column.scale(total)
+
+
+def scale_metric(
+    name: str, means: Quantities, errors: Quantities | None, earlier: Sequence[float]
+) -> str | None:
+    """Settle a metric's percentages. With no range to tell, the reading gets a warning."""
+    if PERCENT.search(name):
+        return None
+    columns = [means] if errors is None else [means, errors]
+    points = [abs(v) for column in columns for v in column.values(column.percentages).values()]
+    if not points or PERCENT.search(means.unit):
+        return None
+    if sum(len(column.values()) for column in columns) > len(points):
+        for column in columns:
+            cause = f"is a percentage, but {name!r} also has plain numbers. Write all in one way"
+            column.refuse(column.values(column.percentages), cause)
+        return None
+    typical = median(map(abs, means.values().values() or points))
+    sizes = [abs(value) for value in earlier if value and math.isfinite(value)]
+    if sizes and median(sizes) > typical / 10:
+        return f"Percentages of {name!r} are read with 12% as 12, to match its earlier results."
+    for column in columns:
+        column.scale(1)
+    return (
+        f"Percentages of {name!r} are read with 12% as 0.12, so report later results as fractions. "
+        f"To keep 12% as 12, head the column '{name} (%)'."
+    )

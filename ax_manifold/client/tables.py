@@ -1,0 +1,106 @@
+"""Cutting the table out of a grid: the rows below its header, and the columns that are used."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from ax_manifold.client import asides
+from ax_manifold.client.cells import Grid, Merged, folded, is_blank, is_missing
+from ax_manifold.client.columns import cell_reader
+from ax_manifold.client.headers import Header, Names, unit_of
+
+
+class Table(NamedTuple):
+    """The rows that say something, each at least as wide as the header.
+
+    Attributes:
+        positions: Of the columns that are used, by name.
+        problems: Of the rows that are left out because their cells are not where they belong.
+    """
+
+    rows: list[list[Any]]
+    labels: list[Any]
+    positions: dict[str, int]
+    units: dict[str, str]
+    problems: list[str]
+
+    @property
+    def columns(self) -> dict[str, list[Any]]:
+        return {name: [row[at] for row in self.rows] for name, at in self.positions.items()}
+
+
+def table_under(names: Names, grid: Grid, header: Header) -> Table:
+    """The table without empty rows, repeated headers and a row of units."""
+    positions, width = names.columns(header), len(header.titles)
+    units = {name: unit_of(header.titles[at]) or unit_of(name) for name, at in positions.items()}
+    table = Table([], [], positions, units, [])
+    readers = {at: cell_reader(names, name) for name, at in positions.items()}
+    body = list(zip(grid.labels, grid.rows, strict=True))[header.row + 1 :]
+    lengths = {len(row) for _, row in body if sum(not is_blank(cell) for cell in row[:3]) > 1}
+    follows_header, units_row = True, None
+    for label, written in body:
+        row = written + [None] * (width - len(written))
+        if grid.separator and (fault := _swallowed_rows(written, grid.separator, width)):
+            table.problems.append(f"row {label!r}: {fault}")
+            continue
+        if all(_says_nothing(row[at], read) for at, read in readers.items()):
+            continue
+        cells = [row[at] for at in readers]
+        if _is_wordy(cells) and len(again := names.matched(row)) >= max(len(positions) // 2, 2):
+            if any(again.get(name) != [at] for name, at in positions.items()) or any(
+                unit_of(row[at]) != unit_of(header.titles[at]) for at in readers
+            ):
+                fault = "this header differs from the first. Give each table a file or sheet"
+                table.problems.append(f"row {label!r}: {fault}")
+                break
+            follows_header = True
+            continue
+        if follows_header and asides.is_units(cells, [r(row[at]) for at, r in readers.items()]):
+            given = ["" if isinstance(c, Merged) or is_missing(c) else folded(c) for c in cells]
+            if units_row not in (None, given):
+                table.problems.append(f"row {label!r}: these units differ from the first. Convert")
+            if not table.rows:
+                units_row = given
+                units.update((n, u.strip("()[]")) for n, u in zip(units, given, strict=True) if u)
+                follows_header = False
+            if given == units_row:
+                continue
+        follows_header = False
+        if grid.separator and _overflows(written, width, grid.separator, len(lengths) > 1):
+            table.problems.append(
+                f"row {label!r}: it has {len(written)} cells, and the header {width}. Put quotes "
+                f"around values that hold {grid.separator!r}, or name every column"
+            )
+            continue
+        table.rows.append(row)
+        table.labels.append(label)
+    return table
+
+
+def _says_nothing(cell: Any, read: Any) -> bool:
+    return isinstance(cell, Merged) or (is_missing(cell) and read(cell) is None)
+
+
+def _is_wordy(cells: Sequence[Any]) -> bool:
+    """A cheap test that spares rows of numbers the search for names."""
+    return 2 * sum(isinstance(c, str) and c.strip()[:1].isalpha() for c in cells) >= len(cells)
+
+
+def _swallowed_rows(row: Sequence[str], separator: str, width: int) -> str | None:
+    """A stray quote makes one cell of all lines up to the next quote."""
+    for cell in row:
+        if "\n" in cell and not cell.lstrip().startswith(("[", "array(", "tensor(")):
+            lines = cell.split("\n")[1:]
+            if any(line.count(separator) >= max(width - 2, 1) for line in lines):
+                return "a quote opens here and takes in the rows below. Close or remove it"
+    return None
+
+
+def _overflows(row: Sequence[str], width: int, separator: str, is_ragged: bool) -> bool:
+    """Whether a value was split, as an unquoted 1,5 is, which moves all cells after it."""
+    if len(row) <= width or not any(character.isdigit() for cell in row for character in cell):
+        return False
+    if not all(map(is_blank, row[width:])):
+        return True
+    return separator == "," and is_ragged and any(cell.isdigit() for cell in row[1:])
