@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 PIP = $(BIN)/pip install --quiet --constraint constraints.txt
 
-.PHONY: demo test lint tutorials clean
+.PHONY: demo test lint docs tutorials clean
 
 demo: $(VENV)/demo.stamp
 	$(BIN)/python -m ax_manifold.benchmark.demo
@@ -15,6 +15,9 @@ lint: $(VENV)/dev.stamp
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(VENV)/dev.stamp
+	$(BIN)/mkdocs build
 
 # Runs the notebooks in full, and writes their outputs back.
 tutorials: $(VENV)/dev.stamp

@@ -32,6 +32,7 @@ def test_imports_go_downward_only():
 
 def test_private_names_of_other_packages_are_reached_for_in_one_module():
     ours = {"_max_workers", "_mp_context", "_initializer", "_initargs", "_replace", "_asdict"}
+    ours |= {"_worksheet_path"}  # openpyxl's
     for _, _, nodes in modules():
         ours |= {node.name for node in nodes if isinstance(node, ast.FunctionDef)}
     for path, layer, nodes in modules():

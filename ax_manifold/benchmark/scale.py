@@ -109,7 +109,7 @@ def importing() -> Table:
             cost = row.pop("cost")
             stock.complete_trial(stock.attach_trial(row), {"cost": cost})
 
-    steps = {"attach": (lambda: client.attach_dataframe(frame), row_by_row)}
+    steps: dict[str, Any] = {"attach": (lambda: client.attach_dataframe(frame), row_by_row)}
     rows: Table = [["step", "`ManifoldClient`", "`Client`", "speed-up"]]
     with tempfile.TemporaryDirectory() as folder:
         path = f"{folder}/snapshot.json"

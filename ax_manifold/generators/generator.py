@@ -44,7 +44,7 @@ from ax_manifold.optim.suggest import (
 )
 from ax_manifold.parameters.space import ManifoldSpace
 from ax_manifold.policy.contest import Contest
-from ax_manifold.policy.failures import failure_model
+from ax_manifold.policy.failures import apart_from, failure_model
 from ax_manifold.policy.proposal import Plan, Request, Turn, acquisition_function
 
 NUMERICAL_FAILURES = (ArithmeticError, torch.linalg.LinAlgError, NanError, NotPSDError)
@@ -188,7 +188,13 @@ class ManifoldGenerator(Sequenced, BoTorchGenerator):
 
     def _maximize(self, request: Request, goals: Goals) -> tuple[Tensor, Tensor]:
         plan, search, success = self._plan(request, goals)
-        avoided = torch.cat([request.pending, request.failed, request.abandoned])
+        avoided = torch.cat([request.pending, request.abandoned])
+        if success is None:
+            avoided = torch.cat([avoided, request.failed])
+        else:  # the optimum may lie right at the edge of what fails
+            search = replace(
+                search, preferred=[*search.preferred, apart_from(search.manifold, request.failed)]
+            )
         if isinstance(self.acquisition, str):
             score, anchors = acquisition_function(
                 search.manifold, plan, goals, self.acquisition, request, success

@@ -12,11 +12,13 @@ from torch import Tensor
 from ax_manifold.manifolds import Manifold
 from ax_manifold.models.forms import Array
 from ax_manifold.models.success import SuccessModel
+from ax_manifold.optim.multistart import Test
 from ax_manifold.policy.gain import Model, Term, chance_above
 
 # The explanations that compete: a lengthscale in spreads, and the chance of a mishap.
 EXPLANATIONS = ((1.5, 0.01), (0.6, 0.01), (1.5, 0.2), (0.25, 0.05))
 MOST_TRIALS = 150
+SAME = 1.1e-3  # in the embedding
 LEANING = 1.0  # the log odds, before any trial, that failures have to do with the settings
 
 
@@ -43,6 +45,12 @@ def _thinned(x: Tensor, count: int) -> Tensor:
     newest = (count + 1) // 2
     older = np.linspace(0, len(x) - newest - 1, count - newest).round().astype(int)
     return torch.cat([x[older], x[len(x) - newest :]])
+
+
+def apart_from(manifold: Manifold, failed: Tensor) -> Test:
+    """Which points differ from every failed one by more than a user would call the same."""
+    known = manifold.embed(failed)
+    return lambda x: torch.cdist(manifold.embed(x), known).amin(-1) > SAME
 
 
 def success_terms(model: SuccessModel | None) -> list[tuple[list[Model], Term]]:

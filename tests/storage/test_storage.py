@@ -8,6 +8,7 @@ import sys
 from contextlib import closing
 from pathlib import Path
 
+import geoopt
 import numpy as np
 import pytest
 from ax import Client
@@ -314,6 +315,37 @@ def test_format_1_still_opens_whole(name, store, tmp_path):
     if name == "rembo":  # the embedding is the one that the stored trials lie on
         generator = client._generation_strategy.adapter.generator
         embedding = generator.method.fixed_embedding(generator.method.layout.manifold)
-        (x,) = embedding.domain.split(generator.Xs[0])
+        (x,) = embedding.domain.split(generator.datasets[0].X)
         assert embedding.in_inner_units(embedding.inner.residual, x).abs().max() < 1e-6
     assert not any(np.array_equal(as_row(point), as_row(old)) for old in points)
+
+
+FORMAT_2 = [
+    am.SimplexParameterConfig(
+        "w", 4, (0, 60), total=100, step_size=0.5, max_nonzero=3, min_if_used=2
+    ),
+    am.RotationParameterConfig("q", symmetry="D3"),
+    am.TorusParameterConfig("t", 2, [360, 120], low=[-180, 0]),
+    am.CorrelationParameterConfig("r", 3),
+    am.GeooptParameterConfig("h", geoopt.PoincareBall(c=0.5), (2,), radius=2.0),
+]
+
+
+@pytest.mark.parametrize("store", ["json", "sql"])
+def test_format_2_still_opens_whole(store, tmp_path):
+    """After nine trials, an update withdrew the saw. Never write these files again."""
+    if store == "json":
+        client = am.ManifoldClient.load_from_json_file(FIXTURES / "format_2.json")
+    else:
+        copy = shutil.copy(FIXTURES / "format_2.sqlite", tmp_path)
+        client = am.ManifoldClient.load_from_database(
+            "rules", StorageConfig(url=f"sqlite:///{copy}")
+        )
+    table = client.summarize()
+    assert client.space.arrays == am.ManifoldSpace(FORMAT_2).arrays and "saw" in set(table["tool"])
+    assert table["trial_status"].tolist() == ["COMPLETED"] * 7 + ["FAILED", "RUNNING"]
+    points = [client.space.unflatten(t.arm.parameters) for t in client._experiment.trials.values()]
+    assert table["yield"][:7].tolist() == pytest.approx([cost(p) for p in points[:7]], abs=1e-9)
+    for point in client.get_next_trials(2).values():
+        assert_valid(FORMAT_2[:4], point)
+        assert point["tool"] != "saw" and point["w"][0] * point["speed"] <= 5 <= point["w"][1]

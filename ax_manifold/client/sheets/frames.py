@@ -11,13 +11,13 @@ import pandas as pd
 from ax.core import Experiment
 from ax.core.trial_status import TrialStatus
 
-from ax_manifold.client import asides
-from ax_manifold.client.cells import MISSING_TEXT, Grid, Unreadable, folded, is_missing
-from ax_manifold.client.columns import read_columns
-from ax_manifold.client.headers import STATUS, Header, Names
 from ax_manifold.client.inputs import cast, check_outcomes, flat_parameters
 from ax_manifold.client.progress import counted
-from ax_manifold.client.tables import Table, table_under
+from ax_manifold.client.sheets import asides
+from ax_manifold.client.sheets.cells import MISSING_TEXT, Grid, Unreadable, folded, is_missing
+from ax_manifold.client.sheets.columns import read_columns
+from ax_manifold.client.sheets.headers import STATUS, Header, Names
+from ax_manifold.client.sheets.tables import Table, table_under
 from ax_manifold.errors import ManifoldInputError, ManifoldWarning, listed
 from ax_manifold.parameters import SimplexParameterConfig
 from ax_manifold.parameters.space import ManifoldSpace

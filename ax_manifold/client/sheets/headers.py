@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 from ax.core import Experiment
 
-from ax_manifold.client.cells import Grid, Merged, folded, is_blank
+from ax_manifold.client.sheets.cells import Grid, Merged, folded, is_blank
 from ax_manifold.errors import ManifoldInputError, listed
 from ax_manifold.parameters.hierarchy import conditions_of
 from ax_manifold.parameters.space import ManifoldSpace

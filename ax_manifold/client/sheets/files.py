@@ -9,10 +9,10 @@ from pathlib import Path
 
 from ax.core import Experiment
 
-from ax_manifold.client.delimited import read_delimited
-from ax_manifold.client.headers import Names
-from ax_manifold.client.sheets import Row, read_grid
-from ax_manifold.client.workbooks import read_workbook
+from ax_manifold.client.sheets.delimited import read_delimited
+from ax_manifold.client.sheets.frames import Row, read_grid
+from ax_manifold.client.sheets.headers import Names
+from ax_manifold.client.sheets.workbooks import read_workbook
 from ax_manifold.errors import ManifoldInputError, ManifoldWarning
 from ax_manifold.parameters.space import ManifoldSpace
 

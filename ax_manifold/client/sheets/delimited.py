@@ -8,8 +8,8 @@ import io
 import re
 from itertools import islice
 
-from ax_manifold.client.cells import Grid, folded
-from ax_manifold.client.headers import Header, Names
+from ax_manifold.client.sheets.cells import Grid, folded
+from ax_manifold.client.sheets.headers import Header, Names
 from ax_manifold.errors import ManifoldInputError
 
 MOST_ROWS = 1_048_576  # as in Excel

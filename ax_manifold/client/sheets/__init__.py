@@ -1,0 +1,1 @@
+"""Reading earlier results from frames and files as people save them, all or nothing."""
