@@ -1,142 +1,34 @@
-"""What the cards share: the trials as arrays, the model through the best one, and safe text."""
+"""What the cards share: their arguments, their errors and their look."""
 
 from __future__ import annotations
 
-import html
 from abc import abstractmethod
-from collections.abc import Mapping, Sequence
-from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
 import plotly.graph_objects as go
-import torch
 from ax.adapter.base import Adapter
 from ax.analysis.analysis import Analysis
 from ax.analysis.plotly.plotly_analysis import PlotlyAnalysisCard, create_plotly_analysis_card
-from ax.core import Experiment, ObservationFeatures
+from ax.core import Experiment
+from ax.core.analysis_card import AnalysisCardBase, NotApplicableStateAnalysisCard
 from ax.generation_strategy.generation_strategy import GenerationStrategy
 
-from ax_manifold.errors import ManifoldInputError
-from ax_manifold.generators.best import ranked_points
-from ax_manifold.generators.internals import space_of
-from ax_manifold.generators.strategy import space_of_strategy
-from ax_manifold.manifolds.linalg import as_double
+from ax_manifold.analysis.campaign import Campaign
+from ax_manifold.analysis.scene import Scene
+from ax_manifold.errors import ManifoldInputError, listed
 from ax_manifold.parameters import ManifoldParameterConfig
-from ax_manifold.parameters.space import ManifoldSpace
 
-COLOR_SCALE = "Viridis"
+EVERYTHING = ""  # the subject of a card that is about no single parameter
+HEIGHT = 480  # Ax shows 500 pixels of a card
+BLUE = "#1f5fa8"
 
-
-def as_text(name: str) -> str:
-    """Ax and Plotly both read markup in titles, and Plotly fills in %{...}."""
-    return html.escape(name, quote=False).replace("%{", "&#37;{")
-
-
-class Scene:
-    """An experiment as seen through one metric.
-
-    Attributes:
-        trials: The flat parameters of each trial that has a result on the manifolds, best first.
-        outcomes: Their observed results.
-    """
-
-    def __init__(
-        self,
-        experiment: Experiment | None,
-        strategy: GenerationStrategy | None,
-        adapter: Adapter | None,
-        metric: str | None,
-    ) -> None:
-        if experiment is None or (experiment.optimization_config is None and metric is None):
-            raise ManifoldInputError("The card needs an experiment, and an objective or a metric.")
-        self.experiment = experiment
-        self.space = space_of(experiment) or space_of_strategy(strategy) or ManifoldSpace([])
-        config = experiment.optimization_config
-        weights = dict(config.objective.metric_weights) if config else {}
-        self.metric = metric or next(iter(weights))
-        self.label, self.sign = as_text(self.metric), np.sign(weights.get(self.metric, 1))
-        adapter = adapter or (strategy.adapter if strategy else None)
-        modelled = adapter is not None and adapter.can_predict and self.metric in adapter.outcomes
-        self.adapter = adapter if modelled else None
-
-        table = experiment.lookup_data().df
-        table = table[(table["metric_name"] == self.metric) & np.isfinite(table["mean"])]
-        table = table[table["trial_index"].isin(experiment.trial_indices_expecting_data)]
-        self.trials: dict[int, Mapping[str, Any]] = {}
-        self.outcomes: dict[int, float] = {}
-        for row in table.sort_values("mean", ascending=bool(self.sign < 0)).itertuples():
-            flat = experiment.arms_by_name[row.arm_name].parameters
-            if self._is_valid(flat):
-                self.trials[row.trial_index], self.outcomes[row.trial_index] = flat, row.mean
-
-    def _is_valid(self, flat: Mapping[str, Any]) -> bool:
-        try:
-            self.space.flatten(flat)
-        except ManifoldInputError:
-            return False
-        return True
-
-    def having(self, name: str) -> list[int]:
-        """The trials in which a parameter exists."""
-        column = self.space.arrays[name].components[0] if name in self.space.arrays else name
-        known = column in self.experiment.parameters
-        return [index for index, flat in self.trials.items() if column in flat or not known]
-
-    def narrow_to(self, name: str) -> None:
-        """Leave out the trials in which a parameter does not exist."""
-        kept = self.having(name)
-        self.trials = {index: self.trials[index] for index in kept}
-        self.outcomes = {index: self.outcomes[index] for index in kept}
-
-    def points(self, config: ManifoldParameterConfig) -> torch.Tensor:
-        """`trials x width` components of one parameter."""
-        return as_double([[flat[c] for c in config.components] for flat in self.trials.values()])
-
-    @cached_property
-    def best(self) -> int:
-        """The position in `trials` of the best one that may be recommended, or else of the best."""
-        ranked = ranked_points(self.experiment, self.space, self.adapter)
-        if ranked and self.metric in ranked[0][1] and self.experiment.is_moo_problem:
-            ranked.sort(key=lambda point: -self.sign * point[1].get(self.metric, (np.nan,))[0])
-        indices = list(self.trials)
-        return next((indices.index(point[2]) for point in ranked if point[2] in indices), 0)
-
-    def _predict(self, points: Sequence[Mapping[str, Any]]) -> tuple[np.ndarray, np.ndarray]:
-        assert self.adapter is not None
-        means, covariances = self.adapter.predict([ObservationFeatures(dict(p)) for p in points])
-        return np.array(means[self.metric]), np.sqrt(covariances[self.metric][self.metric])
-
-    def predict(self, columns: Sequence[str], x: torch.Tensor) -> tuple[np.ndarray, np.ndarray]:
-        """Means and deviations with `columns` set to each row of `x`, the rest as in the best."""
-        best = list(self.trials.values())[self.best]
-        return self._predict(
-            [{**best, **dict(zip(columns, row, strict=True))} for row in x.tolist()]
-        )
-
-    def markers(self, size: float) -> dict[str, Any]:
-        """Arguments of a scatter trace with a marker for each trial, on the shared colour axis."""
-        return {
-            "mode": "markers",
-            "name": "trials",
-            "marker": {
-                "size": size,
-                "color": list(self.outcomes.values()),
-                "coloraxis": "coloraxis",
-                "line": {"color": "black", "width": 1},
-            },
-            "text": [f"trial {i}: {value:.4g}" for i, value in self.outcomes.items()],
-            "hoverinfo": "text",
-        }
-
-    def table(self, config: ManifoldParameterConfig) -> pd.DataFrame:
-        frame = pd.DataFrame(self.points(config).numpy(), columns=list(config.components))
-        return frame.assign(trial_index=list(self.trials), outcome=list(self.outcomes.values()))
+Drawing = tuple[str, str, go.Figure, pd.DataFrame]
 
 
 class ManifoldCard(Analysis):
-    """A Plotly card about one parameter.
+    """A Plotly card. A name that it can never draw raises a `ManifoldInputError`.
 
     Args:
         parameter: Its name. By default the first that the card can draw.
@@ -152,16 +44,49 @@ class ManifoldCard(Analysis):
     @classmethod
     def subjects(cls, scene: Scene) -> list[str]:
         """The parameters that the card can draw."""
-        arrays = scene.space.arrays.items()
-        return [name for name, config in arrays if cls.fits(config) and scene.having(name)]
+        return [name for name, config in scene.space.arrays.items() if cls.fits(config)]
 
     @staticmethod
     def fits(config: ManifoldParameterConfig) -> bool:
         return True
 
     @abstractmethod
-    def draw(self, scene: Scene, name: str) -> tuple[str, str, go.Figure, pd.DataFrame]:
+    def draw(self, scene: Scene, name: str) -> Drawing:
         """The title, the subtitle, the figure and its data."""
+
+    def lacks(self, scene: Scene) -> str | None:
+        """What the card is still waiting for."""
+        if len(scene.rows) == 0 and (self.needs_model or len(scene.failed) == 0):
+            return "results"
+        return "a fitted model" if self.needs_model and not scene.modelled else None
+
+    def _subject(self, scene: Scene) -> str | None:
+        subjects = self.subjects(scene)
+        if self.parameter is None:
+            tried = (name for name in subjects if len(scene.about(name).rows))
+            return next(tried, next(iter(subjects), None))
+        if self.parameter in subjects:
+            return self.parameter
+        names, known = [name for name in subjects if name], list(scene.campaign.parameters)
+        cause = "cannot draw" if self.parameter in known else "finds no"
+        raise ManifoldInputError(
+            f"{type(self).__name__} {cause} parameter {self.parameter!r:.80}. "
+            + (
+                f"Choose from {listed(names, 40)}."
+                if names
+                else f"It needs {self.needs}. The parameters are {listed(known, 40)}."
+            )
+        )
+
+    def _prepared(self, campaign: Campaign) -> tuple[Scene, str] | str:
+        """The scene and the subject, or what they lack."""
+        if (quantity := campaign.quantity(self.metric)) is None:
+            return "an objective or a metric"
+        scene = Scene(campaign, quantity)
+        if (name := self._subject(scene)) is None:
+            return self.needs
+        scene = scene.about(name)
+        return self.lacks(scene) or (scene, name)
 
     def validate_applicable_state(
         self,
@@ -169,16 +94,10 @@ class ManifoldCard(Analysis):
         generation_strategy: GenerationStrategy | None = None,
         adapter: Adapter | None = None,
     ) -> str | None:
-        try:
-            scene = Scene(experiment, generation_strategy, adapter, self.metric)
-        except ManifoldInputError as error:
-            return as_text(str(error))
-        if not scene.trials or (self.needs_model and scene.adapter is None):
-            return "The card needs results" + " and a fitted model." * self.needs_model
-        subjects = self.subjects(scene)
-        if not subjects or self.parameter not in (None, *subjects):
-            return f"The card needs {self.needs}."
-        return None
+        if experiment is None:
+            return "The card needs an experiment."
+        found = self._prepared(Campaign(experiment, generation_strategy, adapter))
+        return f"The card needs {found}." if isinstance(found, str) else None
 
     def compute(
         self,
@@ -186,32 +105,74 @@ class ManifoldCard(Analysis):
         generation_strategy: GenerationStrategy | None = None,
         adapter: Adapter | None = None,
     ) -> PlotlyAnalysisCard:
-        scene = Scene(experiment, generation_strategy, adapter, self.metric)
-        name = self.parameter or self.subjects(scene)[0]
-        scene.narrow_to(name)
+        if experiment is None:
+            raise ManifoldInputError("The card needs an experiment.")
+        found = self._prepared(Campaign(experiment, generation_strategy, adapter))
+        if isinstance(found, str):
+            raise ManifoldInputError(f"The card needs {found}.")
+        return self.card(*found)
+
+    def compute_or_error_card(
+        self,
+        experiment: Experiment | None = None,
+        generation_strategy: GenerationStrategy | None = None,
+        adapter: Adapter | None = None,
+    ) -> AnalysisCardBase:
+        card = super().compute_or_error_card(experiment, generation_strategy, adapter)
+        if isinstance(card, NotApplicableStateAnalysisCard):
+            card.subtitle = card.blob  # Ax promises that waiting helps, whatever the reason
+        return card
+
+    def card(self, scene: Scene, name: str) -> PlotlyAnalysisCard:
         title, subtitle, figure, table = self.draw(scene, name)
-        figure.update_layout(
-            template="plotly_white",
-            height=460,
-            margin={"l": 50, "r": 30, "t": 40, "b": 50},
-            legend={"orientation": "h", "y": -0.15},
-            coloraxis={
-                "colorscale": COLOR_SCALE,
-                "reversescale": bool(scene.sign < 0),  # yellow is good
-                "colorbar": {"title": {"text": scene.label}, "thickness": 14},
-            },
-        )
+        own = figure.layout.to_plotly_json()
+        own.pop("template", None)
+        figure.update_layout(_look(scene)).update_layout(own)
+        figure.update_annotations(font_size=13)
         return create_plotly_analysis_card(type(self).__name__, title, subtitle, table, figure)
 
 
+def _look(scene: Scene) -> dict[str, Any]:
+    axis = {"gridcolor": "#eceff3", "zeroline": False, "automargin": True, "title_standoff": 6}
+    axis["exponentformat"] = "e"
+    return {
+        "template": go.layout.Template(layout={"xaxis": axis, "yaxis": axis}),
+        "height": HEIGHT,
+        "font": {"family": "system-ui, sans-serif", "size": 12, "color": "#222"},
+        "margin": {"l": 50, "r": 30, "t": 30, "b": 50},
+        "legend": {"orientation": "h", "yref": "container", "y": 0, "yanchor": "bottom"},
+        "hovermode": "closest",
+        "coloraxis": {
+            "colorscale": "Viridis",
+            "reversescale": scene.sign < 0,  # yellow is good
+            "colorbar": {"title": {"text": scene.label, "side": "right"}, "thickness": 12},
+        },
+    }
+
+
 def axes(coordinates: Any) -> dict[str, Any]:
-    """`... x 2` or `... x 3` coordinates as the arguments of a trace."""
-    return dict(zip("xyz", np.moveaxis(np.asarray(coordinates), -1, 0), strict=False))
+    """`... x 2` coordinates as the arguments of a trace."""
+    return dict(zip("xy", np.moveaxis(np.asarray(coordinates), -1, 0), strict=True))
 
 
-def unit_globe(rings: int) -> np.ndarray:
-    """A `rings x (2 rings - 1) x 3` grid on the unit sphere."""
-    polar = np.linspace(0, np.pi, rings)[:, None]
-    around = np.linspace(0, 2 * np.pi, 2 * rings - 1)
-    parts = np.sin(polar) * np.cos(around), np.sin(polar) * np.sin(around), np.cos(polar)
-    return np.stack(np.broadcast_arrays(*parts), -1)
+def line(coordinates: Any, color: str = "#999", width: float = 1, **style: Any) -> go.Scatter:
+    """A line that only guides the eye. `k x n x 2` coordinates give `k` of them."""
+    points = np.array(coordinates, dtype=float, ndmin=3)
+    broken = np.pad(points, ((0, 0), (0, 1), (0, 0)), constant_values=np.nan).reshape(-1, 2)
+    look = {"color": color, "width": width, **style}
+    return go.Scatter(**axes(broken), mode="lines", line=look, hoverinfo="skip", showlegend=False)
+
+
+def labels(coordinates: Any, texts: list[str], **style: Any) -> go.Scatter:
+    quiet = {"hoverinfo": "skip", "showlegend": False, "cliponaxis": False}
+    return go.Scatter(**axes(coordinates), mode="text", text=texts, **quiet, **style)
+
+
+def name_once(figure: go.Figure) -> None:
+    """One entry in the legend for all traces of a name, which hides them together."""
+    seen = set()
+    for trace in figure.data:
+        if trace.name and trace.showlegend is not False:
+            trace.update(legendgroup=trace.name, showlegend=trace.name not in seen)
+            seen.add(trace.name)
+    figure.update_layout(showlegend=True)

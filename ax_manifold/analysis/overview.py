@@ -1,55 +1,114 @@
-"""The cards that `ManifoldClient.compute_analyses` shows by default."""
+"""Which cards a campaign gets by default."""
 
 from __future__ import annotations
 
 import json
+import traceback
 from collections.abc import Iterator
 from typing import Any
 
+import pandas as pd
 from ax.analysis.analysis import Analysis
 from ax.analysis.overview import OverviewAnalysis
-from ax.analysis.plotly.cross_validation import CrossValidationPlot
 from ax.analysis.plotly.plotly_analysis import PlotlyAnalysisCard
-from ax.analysis.plotly.scatter import ScatterPlot
-from ax.analysis.plotly.utility_progression import UtilityProgressionAnalysis
 from ax.analysis.summary import Summary
 from ax.core import Experiment
-from ax.core.analysis_card import AnalysisCardBase, ErrorAnalysisCard
+from ax.core.analysis_card import AnalysisCard, AnalysisCardBase, ErrorAnalysisCard
 from ax.generation_strategy.generation_strategy import GenerationStrategy
 
-from ax_manifold.analysis.base import ManifoldCard, Scene, as_text
+from ax_manifold.analysis.angles import TorusPlot
+from ax_manifold.analysis.base import EVERYTHING, ManifoldCard
+from ax_manifold.analysis.campaign import Campaign
+from ax_manifold.analysis.effects import effects, leading_moves
+from ax_manifold.analysis.front import FrontPlot
+from ax_manifold.analysis.importance import ImportancePlot
+from ax_manifold.analysis.progress import ProgressPlot
+from ax_manifold.analysis.scene import Scene
 from ax_manifold.analysis.shapes import EllipsoidPlot, FramePlot
 from ax_manifold.analysis.slices import GeodesicSlicePlot, LatentSpacePlot
 from ax_manifold.analysis.surfaces import GlobePlot, TernaryPlot
+from ax_manifold.analysis.text import as_text
+from ax_manifold.analysis.tolerance import TolerancePlot
+from ax_manifold.analysis.trust import ForecastPlot
+from ax_manifold.errors import ManifoldInputError, listed
 from ax_manifold.generators.registry import ManifoldGenerators
 from ax_manifold.generators.strategy import specs_of
 
-CARDS: list[type[ManifoldCard]] = [
-    GlobePlot,
-    TernaryPlot,
-    EllipsoidPlot,
-    FramePlot,
-    LatentSpacePlot,
-    GeodesicSlicePlot,
-]
-MOST_OF_A_KIND = 6
+MOST_OF_A_KIND, MOST_OBJECTIVES = 3, 4
+
+Wish = tuple[ManifoldCard, Scene, str]
 
 
-def _our_analyses(experiment: Experiment, strategy: GenerationStrategy) -> Iterator[Analysis]:
-    config = experiment.optimization_config
-    for number, metric in enumerate(config.objective.metric_names if config else ()):
-        scene = Scene(experiment, strategy, None, metric)
-        for card in CARDS if scene.trials else ():
-            if scene.adapter or not card.needs_model:
-                yield from (card(name, metric) for name in card.subjects(scene)[:MOST_OF_A_KIND])
-        if config and number == 0 and scene.trials:
-            yield UtilityProgressionAnalysis()
-        if config and number == 0 and scene.adapter and len(scene.trials) > 2:
-            yield CrossValidationPlot(sorted(config.metric_names), untransform=True)
-            for other in sorted(config.metric_names - {metric}):
-                yield ScatterPlot(metric, other, show_pareto_frontier=config.is_moo_problem)
-    if experiment.trials:
-        yield Summary()
+def scenes_of(campaign: Campaign) -> list[Scene]:
+    """Of the objectives or, while there are none, of the metrics."""
+    named = (campaign.quantity(name) for name in campaign.names.values())
+    quantities = campaign.objectives or [quantity for quantity in named if quantity]
+    return [Scene(campaign, quantity) for quantity in quantities[:MOST_OBJECTIVES]]
+
+
+def _about_parameters(scene: Scene) -> Iterator[Wish]:
+    """Of each kind, the cards of the parameters that matter most."""
+    order = list(dict.fromkeys(effect.parameter for effect in scene.kept(effects)))
+    arrays = [name for name in order if name in scene.space.arrays]
+    for card in (GlobePlot(), TernaryPlot(), TorusPlot(), EllipsoidPlot(), FramePlot()):
+        fitting = card.subjects(scene)
+        names = [name for name in arrays if name in fitting]
+        if isinstance(card, TorusPlot):  # single angles would give the same map twice
+            names = names[:1] + [n for n in names[1:] if len(scene.campaign.parameters[n]) > 1]
+        yield from ((card, scene, name) for name in names[:MOST_OF_A_KIND])
+    yield LatentSpacePlot(), scene, EVERYTHING
+    movable = [name for name in arrays if leading_moves(scene.about(name), [name], 1)]
+    yield from ((GeodesicSlicePlot(), scene, name) for name in movable[: 2 * MOST_OF_A_KIND])
+    if len(arrays) < len(order):
+        yield GeodesicSlicePlot(), scene, EVERYTHING
+
+
+def _wishes(scenes: list[Scene]) -> Iterator[Wish]:
+    for scene in scenes[1:] if scenes and FrontPlot.subjects(scenes[0]) else ():
+        yield FrontPlot(other=scene.quantity.name), scenes[0], EVERYTHING
+    for card in (ProgressPlot(), ImportancePlot(), TolerancePlot()):
+        yield from ((card, scene, EVERYTHING) for scene in scenes if card.subjects(scene))
+    for scene in scenes:
+        if len(scene.rows) or len(scene.failed):
+            yield from _about_parameters(scene)
+    yield from ((ForecastPlot(), scene, EVERYTHING) for scene in scenes + limit_scenes(scenes))
+
+
+def limit_scenes(scenes: list[Scene]) -> list[Scene]:
+    """Of what the outcome constraints read, besides."""
+    if not scenes:
+        return []
+    campaign, shown = scenes[0].campaign, {scene.quantity.name for scene in scenes}
+    limits = {q.name: q._replace(sign=0) for q, _ in campaign.limits if q.name not in shown}
+    return [Scene(campaign, quantity) for quantity in list(limits.values())[:MOST_OBJECTIVES]]
+
+
+def own_cards(scenes: list[Scene]) -> list[AnalysisCard]:
+    """All of our cards that have something to show. As in Ax, one that fails spares the rest."""
+    cards: list[AnalysisCard] = []
+    for card, scene, name in _wishes(scenes):
+        try:
+            if card.lacks(narrowed := scene.about(name)) is None:
+                cards.append(card.card(narrowed, name))
+        except Exception as error:
+            kind, cause = type(card).__name__, as_text(f"{type(error).__name__}: {error}")
+            trace = as_text(traceback.format_exc())
+            cards.append(ErrorAnalysisCard(kind, f"{kind} Error", cause, pd.DataFrame(), trace))
+    return cards
+
+
+def check_names(analysis: Analysis, experiment: Experiment) -> None:
+    """Refuse a mistyped name in one of Ax's cards, which would only say that it is unavailable."""
+    if not type(analysis).__module__.startswith("ax."):
+        return
+    for kind, known in (("metric", experiment.metrics), ("parameter", experiment.parameters)):
+        for field in (f"{kind}_name", f"x_{kind}_name", f"y_{kind}_name", f"{kind}_names"):
+            given = getattr(analysis, field, None) or ()
+            for name in [given] if isinstance(given, str) else given:
+                if name not in known and name != "p_feasible":  # which Ax works out itself
+                    raise ManifoldInputError(
+                        f"There is no {kind} {name!r:.80}. Choose from {listed(list(known), 40)}."
+                    )
 
 
 def _with_names_as_text(card: AnalysisCardBase, names: list[str]) -> None:
@@ -71,23 +130,27 @@ def _with_names_as_text(card: AnalysisCardBase, names: list[str]) -> None:
         _with_names_as_text(child, names)
 
 
+def is_ours(strategy: GenerationStrategy) -> bool:
+    return any(isinstance(spec.generator_enum, ManifoldGenerators) for spec in specs_of(strategy))
+
+
 def default_cards(experiment: Experiment, strategy: GenerationStrategy) -> list[AnalysisCardBase]:
-    """Our cards that fit, and those of Ax's that read the model at the trials alone.
+    """Our cards that fit, and Ax's table of trials.
 
     Ax's slice, contour and sensitivity cards move one component at a time, off any manifold. Its
     overview is shown only where one of its own strategies runs.
     """
-    ours = any(isinstance(spec.generator_enum, ManifoldGenerators) for spec in specs_of(strategy))
-    names = [*experiment.metrics, *experiment.parameters, *experiment.arms_by_name]
-    names += [experiment.name] if experiment.has_name else []
-    names = sorted((name for name in names if "<" in name and len(name) > 1), key=len, reverse=True)
-    cards = []
-    for analysis in _our_analyses(experiment, strategy) if ours else [OverviewAnalysis()]:
-        if isinstance(analysis, ManifoldCard):
-            cards.append(analysis.compute_or_error_card(experiment, strategy))
-        elif analysis.validate_applicable_state(experiment, strategy) is None:
-            card = analysis.compute_or_error_card(experiment, strategy)
-            _with_names_as_text(card, names)
-            # Ax's cards also give up where there is nothing to draw yet, such as a feasible trial.
-            cards += [] if isinstance(card, ErrorAnalysisCard) else [card]
+    ours = is_ours(strategy)
+    cards: list[AnalysisCardBase] = []
+    if ours:
+        cards += own_cards(scenes_of(Campaign(experiment, strategy)))
+    analysis = Summary() if ours else OverviewAnalysis()
+    if experiment.trials and analysis.validate_applicable_state(experiment, strategy) is None:
+        names = [*experiment.metrics, *experiment.parameters, *experiment.arms_by_name]
+        names += [experiment.name] if experiment.has_name else []
+        names = sorted((n for n in names if "<" in n and len(n) > 1), key=len, reverse=True)
+        card = analysis.compute_or_error_card(experiment, strategy)
+        _with_names_as_text(card, names)
+        # Ax's cards also give up where there is nothing to draw yet, such as a feasible trial.
+        cards += [] if isinstance(card, ErrorAnalysisCard) else [card]
     return cards

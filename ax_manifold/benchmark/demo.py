@@ -19,15 +19,16 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser.add_argument("--trials", type=int, default=60)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--plot", type=Path, default=Path("panda_demo.png"))
+    parser.add_argument("--report", type=Path, help="by default beside the plot, as .html")
     options = parser.parse_args(arguments)
     quiet_and_single_threaded()
     compliance_cost(100 * np.eye(3))  # a missing extra stops us here, instead of failing each trial
     print("The arm holds a point against a 28 N push, with the least and roundest stiffness.")
-    runs, methods = [], ["auto", "random_search"]
+    runs, clients, methods = [], {}, ["auto", "random_search"]
     for method in methods:
         print(f"\n{method}", flush=True)
-        client = ManifoldClient(random_seed=options.seed)
-        client.configure_experiment(parameters=[STIFFNESS])
+        clients[method] = client = ManifoldClient(random_seed=options.seed)
+        client.configure_experiment(parameters=[STIFFNESS], name="Panda stiffness")
         client.configure_optimization(objective="-cost")
         client.configure_generation_strategy(method=method)
         client.optimize(lambda p: {"cost": compliance_cost(p["stiffness"])}, options.trials)
@@ -39,6 +40,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
     plot_regrets(runs, [runs[0].problem], methods, options.plot)
     print(f"\nCost {runs[0].score:.3g}, beside random search's {runs[1].score:.3g}.")
     print(f"Plot: {options.plot}")
+    report = options.report or options.plot.with_suffix(".html")
+    clients["auto"].save_report(report)
+    print(f"Report, to open in a browser: {report}")
 
 
 if __name__ == "__main__":

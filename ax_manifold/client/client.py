@@ -2,25 +2,38 @@
 
 from __future__ import annotations
 
+import copy
+import os
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import Executor
+from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 from ax.analysis.analysis import Analysis, display_cards
 from ax.core import ObservationFeatures
 from ax.core.analysis_card import AnalysisCardBase
 from ax.exceptions.core import DataRequiredError, UnsupportedError
+from ax.generation_strategy.generation_strategy import GenerationStrategy
+from ax.utils.common.logger import get_logger
+from ax.utils.common.random import with_rng_seed
+from IPython.core.getipython import get_ipython
 
-from ax_manifold.analysis.overview import default_cards
+from ax_manifold.analysis.overview import check_names, default_cards, is_ours
+from ax_manifold.analysis.report import report
 from ax_manifold.client.loop import Loop, TrialFunction
 from ax_manifold.client.progress import shown_if_slow
 from ax_manifold.client.trials import TrialClient
-from ax_manifold.errors import ManifoldWarning, listed, refusing
+from ax_manifold.errors import ManifoldInputError, ManifoldWarning, listed, refusing
 from ax_manifold.generators import internals
 from ax_manifold.generators.best import BestPoint, ranked_points, wrong_readings
 from ax_manifold.generators.latent import LatentSpace, latent_space
+from ax_manifold.generators.strategy import manifold_generation_strategy
 from ax_manifold.parameters import checks
+from ax_manifold.storage.snapshots import write_atomically
+
+logger = get_logger("ax.api.client")
 
 
 class ManifoldClient(TrialClient):
@@ -147,14 +160,64 @@ class ManifoldClient(TrialClient):
         self._refit()
         return latent_space(self._generation_strategy.adapter, metric)
 
+    # Pictures
+
+    @contextmanager
+    def _looking(self) -> Iterator[GenerationStrategy]:
+        """A strategy with a fresh model, which cards can read and leave no trace on suggestions."""
+        strategy, experiment = self._maybe_generation_strategy, self._experiment
+        if strategy is not None and is_ours(strategy):
+            self._refit()
+            yield strategy
+            return
+        # Ax's own models start from their last fit, and draw from the global random state. And a
+        # client with no strategy must stay free to choose one.
+        with with_rng_seed(self._random_seed or 0):
+            twin = copy.copy(self)
+            twin._maybe_generation_strategy = strategy = (
+                copy.deepcopy(strategy, {id(experiment): experiment})
+                if strategy
+                else manifold_generation_strategy(
+                    self.space, initialization_random_seed=self._random_seed
+                )
+            )
+            twin._refit()
+            yield strategy
+
     def compute_analyses(
         self, analyses: Sequence[Analysis] | None = None, display: bool = True
     ) -> list[AnalysisCardBase]:
-        """As in Ax. By default, the cards that fit the space and never leave its manifolds."""
-        self._refit()
-        if analyses is not None:
-            return super().compute_analyses(analyses, display)
-        cards = default_cards(self._experiment, self._generation_strategy)
-        if display:
+        """As in Ax. By default, the cards that fit the space and never leave its manifolds.
+
+        They are displayed only in a notebook. A mistyped name raises a `ManifoldInputError`.
+        """
+        for analysis in analyses or ():
+            check_names(analysis, self._experiment)
+        with self._looking() as strategy, shown_if_slow("Drawing"):
+            if analyses is None:
+                cards = default_cards(self._experiment, strategy)
+            else:
+                cards = [
+                    each.compute_or_error_card(self._experiment, strategy) for each in analyses
+                ]
+        if display and hasattr(get_ipython(), "kernel"):
             display_cards(cards)
+        elif display:
+            logger.info("Cards are displayed only in a notebook. Elsewhere, call save_report.")
         return cards
+
+    def save_report(self, path: str | os.PathLike[str]) -> None:
+        """Write one HTML file that opens offline: the recommendation, its evidence and all cards.
+
+        It works at any stage. An earlier file is replaced in one step.
+        """
+        if not isinstance(path, str | os.PathLike):
+            raise ManifoldInputError(f"path must be a file name, not {path!r:.80}.")
+        if (target := Path(path)).is_dir() or not target.parent.is_dir():
+            raise ManifoldInputError(
+                f"The report cannot be written to {str(path)!r}. Name a file in a folder that "
+                "exists, such as 'report.html'."
+            )
+        with self._looking() as strategy, shown_if_slow("Drawing"):
+            text = report(self._experiment, strategy)
+        write_atomically(target, text)

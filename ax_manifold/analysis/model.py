@@ -1,0 +1,124 @@
+"""A fitted model as the cards read it: ours in closed form, and Ax's own through its adapter."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from ax.adapter.base import Adapter
+from ax.adapter.cross_validation import cross_validate
+from ax.core import ObservationFeatures
+from torch import Tensor
+
+from ax_manifold.generators.adapter import ManifoldAdapter
+from ax_manifold.generators.history import History, Key
+from ax_manifold.models.threads import one_thread
+
+DEVIATIONS = np.array([[0.0], [-1.96], [1.96]])  # to the middle and the ends of the central 95%
+MOST_REFITS = 100  # Ax's own models may be conditioned anew for each result that is left out
+
+
+class Forecast(NamedTuple):
+    """Predictions in the user's units, with the ends of their 95% ranges, which may be lopsided."""
+
+    middle: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+
+
+class Model:
+    """Any adapter that predicts. Points and metrics are those of `history`."""
+
+    def __init__(self, adapter: Adapter, history: History) -> None:
+        self.adapter: Any = adapter
+        self.history, self.metrics = history, set(adapter.metric_signatures) & set(history.metrics)
+
+    def estimate(self, x: Tensor) -> tuple[np.ndarray, np.ndarray]:
+        """`n x metrics` means and variances, NaN for a metric with no model."""
+        return self._table(x, False)
+
+    def _table(self, x: Tensor, noisy: bool) -> tuple[np.ndarray, np.ndarray]:
+        points = [ObservationFeatures(self.history.columns.decode(row)) for row in x.tolist()]
+        table = np.full((2, len(x), len(self.history.metrics)), np.nan)
+        for start in range(0, len(x), 512):
+            means, covariances = self.adapter.predict(points[start : start + 512], noisy)
+            for column, name in enumerate(self.history.metrics):
+                if name in means:
+                    table[:, start : start + 512, column] = means[name], covariances[name][name]
+        return table[0], table[1]
+
+    def forecast(self, metric: str, x: Tensor, noisy: bool = False) -> Forecast:
+        """Of the average result at each point or, if `noisy`, of a single measurement."""
+        column = self.history.metrics.index(metric)
+        means, variances = self._table(x, noisy)
+        return Forecast(*(means[:, column] + DEVIATIONS * np.sqrt(variances[:, column])))
+
+    def left_out(self, metric: str) -> tuple[list[Key], Forecast] | None:
+        """Each result as forecast from the others, or None if that would take too long."""
+        if not 2 < len(self.history.keys) <= MOST_REFITS:
+            return None
+        found, keys = {}, self.history.keys
+        for observed, predicted in cross_validate(self.adapter, use_posterior_predictive=True):
+            if metric in predicted.metric_signatures:
+                at = predicted.metric_signatures.index(metric)
+                found[observed.arm_name] = predicted.means[at], predicted.covariance[at, at]
+        keys = [key for key in keys if key[1] in found]
+        means, variances = np.array([found[arm] for _, arm in keys]).reshape(-1, 2).T
+        return keys, Forecast(*(means + DEVIATIONS * np.sqrt(variances)))
+
+    def wrong(self) -> np.ndarray:
+        """`rows x metrics`: the results that the other trials contradict."""
+        return np.zeros(self.history.means.shape, dtype=bool)
+
+
+class OwnModel(Model):
+    """A `ManifoldAdapter`. On a stock client it may know fewer trials than `history` has."""
+
+    def _inputs(self, x: Tensor) -> Tensor:
+        columns = self.adapter.columns
+        x = x[:, : len(columns.names)]
+        if columns.progression:
+            x = torch.nn.functional.pad(x, (0, 1), value=columns.progression[1])
+        return x.to(self.adapter.device)
+
+    def estimate(self, x: Tensor) -> tuple[np.ndarray, np.ndarray]:
+        known, table = self.adapter.history.metrics, np.full((2, len(x), 0), np.nan)
+        table = np.stack(self.adapter.estimate(self._inputs(x))) if len(x) else table
+        padded = np.pad(table, ((0, 0), (0, 0), (0, len(known) + 1)), constant_values=np.nan)
+        columns = [known.index(name) if name in known else -1 for name in self.history.metrics]
+        return padded[0][:, columns], padded[1][:, columns]
+
+    def _in_units(self, metric: str, mean: np.ndarray, deviation: np.ndarray) -> Forecast:
+        scaling = self.adapter.transforms["StandardizeOutcomes"]
+        values = self.adapter.generator.fits[metric].belief().outcome(mean + DEVIATIONS * deviation)
+        return Forecast(*(scaling.Ymean[metric] + scaling.Ystd[metric] * values))
+
+    @one_thread()
+    def forecast(self, metric: str, x: Tensor, noisy: bool = False) -> Forecast:
+        belief = self.adapter.generator.fits[metric].belief()
+        mean, deviation = belief.normals(self._inputs(x)) if len(x) else np.zeros((2, 0))
+        return self._in_units(metric, mean, np.sqrt(deviation**2 + noisy * belief.noise.mean()))
+
+    @one_thread()
+    def left_out(self, metric: str) -> tuple[list[Key], Forecast] | None:
+        belief = self.adapter.generator.fits[metric].belief()
+        dataset = self.adapter.generator.datasets[self.adapter.outcomes.index(metric)]
+        precision = belief.precision()
+        errors = precision @ (belief.targets - belief.constant) / precision.diagonal()
+        forecast = self._in_units(metric, belief.targets - errors, precision.diagonal() ** -0.5)
+        return [self.adapter.history.keys[row] for row in dataset.group_indices], forecast
+
+    def wrong(self) -> np.ndarray:
+        wrong, known = super().wrong(), self.adapter.history
+        for row, column in np.argwhere(self.adapter.wrong()):
+            if (metric := known.metrics[column]) in self.metrics:
+                at = self.history.keys.index(known.keys[row])
+                wrong[at, self.history.metrics.index(metric)] = True
+        return wrong
+
+
+def model_of(adapter: Adapter | None, history: History) -> Model | None:
+    if adapter is None or not adapter.can_predict:
+        return None
+    return (OwnModel if isinstance(adapter, ManifoldAdapter) else Model)(adapter, history)

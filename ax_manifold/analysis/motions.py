@@ -1,0 +1,105 @@
+"""The arithmetic of moves. Each takes `n x width` values and `n` positions to new values."""
+
+from __future__ import annotations
+
+import numpy as np
+import torch
+
+from ax_manifold.analysis.text import principal_axes
+from ax_manifold.manifolds import Manifold
+from ax_manifold.manifolds.linalg import as_double
+
+Array = np.ndarray
+
+
+def _unit(vectors: Array) -> Array:
+    """NaN where there is no direction, so that the point is left out."""
+    lengths = np.linalg.norm(vectors, axis=-1, keepdims=True)
+    return vectors / np.where(lengths > 1e-9, lengths, np.nan)
+
+
+def _cos_sin(degrees: Array) -> tuple[Array, Array]:
+    return np.cos(np.radians(degrees))[:, None], np.sin(np.radians(degrees))[:, None]
+
+
+def set_component(index: int, values: Array, positions: Array) -> Array:
+    values = values.copy()
+    values[:, index] = positions
+    return values
+
+
+def scale(values: Array, percents: Array) -> Array:
+    return values * (1 + percents[:, None] / 100)
+
+
+def dose(bounds: Array, total: float, chosen: list[int], values: Array, amounts: Array) -> Array:
+    """Give some ingredients `n x chosen` amounts, and scale the rest within their `bounds`.
+
+    An absent ingredient stays so, unless the others cannot make up the total. Where nothing can,
+    the result is NaN.
+    """
+    rest = np.setdiff1d(np.arange(values.shape[1]), chosen)
+    (low, high), left = bounds[:, rest], total - amounts.sum(1, keepdims=True)
+    shares = np.maximum(values[:, rest], 1e-30 * total)
+    below, above = np.full_like(left, -40.0), np.full_like(left, 75.0)
+    for _ in range(60):  # bisection on the logarithm of the common factor
+        middle = (below + above) / 2
+        enough = (shares * np.exp(middle)).clip(low, high).sum(1, keepdims=True) >= (
+            left - 1e-13 * total
+        )
+        below, above = np.where(enough, below, middle), np.where(enough, middle, above)
+    result = np.empty_like(values)
+    result[:, chosen], result[:, rest] = amounts, (shares * np.exp(above)).clip(low, high)
+    result[np.abs(result) < 1e-14 * total] = 0.0
+    valid = (np.abs(result.sum(1) - total) <= 1e-10 * total) & (result >= 0).all(1)
+    return np.where(valid[:, None], result, np.nan)
+
+
+def tilt_vector(index: int, values: Array, degrees: Array) -> Array:
+    """Along the great circle that leads to an axis."""
+    towards, (cos, sin) = -values * values[:, [index]], _cos_sin(degrees)
+    towards[:, index] += 1
+    return cos * values + sin * _unit(towards)
+
+
+def tilt_subspace(size: int, index: int, values: Array, degrees: Array) -> Array:
+    """Turn the subspace's direction nearest to an axis towards it. The basis plays no part."""
+    bases, (cos, sin) = values.reshape(len(values), size, -1), _cos_sin(degrees)
+    weights = _unit(bases[:, index])
+    nearest = np.einsum("nik,nk->ni", bases, weights)
+    change = (cos - 1) * nearest + sin * _unit(np.eye(size)[index] - nearest * nearest[:, [index]])
+    return (bases + change[:, :, None] * weights[:, None]).reshape(values.shape)
+
+
+def turn_rows(size: int, first: int, second: int, values: Array, degrees: Array) -> Array:
+    """Turn all of space in the plane of two axes."""
+    frames, (cos, sin) = values.reshape(len(values), size, -1).copy(), _cos_sin(degrees)
+    a, b = frames[:, first], frames[:, second]
+    frames[:, first], frames[:, second] = cos * a - sin * b, sin * a + cos * b
+    return frames.reshape(values.shape)
+
+
+def _composed(manifold: Manifold, eigenvalues: Array, axes: Array) -> Array:
+    return manifold.pack(as_double((axes * eigenvalues[:, None]) @ axes.swapaxes(1, 2))).numpy()
+
+
+def set_eigenvalue(manifold: Manifold, rank: int, values: Array, logarithms: Array) -> Array:
+    eigenvalues, axes = principal_axes(manifold.unpack(as_double(values)).numpy())
+    return _composed(manifold, set_component(rank, eigenvalues, 10.0**logarithms), axes)
+
+
+def turn_axes(manifold: Manifold, first: int, second: int, values: Array, degrees: Array) -> Array:
+    """Turn one principal direction of a matrix towards another."""
+    eigenvalues, axes = principal_axes(manifold.unpack(as_double(values)).numpy())
+    (cos, sin), a, b = _cos_sin(degrees), axes[..., first], axes[..., second]
+    axes[..., first], axes[..., second] = cos * a + sin * b, cos * b - sin * a
+    return _composed(manifold, eigenvalues, axes)
+
+
+def follow_geodesic(manifold: Manifold, index: int, values: Array, distances: Array) -> Array:
+    x = as_double(values)
+    slope = torch.zeros_like(x)
+    slope[:, index] = 1
+    steps = distances[:, None] * _unit(manifold.egrad2rgrad(x, slope).detach().numpy())
+    moved = manifold.expmap(x, as_double(np.nan_to_num(steps))).detach().numpy()
+    return np.where(np.isnan(steps), np.nan, moved)

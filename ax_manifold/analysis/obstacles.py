@@ -1,0 +1,82 @@
+"""Why a point is no option: bounds, constraints, dosing rules, failures and predicted misses."""
+
+from __future__ import annotations
+
+from itertools import cycle
+from typing import NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from ax_manifold.analysis.campaign import Campaign
+from ax_manifold.analysis.scene import forecast
+from ax_manifold.manifolds.constrained import Constrained
+from ax_manifold.manifolds.recipe import Recipe
+from ax_manifold.models.forms import Probe
+
+OUTSIDE, FAILING = "outside the domain", "likely to fail"
+GREY, RED, ORANGE = "120,120,120", "214,39,40", "255,127,14"
+RULE_COLORS = "106,61,154", "140,86,75", "0,128,128", "110,110,20", "40,40,40"
+
+
+class Obstacle(NamedTuple):
+    """A reason as plain text, the points that it holds for, and its red, green and blue."""
+
+    text: str
+    where: np.ndarray
+    color: str
+
+    @property
+    def is_certain(self) -> bool:
+        """Whether the user ruled the points out, and not a model."""
+        return self.color not in (RED, ORANGE)
+
+
+def obstacles(campaign: Campaign, x: Tensor) -> list[Obstacle]:
+    """All that hold at some of `n x width` points of the manifold, the hardest first.
+
+    Steps are no obstacle: a picture runs on between the amounts that can be dosed.
+    """
+    if len(x) == 0:
+        return []
+    columns, found = campaign.columns, []
+    if columns.rules:
+        met = Constrained(columns.layout.manifold, columns.bound_rules).met(x).numpy()
+        texts = np.array([rule.text for rule in columns.rules])
+        for text, color in zip(dict.fromkeys(texts.tolist()), cycle(RULE_COLORS)):
+            found.append(Obstacle(f"breaks {text}", (~met[:, texts == text]).sum(1) > 0, color))
+    outside = ~campaign.domain.contains(x).numpy() & ~blocked(found, len(x))
+    found.insert(0, Obstacle(OUTSIDE, outside | ~columns.layout.manifold.contains(x).numpy(), GREY))
+    for name, config in campaign.space.arrays.items():
+        if isinstance(recipe := config.manifold, Recipe) and recipe.sparse:
+            weights = x[:, campaign.parameters[name]].numpy()
+            used, there = weights > 1e-9 * recipe.total, campaign.has(name, x)
+            many = used.sum(1) > recipe.max_nonzero
+            traces = used & (weights < np.asarray(recipe.min_if_used or 0) - 1e-9 * recipe.total)
+            found += [
+                Obstacle(f"over {recipe.max_nonzero} ingredients in {name}", many & there, GREY),
+                Obstacle(f"below min_if_used of {name}", traces.any(1) & there, GREY),
+            ]
+    if campaign.failures is not None:
+        chances = [campaign.failures.at(Probe(part))[0] for part in x.split(2048)]
+        found.append(Obstacle(FAILING, np.concatenate(chances) < 0, RED))
+    for (quantity, bound), text in zip(campaign.limits, campaign.limit_texts, strict=True):
+        if campaign.model is not None and {*quantity.terms} <= campaign.model.metrics:
+            room = quantity.sign * (forecast(campaign, quantity, x).middle - bound)
+            found.append(Obstacle(f"likely to miss {text}", room < 0, ORANGE))
+    return [obstacle for obstacle in found if obstacle.where.any()]
+
+
+def blocked(found: list[Obstacle], count: int) -> np.ndarray:
+    """Which of `count` points meet any of the obstacles."""
+    return np.any([np.zeros(count, dtype=bool), *(obstacle.where for obstacle in found)], axis=0)
+
+
+def on_manifold(campaign: Campaign, x: Tensor) -> np.ndarray:
+    """Which points mean anything. No model is asked about the others."""
+    manifold, valid = campaign.columns.layout.manifold, x.isfinite().all(-1)
+    doubtful = valid.clone()
+    doubtful[valid] = ~manifold.contains(x[valid]) if valid.any() else False
+    if doubtful.any():
+        valid[doubtful] = manifold.defect(x[doubtful]) <= 1e-9 * (1 + x[doubtful].norm(dim=-1))
+    return valid.numpy()

@@ -1,0 +1,155 @@
+"""The results in order, and whether the run has converged."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+import plotly.graph_objects as go
+import torch
+
+from ax_manifold.analysis.base import BLUE, EVERYTHING, Drawing, ManifoldCard
+from ax_manifold.analysis.campaign import Campaign
+from ax_manifold.analysis.markers import DOUBTED, FAILED
+from ax_manifold.analysis.obstacles import blocked, obstacles
+from ax_manifold.analysis.scene import Scene
+from ax_manifold.analysis.text import counted, number
+from ax_manifold.analysis.trust import trust
+
+LEAST_RESULTS, LEAST_RECENT = 12, 6
+GAIN, ROOM = 0.02, 0.05  # as shares of the best's lead over a typical setting
+
+
+def _recent(count: int) -> int:
+    return max(LEAST_RECENT, count // 4)
+
+
+def _room(scene: Scene) -> float:
+    """The most by which the good end of a 95% range beats the best, where nothing is in the way."""
+    campaign, generator = scene.campaign, torch.Generator().manual_seed(0)
+    domain, pool = campaign.domain, torch.cat([campaign.samples, scene.x[[scene.best]]])
+    found = 0.0
+    for radius in (0.3, 0.1, 0.03, 0.0):
+        pool = pool[~blocked(obstacles(campaign, pool), len(pool))]
+        if len(pool) == 0:
+            break
+        hopes = (scene.sign * (np.array(scene.forecast(pool)) - scene.best_value)).max(0)
+        found, leaders = max(found, hopes.max()), pool[np.argsort(-hopes)[:7].tolist()]
+        if radius:
+            starts = torch.cat([leaders, scene.x[[scene.best]]]).repeat(16, 1)
+            moved = domain.perturb(starts, torch.full_like(starts[:, :1], radius), generator)
+            pool = torch.cat([leaders, domain.snap(moved)])
+    return float(found)
+
+
+def convergence(scene: Scene) -> str:
+    """A verdict on one objective, with its evidence. It is safe in markup."""
+    campaign, rows = scene.campaign, np.sort(scene.rows)
+    counts = campaign.counting[rows]
+    if len(rows) < LEAST_RESULTS:
+        return f"Too early to tell, with {counted(len(rows), 'result')}."
+    if not counts.any() or scene.best not in campaign.ranked.rows:
+        return "Not converged: no trial can be recommended yet."
+    reliable = scene.kept(trust).grade in ("good", "rough")
+    # A record among noisy readings may be luck, so a model that can be believed judges them.
+    values = scene.forecast(scene.x[rows]).middle if reliable else scene.values[rows]
+    gains, recent = np.where(counts, scene.sign * values, -np.inf), _recent(len(rows))
+    gain, last = max(gains[-recent:].max() - gains[:-recent].max(), 0), f"last {recent:,} results"
+    if gain == np.inf:
+        return f"Still improving: the first trial that counts is among the {last}."
+    if gain > GAIN * scene.lead:
+        return f"Still improving: the {last} gained {number(gain, digits=2)}."
+    notable = gain > scene.lead / 1000
+    gained = (
+        f"the {last} gained {f'only {number(gain, digits=2)}' if notable else 'next to nothing'}"
+    )
+    if not reliable or len(rows) < 3 * campaign.domain.dim:
+        cause = "results are few for so many settings" if reliable else "there is no reliable model"
+        return f"Levelled off: {gained}. Better settings may well exist, since {cause}."
+    if (room := _room(scene)) > ROOM * scene.lead:
+        return (
+            f"Levelled off, but not settled: {gained}, yet the model allows that other settings "
+            f"are better by {number(room, digits=2)}."
+        )
+    return (
+        f"Probably converged: {gained}, and the model sees no room for a gain of more than "
+        f"{number(max(room, scene.lead / 1000), digits=2)}. A narrow peak far from all trials "
+        "would go unseen."
+    )
+
+
+def front_convergence(campaign: Campaign) -> str:
+    """Whether recent trials pushed the front out, anywhere along it."""
+    table = [q.sign * campaign.summed(q, campaign.history.means) for q in campaign.objectives]
+    gains = np.array(table).T[campaign.counting]
+    if len(gains) < LEAST_RESULTS:
+        return f"Too early to tell, with {counted(len(gains), 'result')} within the constraints."
+    recent = _recent(len(gains))
+    gains = gains / np.maximum(gains.max(0) - np.median(gains, 0), 1e-300)
+    # By how much each recent result escapes the earlier one that comes nearest to beating it.
+    pushes = [(each - gains[:-recent]).max(1).min() for each in gains[-recent:]]
+    if count := int((np.array(pushes) > ROOM).sum()):
+        return f"The front is still growing: {count:,} of the last {recent:,} results added to it."
+    return (
+        f"The front has levelled off: none of the last {recent:,} results added much to it. That "
+        "does not prove that nothing better exists."
+    )
+
+
+class ProgressPlot(ManifoldCard):
+    """Each result in turn, the best so far, and a verdict on convergence."""
+
+    needs = "no parameter"
+
+    def __init__(self, *, metric: str | None = None) -> None:
+        super().__init__(None, metric)
+
+    @classmethod
+    def subjects(cls, scene: Scene) -> list[str]:
+        return [EVERYTHING]
+
+    def draw(self, scene: Scene, name: str) -> Drawing:
+        campaign, rows, figure = scene.campaign, np.sort(scene.rows), go.Figure()
+        trials, y = np.array([campaign.trial(row) for row in rows]), scene.values[rows]
+        counts, doubted = campaign.counting[rows], campaign.doubted(scene.quantity)[rows]
+        size = 7 if len(rows) < 300 else 3
+        for label, part, marker in (
+            ("result", counts, {"color": "#7fa3cc", "size": size}),
+            (
+                "does not qualify",
+                ~counts & ~doubted,
+                {"symbol": "circle-open", "color": "#888", "size": size},
+            ),
+            ("doubtful", doubted, DOUBTED),
+        ):
+            hint = "trial %{x}: %{y:.5g}<extra></extra>"
+            figure.add_scatter(
+                x=trials[part],
+                y=y[part],
+                mode="markers",
+                marker=marker,
+                name=label,
+                hovertemplate=hint,
+            )
+        records = scene.sign * np.fmax.accumulate(np.where(counts, scene.sign * y, np.nan))
+        table = pd.DataFrame({"trial_index": trials, "outcome": y, "qualifies": counts})
+        if scene.sign:
+            step = {"color": BLUE, "shape": "hv"}
+            figure.add_scatter(x=trials, y=records, mode="lines", line=step, name="best so far")
+            table["best_so_far"] = records
+        failed = [campaign.trial(row) for row in scene.failed]
+        strip = {"y": [0.5] * len(failed), "yaxis": "y2", "hoverinfo": "x+name"}
+        figure.add_scatter(x=failed, **strip, mode="markers", marker=FAILED, name="failed")
+        wide = len(y) > 1 and y.min() > 0 and y.max() > 100 * y.min() and scene.sign < 0
+        figure.update_layout(
+            xaxis_title_text="trial",
+            yaxis={"title_text": scene.label, "type": "log" if wide else "linear"},
+            yaxis_domain=[0.09 * bool(failed), 1],
+            xaxis_anchor="y2" if failed else "y",
+            yaxis2={"domain": [0, 0.06], "range": [0, 1], "visible": False},
+            height=380,
+            showlegend=True,
+        )
+        if len(campaign.objectives) > 1 or not scene.sign:
+            words = "Each result, in the order of the trials."
+            return f"{scene.label}, trial by trial", words, figure, table
+        return "Has the run converged?", scene.kept(convergence), figure, table

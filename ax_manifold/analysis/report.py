@@ -1,0 +1,225 @@
+"""The report: what to use, how sure that is, and the cards."""
+
+from __future__ import annotations
+
+import warnings
+from collections import Counter
+from html import unescape
+
+import numpy as np
+from ax.core import Experiment
+from ax.core.analysis_card import ErrorAnalysisCard
+from ax.generation_strategy.generation_strategy import GenerationStrategy
+
+from ax_manifold.analysis.campaign import Campaign
+from ax_manifold.analysis.front import spread_over
+from ax_manifold.analysis.overview import MOST_OBJECTIVES, limit_scenes, own_cards, scenes_of
+from ax_manifold.analysis.page import card_section, folded, page, paragraph, section, table
+from ax_manifold.analysis.progress import convergence, front_convergence
+from ax_manifold.analysis.scene import Scene
+from ax_manifold.analysis.text import SETTING_DIGITS, counted, interval, meaning, number, shortened
+from ax_manifold.analysis.trust import caveat, trust
+from ax_manifold.errors import ManifoldWarning
+
+MOST_BEST, MOST_OF_FRONT, MOST_LISTED, MOST_COLUMNS = 10, 15, 50, 6
+FINEST = 0.01  # of the best's lead: ranges are written to two digits of this at most
+
+
+def _summary(campaign: Campaign) -> str:
+    statuses = Counter(
+        t.status.name.lower().replace("_", " ") for t in campaign.experiment.trials.values()
+    )
+    counts = ", ".join(f"{count:,} {status}" for status, count in statuses.most_common())
+    words = f"{counted(statuses.total(), 'trial')}: {counts}." if statuses else "No trials yet."
+    aims = [f"{'more' if q.sign > 0 else 'less'} {q.name}" for q in campaign.objectives]
+    if aims:
+        limits = f", with {' and '.join(campaign.limit_texts)}" * bool(campaign.limits)
+        words += f" The aim is {' and '.join(aims)}{limits}."
+    if unread := int((~campaign.history.readable).sum()):
+        words += f" Left out, since their settings are incomplete or not valid: {unread:,}."
+    return paragraph(words, note=True)
+
+
+def _repeats(campaign: Campaign, row: int) -> np.ndarray:
+    """The completed rows at the same point, in any of its spellings."""
+    rows = np.flatnonzero(campaign.completed)
+    features = campaign.columns.layout.manifold.embed(campaign.history.x[np.r_[row, rows]]).numpy()
+    return rows[np.abs(features[1:] - features[0]).max(1) < 1e-9]
+
+
+def _readings(scene: Scene, rows: np.ndarray) -> np.ndarray:
+    values = scene.values[rows[~scene.campaign.doubted(scene.quantity)[rows]]]
+    return values[~np.isnan(values)]
+
+
+def _expectation(scene: Scene, row: int) -> str:
+    readings, finest = _readings(scene, _repeats(scene.campaign, row)), FINEST * scene.lead
+    words = ""
+    if len(readings):
+        words = f"There {scene.quantity.name} was measured " + (
+            f"once, as {number(readings[0], finest)}."
+            if len(readings) == 1
+            else f"{len(readings)} times, with mean {number(readings.mean(), finest)}."
+        )
+    if not scene.modelled:
+        return f"{words} There is no model to say how much of that is luck. Repeat it to find out."
+    (middle,), (low,), (high,) = scene.forecast(scene.x[[row]])
+    _, (least,), (most,) = scene.forecast(scene.x[[row]], noisy=True)
+    return (
+        f"{words} The model expects {number(middle, max(high - low, finest))}, and is 95% sure "
+        f"that the true value lies in the range {interval(low, high, finest)}. A single repeat "
+        f"should give {interval(least, most, finest)}.{caveat(scene)}"
+    )
+
+
+def _rivals(scene: Scene) -> str:
+    """Whether the order at the top is more than noise."""
+    rows = scene.campaign.ranked.rows
+    if not scene.modelled or len(rows) < 2:
+        return ""
+    middle, low, high = scene.forecast(scene.x[rows])
+    halves = (high - low) / 2
+    close = int((np.abs(middle[1:] - middle[0]) < np.hypot(halves[1:], halves[0])).sum())
+    return f"{counted(close, 'other tried setting')} may be just as good." * bool(close)
+
+
+def _nothing_yet(campaign: Campaign) -> str:
+    if not campaign.objectives:
+        return "there is no objective. Call configure_optimization"
+    if not campaign.history.metrics:
+        return "no trial has a result"
+    if campaign.goals is None:
+        return "the baseline, or a metric that the optimisation reads, has no result"
+    return (
+        "no completed trial lies in the domain and has all its results within the constraints "
+        "and thresholds"
+    )
+
+
+def _recommendation(campaign: Campaign, scenes: list[Scene]) -> str:
+    if len(campaign.ranked.rows) == 0:
+        return section("Recommendation", paragraph(f"None yet: {_nothing_yet(campaign)}."))
+    if len(campaign.objectives) > 1:
+        words = (
+            f"With several objectives the choice is yours. The front below has "
+            f"{counted(len(campaign.front.rows), 'trial')} that no other beats in all of them."
+        )
+        texts = [words, front_convergence(campaign)] + [
+            f"The best in {s.quantity.name} is trial {campaign.trial(s.best)}. "
+            + _expectation(s, s.best)
+            for s in scenes
+            if s.sign
+        ]
+        return section("Recommendation", *map(paragraph, texts))
+    row, lines = int(campaign.ranked.rows[0]), []
+    for name, text in campaign.settings(row, SETTING_DIGITS).items():
+        config = campaign.space.arrays.get(name)
+        lines.append((name, text, meaning(config, scenes[0].own(name, row)) if config else ""))
+    settings = table((), lines)
+    if len(lines) > 20 or len(settings) > 4000:
+        settings = folded("The settings", settings)
+    texts = [_expectation(scene, row) for scene in scenes]
+    texts += [_rivals(scenes[0]), scenes[0].kept(convergence)]
+    start = paragraph(f"Use the settings of trial {campaign.trial(row)}.")
+    return section("Recommendation", start, settings, *(paragraph(t) for t in texts if t))
+
+
+def _best_trials(campaign: Campaign, scenes: list[Scene]) -> str:
+    several = len(campaign.objectives) > 1
+    rows = campaign.front.rows if several else campaign.ranked.rows[:MOST_BEST]
+    if len(rows) == 0:
+        return ""
+    total, rows = len(rows), rows[spread_over(len(rows), MOST_OF_FRONT)]
+    columns: list[tuple[str, list[str]]] = [("trial", [str(campaign.trial(row)) for row in rows])]
+    for scene in scenes:
+        name, step = scene.quantity.name, FINEST * scene.lead
+        columns.append((f"{name}, measured", [number(v, step) for v in scene.values[rows]]))
+        if scene.modelled:
+            ranges = zip(*scene.forecast(scene.x[rows])[1:], strict=True)
+            columns.append(
+                (f"{name}, 95% range", [interval(low, high, step) for low, high in ranges])
+            )
+    settings, names = [campaign.settings(row, 4) for row in rows], list(campaign.parameters)
+    columns += [(n, [shortened(s.get(n, ""), 160) for s in settings]) for n in names[:MOST_COLUMNS]]
+    order = "the model's estimate" if scenes[0].modelled else "their mean result"
+    words = f"In the order of {order}. A repeated setting appears once, under its first trial."
+    words += f" These are {len(rows)} of {total:,}, from end to end." * (len(rows) < total)
+    words += f" Only {MOST_COLUMNS} parameters are shown." * (len(names) > MOST_COLUMNS)
+    body = table([name for name, _ in columns], zip(*(cells for _, cells in columns), strict=True))
+    return section("The front" if several else "The best trials", paragraph(words, note=True), body)
+
+
+def _reliability(scenes: list[Scene]) -> str:
+    texts = [f"{s.quantity.name}: {s.kept(trust).words}" for s in scenes if len(s.rows)]
+    return section("How far the model can be trusted", *map(paragraph, texts)) if texts else ""
+
+
+def _doubts(campaign: Campaign) -> str:
+    history, found = campaign.history, np.argwhere(campaign.wrong)
+    if campaign.model is None:
+        return ""
+    if len(found) == 0:
+        words = "None is flagged. Only the default method looks for them, from eight results on."
+        return section("Doubtful readings", paragraph(words))
+    lines = []
+    for row, column in found[:MOST_LISTED]:
+        metric = history.metrics[column]
+        expected = campaign.model.forecast(metric, history.x[[row]]).middle[0]
+        reading = number(history.means[row, column], digits=SETTING_DIGITS)
+        lines.append((campaign.trial(row), campaign.names[metric], reading, number(expected)))
+    words = (
+        f"The other trials contradict {counted(len(found), 'reading')}. Such a reading is never "
+        "recommended. Check it for a slip, or measure it again."
+    )
+    header = "trial", "metric", "reading", "the model expects"
+    return section("Doubtful readings", paragraph(words), table(header, lines))
+
+
+def _failures(campaign: Campaign) -> str:
+    rows = np.flatnonzero(campaign.failed)
+    if len(rows) == 0:
+        return ""
+    words = f"{counted(len(rows), 'trial')} gave no result. " + (
+        "The settings may be the cause. Where failure is likely, the pictures are shaded red."
+        if campaign.failures
+        else "So far nothing ties that to particular settings."
+    )
+    trials = [campaign.experiment.trials[campaign.trial(row)] for row in rows[-MOST_LISTED:]]
+    lines = [(trial.index, shortened(trial.status_reason or "", 300)) for trial in trials]
+    listing = folded("The latest reasons", table(("trial", "reason"), lines))
+    return section("Failed trials", paragraph(words), listing)
+
+
+def _setup(campaign: Campaign) -> str:
+    arrays, plain = campaign.space.arrays, campaign.experiment.parameters
+    names = list(campaign.parameters)
+    lines = [(n, shortened(repr(arrays.get(n) or plain[n]), 400)) for n in names[:MOST_LISTED]]
+    rules = dict.fromkeys(rule.text for rule in campaign.columns.rules)
+    lines += [("constraint", text) for text in list(rules)[:MOST_LISTED]]
+    summary = f"{counted(len(names), 'parameter')} and {counted(len(rules), 'constraint')}"
+    return section("The experiment", folded(summary, table((), lines)))
+
+
+def report(experiment: Experiment, strategy: GenerationStrategy | None) -> str:
+    """The whole page, from the strategy's model as it is."""
+    campaign = Campaign(experiment, strategy)
+    scenes = scenes_of(campaign)
+    cards, read = own_cards(scenes), scenes + limit_scenes(scenes)
+    for card in cards:
+        if isinstance(card, ErrorAnalysisCard):
+            message = f"The report lacks a {card.name}. {unescape(card.subtitle)}"
+            warnings.warn(message, ManifoldWarning, stacklevel=3)
+    many = len(campaign.objectives) > MOST_OBJECTIVES
+    parts = [
+        _summary(campaign),
+        paragraph(f"Only the first {MOST_OBJECTIVES} objectives are shown.", note=True) * many,
+        _recommendation(campaign, read),
+        _best_trials(campaign, read),
+        _reliability(read),
+        _doubts(campaign),
+        _failures(campaign),
+        *map(card_section, cards),
+        _setup(campaign),
+    ]
+    text = page(experiment.name if experiment.has_name else "Report", parts, bool(cards))
+    return text.encode(errors="replace").decode()  # a name may hold half a surrogate pair

@@ -1,0 +1,124 @@
+"""A campaign as seen through one metric, from its best trial."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+from torch import Tensor
+
+from ax_manifold.analysis.campaign import Campaign, Quantity
+from ax_manifold.analysis.model import Forecast
+from ax_manifold.analysis.text import as_text
+
+T = TypeVar("T")
+
+
+class Scene:
+    """One quantity of a campaign.
+
+    Args:
+        campaign: The campaign.
+        quantity: What is shown.
+        having: Leaves out the trials in which this parameter does not exist.
+
+    Attributes:
+        label: The quantity's name, safe in markup.
+        values: Its measured value in each row of the history, or NaN.
+        rows: Those with a value, best first.
+        failed: The rows of failed trials.
+        modelled: Whether there are predictions.
+    """
+
+    def __init__(self, campaign: Campaign, quantity: Quantity, having: str = "") -> None:
+        self.campaign, self.quantity, self.space = campaign, quantity, campaign.space
+        self.label, self.sign = as_text(quantity.name), quantity.sign
+        self.x, self.values = campaign.history.x, campaign.summed(quantity, campaign.history.means)
+        present = campaign.has(having, self.x)
+        rows = np.flatnonzero(~np.isnan(self.values) & present)
+        self.rows = rows[np.argsort(-(self.sign or 1) * self.values[rows], kind="stable")]
+        self.failed = np.flatnonzero(campaign.failed & present)
+        self.modelled = campaign.model is not None and {*quantity.terms} <= campaign.model.metrics
+        self._kept: dict[Any, Any] = {}
+
+    def kept(self, work: Callable[[Scene], T]) -> T:
+        """What several cards need is worked out once."""
+        if work not in self._kept:
+            self._kept[work] = work(self)
+        return self._kept[work]
+
+    def about(self, name: str) -> Scene:
+        """The same, among the trials that have a parameter."""
+        everywhere = self.campaign.has(name, self.x).all()
+        return self if everywhere else Scene(self.campaign, self.quantity, name)
+
+    @cached_property
+    def best(self) -> int:
+        """The row of the best trial that may be recommended, or else of the best believed one."""
+        campaign, ranked = self.campaign, self.campaign.ranked
+        if self.sign:  # of several objectives, each has its own best
+            gains = self.sign * campaign.summed(self.quantity, ranked.means)
+            ranked = ranked.at(np.argsort(-gains, kind="stable"))
+        believed = self.rows[~campaign.doubted(self.quantity)[self.rows]]
+        own = ranked.rows[np.isin(ranked.rows, self.rows)]
+        return int(np.concatenate([own, believed, self.rows, self.failed])[0])
+
+    @property
+    def through(self) -> str:
+        """The best trial, in words that claim no more than is so."""
+        campaign, trial = self.campaign, f"trial {self.campaign.trial(self.best)}"
+        if self.best not in campaign.ranked.rows:
+            return f"{trial} (which cannot be recommended)"
+        if len(campaign.objectives) > 1:
+            return f"{trial} (the best in {self.label})" if self.sign else trial
+        return f"{trial} (the best)" if self.best == campaign.ranked.rows[0] else trial
+
+    def own(self, name: str, rows: Any) -> np.ndarray:
+        """A parameter's components in some rows."""
+        return self.x.numpy()[rows][..., self.campaign.parameters[name]]
+
+    def varied(self, columns: list[int], values: np.ndarray) -> Tensor:
+        """The best trial with `n x columns` other values."""
+        return self.campaign.replaced(self.x[self.best], columns, values)
+
+    def forecast(self, x: Tensor, noisy: bool = False) -> Forecast:
+        return forecast(self.campaign, self.quantity, x, noisy)
+
+    @cached_property
+    def best_value(self) -> float:
+        """By the model if there is one, since a best reading is partly luck."""
+        if self.modelled:
+            return float(self.forecast(self.x[[self.best]]).middle[0])
+        return float(self.values[self.best])
+
+    @cached_property
+    def lead(self) -> float:
+        """How far the best lies from a typical setting: the scale of gains and losses."""
+        values = self.values[self.rows]
+        if self.modelled and len(self.campaign.samples):
+            values = self.forecast(self.campaign.samples).middle
+        if len(values) == 0:
+            return 0.0
+        return abs(self.best_value - float(np.median(values))) or float(np.ptp(values))
+
+    def table(self, name: str) -> pd.DataFrame:
+        names = [self.campaign.columns.names[c] for c in self.campaign.parameters[name]]
+        frame = pd.DataFrame(self.own(name, self.rows), columns=names)
+        trials = [self.campaign.trial(row) for row in self.rows]
+        return frame.assign(trial_index=trials, outcome=self.values[self.rows])
+
+
+def forecast(campaign: Campaign, quantity: Quantity, x: Tensor, noisy: bool = False) -> Forecast:
+    assert campaign.model is not None
+    return combined(quantity, [campaign.model.forecast(s, x, noisy) for s in quantity.terms])
+
+
+def combined(quantity: Quantity, parts: list[Forecast]) -> Forecast:
+    """The forecast of a sum from those of its metrics, whose models are independent."""
+    terms = np.array([*quantity.terms.values()])[:, None, None] * np.array(parts)
+    middle, offsets = terms[:, 0].sum(0), terms - terms[:, :1]
+    below, above = (np.linalg.norm(each, axis=0) for each in (offsets.min(1), offsets.max(1)))
+    return Forecast(middle, middle - below, middle + above)

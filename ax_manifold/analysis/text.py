@@ -1,0 +1,130 @@
+"""Names, numbers and settings as people read them."""
+
+from __future__ import annotations
+
+import html
+import math
+from collections.abc import Iterable, Mapping
+from functools import singledispatch
+from typing import Any
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from ax_manifold.manifolds.linalg import as_double
+from ax_manifold.parameters import (
+    ManifoldParameterConfig,
+    RotationParameterConfig,
+    SimplexParameterConfig,
+    SPDParameterConfig,
+    TorusParameterConfig,
+)
+from ax_manifold.parameters.space import ManifoldSpace
+
+SETTING_DIGITS = 6
+
+
+def as_text(name: str) -> str:
+    """Ax and Plotly both read markup in titles, and Plotly fills in %{...}."""
+    return html.escape(name, quote=False).replace("%{", "&#37;{")
+
+
+def shortened(text: str, most: int) -> str:
+    return text if len(text) <= most else text[: most - 1] + "…"
+
+
+def number(value: float, within: float = math.nan, digits: int = 3) -> str:
+    """`digits` significant digits, and more if a difference of `within` would not show."""
+    if not math.isfinite(value):
+        return "none"
+    size = math.floor(math.log10(abs(value))) if value else 0
+    if 0 < within < math.inf:
+        digits = min(max(digits, size - math.floor(math.log10(within)) + 2), 14)
+    rounded = float(f"{value:.{max(digits, size + 1) if size < 7 else digits}g}") + 0.0
+    return f"{rounded:.{max(digits, 7)}g}"
+
+
+def interval(low: float, high: float, finest: float = 0.0) -> str:
+    """Rounded outwards, to two digits of its width or of `finest`."""
+    if 0 < (width := max(high - low, finest)) < math.inf:
+        step = 10.0 ** (math.floor(math.log10(width)) - 1)
+        low, high = math.floor(low / step) * step, math.ceil(high / step) * step
+    return f"{number(low, width)} to {number(high, width)}"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def vector(values: Iterable[float], digits: int = SETTING_DIGITS) -> str:
+    return f"({', '.join(number(value, digits=digits) for value in values)})"
+
+
+def direction(unit: np.ndarray) -> str:
+    return shortened(vector(unit.round(2)), 32)
+
+
+def _by_name(config: ManifoldParameterConfig, x: np.ndarray, digits: int) -> str:
+    pairs = zip(config.components, x, strict=True)
+    return ", ".join(f"{name} {number(value, digits=digits)}" for name, value in pairs)
+
+
+@singledispatch
+def spelled(config: ManifoldParameterConfig, x: np.ndarray, digits: int) -> str:
+    """The components `x` of one value."""
+    if config.component_names:
+        return _by_name(config, x, digits)
+    value = config.manifold.unpack(as_double(x)).numpy()
+    rows = value.reshape(-1, value.shape[-1])
+    return ", ".join(vector(row, digits) for row in rows)
+
+
+spelled.register(SimplexParameterConfig, _by_name)
+spelled.register(TorusParameterConfig, _by_name)
+
+
+@singledispatch
+def meaning(config: ManifoldParameterConfig, x: np.ndarray) -> str:
+    """What a value amounts to, where its components do not show that."""
+    return ""
+
+
+@meaning.register
+def _(config: RotationParameterConfig, x: np.ndarray) -> str:
+    turn = Rotation.from_quat(x, scalar_first=config.scalar_first).as_rotvec(degrees=True)
+    angle, order = (
+        float(np.linalg.norm(turn)),
+        "w, x, y, z" if config.scalar_first else "x, y, z, w",
+    )
+    what = f"a turn of {number(angle)}° about {direction(turn / angle)}" if angle else "no turn"
+    return f"A quaternion ({order}): {what}."
+
+
+@meaning.register
+def _(config: SPDParameterConfig, x: np.ndarray) -> str:
+    values, axes = principal_axes(config.manifold.unpack(as_double(x)).numpy())
+    return (
+        f"Stiffest along {direction(axes[:, 0])}, with eigenvalue {number(values[0])}. "
+        f"Softest along {direction(axes[:, -1])}, with {number(values[-1])}."
+    )
+
+
+def principal_axes(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Eigenvalues, the largest first, and their directions as columns with one choice of sign."""
+    values, axes = np.linalg.eigh(matrices)
+    leading = np.take_along_axis(axes, np.abs(axes).argmax(-2)[..., None, :], -2)
+    return values[..., ::-1], (axes * np.sign(leading))[..., ::-1]
+
+
+def settings(
+    space: ManifoldSpace, flat: Mapping[str, Any], digits: int = SETTING_DIGITS
+) -> dict[str, str]:
+    """Each parameter that a trial has, with its value as plain text."""
+    texts = {}
+    for name in space.owners_of(flat):
+        if config := space.arrays.get(name):
+            texts[name] = spelled(config, np.array([flat[c] for c in config.components]), digits)
+        else:
+            value = flat[name]
+            texts[name] = number(value, digits=digits) if isinstance(value, float) else str(value)
+    return texts

@@ -1,0 +1,186 @@
+"""How far one can stray from the best trial."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import plotly.graph_objects as go
+
+from ax_manifold.analysis.base import BLUE, EVERYTHING, Drawing, ManifoldCard, labels, name_once
+from ax_manifold.analysis.effects import Effect, leading_moves
+from ax_manifold.analysis.markers import BEST
+from ax_manifold.analysis.moves import Move
+from ax_manifold.analysis.obstacles import OUTSIDE
+from ax_manifold.analysis.scene import Scene
+from ax_manifold.analysis.slices import Curve
+from ax_manifold.analysis.text import as_text, number, shortened
+from ax_manifold.analysis.trust import caveat
+from ax_manifold.errors import refusing
+from ax_manifold.parameters import checks
+
+MOST_ROWS = 12
+NEAR_ZERO = 0.1  # of the best's lead over a typical setting: a share of less than this is no scale
+LOSS, END = "loss", "end of the range"
+
+
+class Window(NamedTuple):
+    """The positions that a move can take, and what stops it on each side."""
+
+    low: float
+    high: float
+    below: str
+    above: str
+
+
+def _limits(move: Move, origin: float) -> tuple[float, float]:
+    low, high = move.limits
+    if move.wraps:
+        return origin - (high - low) / 2, origin + (high - low) / 2
+    return min(low, origin), max(high, origin)
+
+
+def _stops(scene: Scene, effect: Effect, at: np.ndarray, loss: float, sure: bool) -> np.ndarray:
+    """For each position, why it will not do, or an empty text."""
+    assert effect.move is not None
+    curve = Curve(scene, effect.parameter, effect.move, at)
+    changes = np.array(curve.forecast)[: 3 if sure else 1] - scene.best_value
+    lost = (-scene.sign * changes if scene.sign else np.abs(changes)).max(0) > loss
+    reasons, stops = np.where(lost, LOSS, "").astype(object), np.full(len(at), OUTSIDE, object)
+    for obstacle in reversed(curve.obstacles):
+        reasons[obstacle.where] = obstacle.text
+    stops[curve.valid] = reasons
+    return stops
+
+
+def _window(scene: Scene, effect: Effect, loss: float, sure: bool) -> Window:
+    move = effect.move
+    assert move is not None
+    origin, sides = move.origin(scene.own(effect.parameter, scene.best)), []
+    for end in _limits(move, origin):
+        at = origin + (end - origin) * np.linspace(0, 1, 65)[1:] ** 2
+        if move.levels is not None:
+            steps = (move.levels - origin) * np.sign(end - origin)
+            at = move.levels[np.argsort(steps)][np.sort(steps) > 1e-9 * np.ptp(move.limits)]
+        reached, reason = origin, END
+        for _ in range(1 if move.levels is not None else 2):  # the second pass refines the first
+            if len(at) == 0 or end == origin:
+                break
+            stops = _stops(scene, effect, at, loss, sure)
+            first = int(np.argmax(np.r_[stops != "", True]))
+            reached = at[first - 1] if first else reached
+            if first == len(at):
+                break
+            reason, at = stops[first], np.linspace(reached, at[first], 33)[1:]
+        sides.append((float(reached), reason))
+    return Window(sides[0][0], sides[1][0], sides[0][1], sides[1][1])
+
+
+def _in_words(move: Move, origin: float, window: Window) -> str:
+    low, high = window[:2]
+    if move.wraps and window[2:] == (END, END):
+        return "any angle"
+    within = float(np.ptp(move.to_user(np.array([low, high])))) / 3 or np.nan
+    if move.wraps:  # its ends may lie on either side of the seam
+        words = f"-{number(origin - low)} to +{number(high - origin)} from {move.spelled(origin)}"
+    elif low == high:
+        words = f"only {move.spelled(low)}"
+    else:
+        words = f"{move.spelled(low, within)} to {move.spelled(high, within)}"
+    others = dict.fromkeys(stop for stop in window[2:] if stop not in (LOSS, END))
+    return words + f" (then {shortened('; '.join(others), 44)})" * bool(others)
+
+
+class TolerancePlot(ManifoldCard):
+    """How far each thing can move from the best trial, alone, before the prediction loses a share.
+
+    Args:
+        parameter: By default all.
+        metric: By default the first objective.
+        share: Of the best trial's predicted value.
+        amount: The loss in the metric's own units, instead of `share`.
+    """
+
+    needs, needs_model = "a parameter with an order", True
+
+    def __init__(
+        self,
+        parameter: str | None = None,
+        metric: str | None = None,
+        *,
+        share: float = 0.05,
+        amount: float | None = None,
+    ) -> None:
+        super().__init__(parameter, metric)
+        with refusing():
+            self.share = checks.positive_number("share", share, 1.0)
+            self.amount = None if amount is None else checks.positive_number("amount", amount)
+
+    @classmethod
+    def subjects(cls, scene: Scene) -> list[str]:
+        unordered = scene.campaign.columns.unordered
+        names = [n for n, own in scene.campaign.parameters.items() if own[0] not in unordered]
+        return [EVERYTHING, *names] if names else []
+
+    def lacks(self, scene: Scene) -> str | None:
+        if lacking := super().lacks(scene):
+            return lacking
+        if scene.best not in scene.campaign.ranked.rows:
+            return "a trial that can be recommended"
+        return None if leading_moves(scene, self.subjects(scene)[1:], 1) else self.needs
+
+    def _loss(self, scene: Scene) -> tuple[float, str]:
+        share = f"{100 * self.share:g}%"
+        if self.amount is not None:
+            return self.amount, "as asked"
+        if abs(scene.best_value) >= NEAR_ZERO * scene.lead:
+            return self.share * abs(scene.best_value), f"{share} of its value"
+        basis = f"{share} of its lead over a typical setting, since the value itself is near zero"
+        return self.share * scene.lead, basis
+
+    def draw(self, scene: Scene, name: str) -> Drawing:
+        (loss, basis), figure, records, texts = self._loss(scene), go.Figure(), [], []
+        every = leading_moves(scene, [name] if name else self.subjects(scene)[1:], 10**6)
+        for row, effect in enumerate(every[:MOST_ROWS]):
+            move = effect.move
+            assert move is not None
+            origin = move.origin(scene.own(effect.parameter, scene.best))
+            likely, sure = (_window(scene, effect, loss, each) for each in (False, True))
+            ends = _limits(move, origin)
+            for window, label, color in (
+                (ends, "whole range", "#e6e9ee"),
+                (likely[:2], "predicted to hold", "#9db4cf"),
+                (sure[:2], "holds throughout the 95% range", BLUE),
+            ):
+                bar = {"mode": "lines", "line": {"color": color, "width": 14}, "hoverinfo": "skip"}
+                figure.add_scatter(
+                    x=np.interp(window, ends, [0, 1]), y=[row] * 2, name=label, **bar
+                )
+            star = {"mode": "markers", "marker": BEST | {"size": 11}, "hoverinfo": "skip"}
+            trial = f"trial {scene.campaign.trial(scene.best)}"
+            figure.add_scatter(x=np.interp([origin], ends, [0, 1]), y=[row], name=trial, **star)
+            texts.append(as_text(_in_words(move, origin, likely)))
+            positions = move.to_user(np.array([origin, *likely[:2], *sure[:2]]))
+            records.append((effect.parameter, move.label, *positions, *likely[2:], loss))
+        rows = list(range(len(texts)))
+        figure.add_trace(labels([(1.03, row) for row in rows], texts, textposition="middle right"))
+        names = [as_text(shortened(effect.label, 48)) for effect in every[:MOST_ROWS]]
+        figure.update_yaxes(
+            tickvals=rows, ticktext=names, range=[len(rows) - 0.4, -0.6], showgrid=False
+        )
+        width = 1.3 + 0.017 * max(map(len, texts))
+        figure.update_layout(
+            xaxis={"visible": False, "range": [-0.03, width]}, height=120 + 30 * len(rows)
+        )
+        name_once(figure)
+        words = (
+            f"At {scene.through}, {scene.label} is predicted to be "
+            f"{number(scene.best_value, loss)}. In these ranges it "
+            f"{'loses' if scene.sign else 'changes by'} at most {number(loss)}: {basis}. Each "
+            "holds while nothing else changes. Several changes together can lose much more."
+        )
+        words += f" These {MOST_ROWS} of {len(every):,} matter most." * (len(every) > MOST_ROWS)
+        columns = ["parameter", "change", "best", "low", "high", "sure_low", "sure_high"]
+        table = pd.DataFrame(records, columns=[*columns, "stop_below", "stop_above", "loss"])
+        return f"How far can I stray, for {scene.label}?", words + caveat(scene), figure, table
