@@ -19,6 +19,7 @@ VARIANTS: dict[str, Callable[[], AbstractContextManager[Any]]] = {
     "noise": partial(patch.object, turns, "NOISY", math.inf),
     "stalls": partial(patch.object, turns, "LEAST_TRIALS", math.inf),
     "harmonics": partial(patch.object, stretchings, "harmonic", lambda manifold: None),
+    "blends": partial(patch.object, stretchings, "blend", lambda manifold: None),
     "projections": partial(patch.object, projections, "LEAST_TRIALS", math.inf),
     "reference": partial(patch.object, gain, "REFERENCE_MARGIN", 0.02),
 }

@@ -88,14 +88,14 @@ def _cma_es(campaign: Campaign, seed: int) -> Player:
 
 
 def _baybe(campaign: Campaign, seed: int) -> Player:
-    """On one mixture, with the interpreter that BAYBE_PYTHON names. It is told what was run."""
+    """On one mixture, with the interpreter that PYTHON_WITH_BAYBE names. It is told what was run."""
     problem = campaign.problem
     config: Any = problem.parameters[0]
     task = {"seed": seed, "names": config.components, "total": config.total}
     task |= {"bounds": config.manifold.bounds.T.tolist(), "limits": linear_limits(problem)}
     task["pool"] = problem.pool and [each[config.name].tolist() for each in problem.pool]
     script = Path(__file__).with_name("baybe_process.py")
-    command = [os.environ.get("BAYBE_PYTHON", sys.executable), "-P", "-W", "ignore", str(script)]
+    command = [os.environ.get("PYTHON_WITH_BAYBE", sys.executable), "-P", "-W", "ignore", str(script)]
     message: Any = task | {"max_nonzero": config.max_nonzero}
     legal = partial(problem.nearest_legal, tried=[])
     with subprocess.Popen(

@@ -53,12 +53,14 @@ class Stretching:
     Attributes:
         log_base: The logarithm of each feature's stretch when all hyperparameters are zero.
         angles: Their overtones' cosines, and then sines, follow the embedding as features.
+        squares: Or else the squares of these coordinates follow it.
     """
 
     manifold: Product
     log_base: np.ndarray
     blocks: tuple[Block, ...]
     angles: Angles | None = None
+    squares: np.ndarray | None = None
     least_noise: float = ManifoldKernel.least_noise
     least_log_offset: float = ManifoldKernel.least_log_offset
 
@@ -89,6 +91,8 @@ class StretchedKernel(ManifoldKernel):
 
     def features(self, x: Tensor) -> Tensor:
         z = self.stretching.manifold.embed(x)
+        if (squares := self.stretching.squares) is not None:
+            return torch.cat([z, z[..., squares].square()], -1)
         if (angles := self.stretching.angles) is None:
             return z
         phases = torch.atan2(z[..., angles.sines], z[..., angles.cosines])

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ax_manifold.kernels.stretched import OVERTONES, Angles, Block, Stretching
-from ax_manifold.manifolds import Box, Product, Torus
+from ax_manifold.manifolds import Box, Product, Simplex, Torus
 
 WIDE = 8  # ranges in a box
 BROAD = 0.3  # how far below a wide box's spread its lengthscale may fall, as a logarithm
@@ -83,6 +83,29 @@ def few_ranges(manifold: Product, ranges: Sequence[int]) -> Stretching:
     chosen = Block("log_range_lengthscale", len(ranges), 0.0, 1.0, -3.0, 6.0, own, -1.0)
     log_base = np.where(own < 0, log_base, -math.log(len(ranges) / 6) / 2)
     return Stretching(manifold, log_base, (shared, chosen))
+
+
+def blend(manifold: Product) -> Stretching | None:
+    """The outcome is smooth in a mixture's weights themselves, as when properties add up.
+
+    The embedding holds their square roots, under which a trace of an ingredient counts for much.
+    Here those stay only as a faint second set of features.
+    """
+    factor, log_base = _features(manifold)
+    mixtures = np.array([isinstance(each, Simplex) for each in manifold.factors])
+    if len(squares := np.flatnonzero(mixtures[factor])) == 0:
+        return None
+    pairs = zip(manifold.factors, mixtures, strict=True)
+    shrunk = np.log([each.spread / each.linear_spread if mixed else 1.0 for each, mixed in pairs])  # type: ignore[operator]
+    origin = np.r_[np.arange(len(factor)), squares]
+    roots = np.r_[np.where(mixtures[factor], 0, -1), np.full(len(squares), -1)]
+    blocks = (
+        *_two_scales(manifold),
+        _lengthscales(manifold, factor[origin]),
+        Block("log_root_stretch", 1, -2.0, 2.0, -8.0, 0.0, roots),
+    )
+    log_base = np.r_[log_base, (log_base + shrunk[factor])[squares]]
+    return Stretching(manifold, log_base, blocks, squares=squares)
 
 
 def harmonic(manifold: Product) -> Stretching | None:

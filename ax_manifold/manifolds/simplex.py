@@ -82,6 +82,12 @@ class Simplex(Flat):
     def embed(self, x: Tensor) -> Tensor:
         return normalize(self._root(x))
 
+    @cached_property
+    def linear_spread(self) -> float:
+        """As `spread`, for the shares themselves in place of their roots."""
+        shares = self.scatter(64, torch.Generator().manual_seed(0)) / self.total
+        return max(float((2 * shares.var(0).sum()).sqrt()), 1e-9)
+
     def projx(self, x: Tensor) -> Tensor:
         x = x.clamp_min(0)
         return x / (x.sum(-1, keepdim=True).clamp_min(TINY) / self.total)

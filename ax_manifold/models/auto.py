@@ -22,8 +22,8 @@ def auto_kernels(manifold: Manifold) -> dict[str, Stretching]:
         "round": stretchings.isotropic(product),
         "stretched": stretchings.per_direction(product),
     }
-    harmonic = stretchings.harmonic(product)
-    return kernels if harmonic is None else kernels | {"harmonic": harmonic}
+    special = {"harmonic": stretchings.harmonic(product), "blend": stretchings.blend(product)}
+    return kernels | {name: kernel for name, kernel in special.items() if kernel is not None}
 
 
 def fit_manifold_gp(

@@ -96,6 +96,13 @@ class Belief:
         means, deviations = zip(*(self.at(Probe(part))[:2] for part in x.split(512)), strict=True)
         return np.concatenate(means), np.concatenate(deviations)
 
+    @torch.no_grad()
+    def means(self, x: Tensor) -> Array:
+        """The same means alone, which for many points cost far less."""
+        if x.shape == self.x.shape and torch.equal(x, self.x):
+            return self.fitted
+        return self.constant + self.scale * (self._cross(Probe(x))[0] @ self._weights)
+
     def predict(self, x: Tensor, observation_noise: bool = False) -> tuple[Array, Array]:
         """As `ManifoldGP.predict`: the median, and the squared half-width of the central 68%."""
         mean, deviation = self.normals(x)

@@ -198,6 +198,8 @@ class StretchedForm(Form):
         return form
 
     def _expanded(self, z: Array) -> Array:
+        if (squares := self.stretching.squares) is not None:
+            return np.hstack([z, z[:, squares] ** 2])
         if (angles := self.stretching.angles) is None:
             return z
         phases = np.arctan2(z[:, angles.sines], z[:, angles.cosines])
@@ -206,6 +208,10 @@ class StretchedForm(Form):
 
     def _contracted(self, features: Array, pull: Array) -> Array:
         """Derivatives by the features, as derivatives by the embedding."""
+        if (squares := self.stretching.squares) is not None:
+            by_z = pull[:, : -len(squares)].copy()
+            by_z[:, squares] += 2 * features[:, squares] * pull[:, -len(squares) :]
+            return by_z
         if (angles := self.stretching.angles) is None:
             return pull
         count = len(angles.sines) * len(OVERTONES)

@@ -140,6 +140,8 @@ class _Findings:
 
     def climb(self, starts: Tensor, within: Manifold) -> Tensor:
         solver, steps = self.effort.optimizer, self.effort.iterations
+        if self.domain.gridded and self.domain.combinatorial:  # the neighbours do the rest
+            steps = (steps + 1) // 2
         peaks = minimize(lambda z: -self.score(z), starts, within, solver, steps, 1e-3)[0]
         peaks = self.domain.snap(peaks)
         if self.allowed is not None and not (passed := self.allowed(peaks)).all():

@@ -57,9 +57,12 @@ class Quantity:
             back_to_all,
         )
 
-    @torch.no_grad()
     def means(self, x: Tensor) -> Array:
-        return self.at(Probe(x))[0]
+        if len(self.terms) == 1:
+            return math.copysign(1, self.terms[0][1]) * self.terms[0][0].means(x)
+        return np.sum(
+            [weight * belief.outcome(belief.means(x)) for belief, weight in self.terms], 0
+        )
 
     def latent(self, value: Any) -> Any:
         (belief, weight), *others = self.terms

@@ -8,18 +8,19 @@ from torch.testing import assert_close
 
 from ax_manifold.kernels import stretchings
 from ax_manifold.kernels.stretched import StretchedKernel
-from ax_manifold.manifolds import Box, Product, Sphere, Torus
+from ax_manifold.manifolds import Box, Product, Simplex, Sphere, Torus
 from ax_manifold.models import ManifoldGP
 from ax_manifold.models.belief import Belief
 from ax_manifold.models.forms import Probe
 from ax_manifold.models.likelihood import MarginalLikelihood, Observations
 from ax_manifold.models.success import SuccessModel, propagate
 
-SPACE = Product([Sphere(3), Torus(2, [360, 120]), Box([(0, 10)] * 9), Torus(1)])
+SPACE = Product([Sphere(3), Torus(2, [360, 120]), Box([(0, 10)] * 9), Torus(1), Simplex(3)])
 KERNELS = {
     "isotropic": stretchings.isotropic(SPACE),
     "per_direction": stretchings.per_direction(SPACE),
     "harmonic": stretchings.harmonic(SPACE),
+    "blend": stretchings.blend(SPACE),
     "few_ranges": stretchings.few_ranges(SPACE, [8, 12]),
 }
 

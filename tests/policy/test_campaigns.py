@@ -9,7 +9,7 @@ import pytest
 import torch
 
 import ax_manifold as am
-from ax_manifold.manifolds import SPD, Box, Product, Sphere, Torus
+from ax_manifold.manifolds import SPD, Box, Product, Simplex, Sphere, Torus
 from ax_manifold.models.likelihood import Observations
 from ax_manifold.policy import turns
 from ax_manifold.policy.contest import hold_contest
@@ -145,6 +145,7 @@ MATRICES = SPD(6, (0.1, 10))
     [
         (Box([(-1, 1)] * 40), lambda x: (3 * x[:, 7]).sin() * (2 + x[:, 30]), "few"),
         (Torus(4), lambda x: (3 * x).cos().sum(-1) + x.sin().sum(-1), "harmonic"),
+        (Simplex(8), lambda x: (x[:, :4].sum(-1) - 0.4) ** 2 + x[:, 0] * x[:, 7], "blend"),
         (MATRICES, lambda x: MATRICES.unpack(x).sum((-1, -2)).log().sin(), "nested"),
     ],
 )
