@@ -211,8 +211,12 @@ class Columns:
 
     def obey_exactly(self, x: Tensor) -> Tensor:
         """Whether the values that `n x width` points stand for pass a check with no tolerance."""
-        points = map(self.decode, x.tolist())
-        return torch.tensor([all(rule.holds_exactly(p) for rule in self.rules) for p in points])
+        points, pairs = (
+            map(self.decode, x.tolist()),
+            zip(self.rules, self.bound_rules.equal, strict=True),
+        )
+        rules = [rule for rule, equal in pairs if not equal]
+        return torch.tensor([all(rule.holds_exactly(p) for rule in rules) for p in points])
 
     def decode(self, row: Iterable[float]) -> dict[str, Any]:
         """The parameterization that a row stands for, without the parameters absent there."""

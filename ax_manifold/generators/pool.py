@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
 from ax.core.parameter import ChoiceParameter, RangeParameter
 from torch import Tensor
 
@@ -41,13 +43,13 @@ def _as_frame(candidates: Any) -> pd.DataFrame:
 def _components(config: ManifoldParameterConfig, cells: np.ndarray) -> np.ndarray:
     """`n x width` components of whole values, and NaN for an empty cell."""
     manifold = config.manifold
-    if manifold.width == np.prod(manifold.shape):  # else each value is checked for its symmetry
-        try:
-            stacked = np.array(cells.tolist(), dtype=float)
-            if stacked.shape[1:] == manifold.shape:
-                return stacked.reshape(len(cells), -1)
-        except (TypeError, ValueError):
-            pass
+    with suppress(TypeError, ValueError):
+        stacked = torch.from_numpy(np.array(cells.tolist(), dtype=float))
+        if stacked.shape[1:] == manifold.shape:
+            packed = manifold.pack(stacked)
+            # Values with more entries than components are otherwise checked one by one.
+            if torch.allclose(manifold.unpack(packed), stacked, rtol=1e-9, atol=1e-12):
+                return packed.numpy()
     rows = np.full((len(cells), manifold.width), np.nan)
     with config._naming_errors():
         for row, cell in zip(rows, cells, strict=True):
@@ -71,6 +73,9 @@ class Pool:
     def __init__(self, columns: Columns, candidates: Any, fixed: Mapping[str, Any]) -> None:
         frame, space = _as_frame(candidates), columns.space
         table = {name: frame[name].to_numpy() for name in columns.names if name in frame}
+        for name, values in table.items():
+            if values.dtype == object and columns.search_space[name].is_numeric:
+                table[name] = pd.to_numeric(values, errors="coerce")
         for name, config in space.arrays.items():
             if name in frame and name not in table:
                 whole = _components(config, frame[name].to_numpy())

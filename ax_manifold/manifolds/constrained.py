@@ -178,7 +178,8 @@ class Constrained(Product):
         for _ in range(6):
             other = x[torch.randperm(POPULATION, generator=generator)]
             x = self._accepted(x, self._shifted(x, other, x, 0.5))
-        return self._walk(x, None, min(40 + 10 * self.dim, 60 if self.discrete else 400), generator)
+        most = 30 if self._projection.has_curved_equations else 60 if self.discrete else 400
+        return self._walk(x, None, min(40 + 10 * self.dim, most), generator)
 
     def _by_rejection(self, count: int, generator: torch.Generator) -> Tensor:
         draws = 0 if self.rules.equal.any() else min(16 * count, 1 + 2**20 // self.unit_width)
@@ -200,7 +201,9 @@ class Constrained(Product):
                 way = factor.displacement(own, a) - factor.displacement(own, b)
                 parts.append(factor.retr(own, share * way))
         moved = self.join(parts)
-        return self._projection(moved) if self._projection.has_curved_equations else moved
+        if self._projection.has_curved_equations:
+            moved = self._projection(torch.where(self.base.contains(moved)[:, None], moved, x))
+        return moved
 
     def _walk(
         self, x: Tensor, others: Tensor | None, rounds: int, generator: torch.Generator

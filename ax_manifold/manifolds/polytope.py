@@ -78,9 +78,10 @@ def nearest_in_polytope(
 
     multipliers = np.zeros((len(x), len(equal)))
     shifted, excess, error = evaluate(multipliers)
+    stalled = np.zeros(len(x), dtype=bool)
     for _ in range(iterations):
         size = np.abs(multipliers).max(-1)
-        if not (open_rows := (error > tolerance) & (size < 1e9)).any():
+        if not (open_rows := (error > tolerance) & (size < 1e9) & ~stalled).any():
             break
         active = (multipliers > floor) | (excess > 0)
         free = (shifted >= low) & (shifted <= high) & (low < high)
@@ -95,8 +96,11 @@ def nearest_in_polytope(
             # The dual is concave, so a slope that has not turned proves an ascent. Unlike a
             # comparison of values, this test still works at the limit of precision.
             accepted = ~((excess * (trial - multipliers)).sum(-1) < 0) | (left <= 0.25 * error)
+            accepted |= left < 1e-10
             if accepted.all():
                 break
             step = np.where(accepted[:, None], step, step / 2)
+        # Opposite constraints may miss each other by a hair, and then no step helps.
+        stalled = stalled | ((left > 0.9 * error) & (left < 1e-9))
         multipliers, error = trial, left
     return shifted.clip(low, high), multipliers, error

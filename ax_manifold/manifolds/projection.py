@@ -100,17 +100,18 @@ class Projection:
             if not open_.any():
                 break
             waiting, (values, sizes, slopes) = waiting[open_], (part[open_] for part in excess)
-            x[waiting], solved = self._round(
+            x[waiting], solved, length = self._round(
                 x[waiting], limits[:, waiting], values + 1e-15 * sizes, slopes, floor[waiting]
             )
             moved[waiting], floor[waiting[~solved]] = True, 1e-3
-            failures[waiting] += ~solved
+            failures[waiting] += np.where(solved, 3 * (length < 1e-9), 1)
         result = torch.from_numpy(np.where(moved[:, None], x, rows.cpu().numpy()))
         return result.to(points).view(points.shape)
 
     def _round(
         self, x: Array, limits: Array, excess: Array, slopes: Array, floor: Array
-    ) -> tuple[Array, Array]:
+    ) -> tuple[Array, Array, Array]:
+        """The new points, whether each step did what it could, and its length."""
         scale, rows = self._frame(x, slopes, floor)
         self._unblocked(x, rows, excess)
         lengths = np.maximum(np.linalg.norm(rows, axis=-1), 1e-300)
@@ -133,7 +134,8 @@ class Projection:
             start, way = torch.from_numpy(x[:, columns]), torch.from_numpy(step[:, columns])
             y[:, columns] = factor.canonical(factor.move(start, factor.proju(start, way))).numpy()
         # A step of full length on a curved factor is progress, though it does not arrive.
-        return y, (error < 4 * MARGIN) | (np.abs(step[:, ~self.flat]) >= 0.5).any(-1)
+        solved = (error < 10 * MARGIN) | (np.abs(step[:, ~self.flat]) >= 0.5).any(-1)
+        return y, solved, np.abs(step).max(-1)
 
     @np.errstate(all="ignore")
     def along(self, points: Tensor, directions: Tensor) -> Tensor:

@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 Array = np.ndarray
 SLACK = 1e-10  # of the size of a rule's terms: what rounding in floating point may explain
@@ -139,7 +140,7 @@ class Rules:
     Attributes:
         involved: Which of the columns they read.
         linear: Which rules are linear in the columns.
-        equal: Which are equations.
+        equal: Which are equations, or the two opposite halves of one.
         strict: Which exclude their boundary.
     """
 
@@ -170,6 +171,9 @@ class Rules:
         for row in np.flatnonzero(self.linear):
             value, _, slopes = rules[row].excess(self._offsets[row], with_slopes=True)
             self.matrix[row], self.constants[row] = slopes @ self._maps[row], value
+        sides = np.c_[self.matrix, self.constants] * (self.linear & ~self.strict)[:, None]
+        sides = np.nan_to_num(sides / (np.linalg.norm(sides, axis=1, keepdims=True) + 1e-300))
+        self.equal |= (cdist(sides, -sides) < 1e-14).any(1) & sides.any(1)
 
     def only(self, rules: Sequence[Rule]) -> Rules:
         """Other rules on the same columns."""

@@ -145,6 +145,16 @@ def test_the_design_is_uniform_on_a_millionth_of_the_space():
     np.testing.assert_allclose(weights[:, 1:].mean(0), 0.0025, rtol=0.25)
 
 
+@pytest.mark.parametrize("other", ["w_0 + w_1 >= 0.4", "w_2 + w_3 <= 0.6"])
+def test_limits_that_leave_no_room_between_them_act_as_an_equation(other):
+    client = make_client([Mix("w", 4)], constraints=["w_0 + w_1 <= 0.4", other])
+    points = np.array(
+        [p["w"] for p in run(client, 15, lambda p: float(np.sum((p["w"] - 0.3) ** 2)))]
+    )
+    np.testing.assert_allclose(points[:, :2].sum(1), 0.4, atol=1e-9)
+    assert np.abs(points - [0.2, 0.2, 0.3, 0.3]).max(1).min() < 0.01
+
+
 def test_a_grid_is_used_up_before_it_is_called_exhausted():
     config = Mix("w", 4, step_size=0.1, max_nonzero=2, min_if_used=0.2)
     client, seen = make_client([config], constraints=["w_0 + w_1 <= 0.7"]), set()
