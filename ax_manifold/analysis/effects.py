@@ -59,7 +59,7 @@ def moves_at(scene: Scene, name: str) -> list[Move]:
     """A parameter's moves, labelled as they are at the best trial."""
     if name not in scene.space.arrays:
         return [_plain_move(scene.campaign, name)]
-    return list(islice(moves_of(scene.space.arrays[name], scene.own(name, scene.best)), MOST_MOVES))
+    return list(islice(moves_of(scene.space.arrays[name], scene.start(name)), MOST_MOVES))
 
 
 def _changed(campaign: Campaign, effect: Effect, x: Tensor, others: Tensor, seed: int) -> Tensor:
@@ -122,6 +122,6 @@ def effects(scene: Scene) -> list[Effect]:
 
 def leading_moves(scene: Scene, names: list[str], most: int) -> list[Effect]:
     """The moves of some parameters that matter most, among those that the best trial has."""
-    at = scene.x[[scene.best]]
+    at = scene.anchor
     present = {name for name in names if scene.campaign.has(name, at)[0]}
     return [e for e in scene.kept(effects) if e.move and e.parameter in present][:most]

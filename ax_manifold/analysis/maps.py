@@ -44,7 +44,7 @@ class Chart:
     titles: Sequence[str] = ()
     to_scale: bool = False
     guides: list[go.Scatter] = field(default_factory=list)
-    ticks: Sequence[Any] = (None, None)
+    ticks: Any = (None, None)
 
 
 def around(places: Array, margin: float) -> Array:
@@ -193,7 +193,7 @@ def finish(figure: go.Figure, paintings: list[Painting]) -> str:
         figure.update_layout(coloraxis={"cmin": min(ends), "cmax": max(ends)})
     hidden = int((~np.any([each.shown() for each in paintings], 0)).sum())
     words = f" Trials outside the view: {hidden:,}." * bool(hidden) + thinning_note(scene)
-    if len(paintings[0].chart.columns) < len(scene.campaign.columns.names):
+    if scene.modelled and len(paintings[0].chart.columns) < len(scene.campaign.columns.names):
         words += (
             f" The map holds all else as in {scene.through}. Other trials differ there, so their"
             " colours need not match it."

@@ -16,7 +16,7 @@ from ax_manifold.analysis.text import counted, number
 from ax_manifold.analysis.trust import trust
 
 LEAST_RESULTS, LEAST_RECENT = 12, 6
-GAIN, ROOM = 0.02, 0.05  # as shares of the best's lead over a typical setting
+GAIN, ROOM = 0.02, 0.05  # as shares of a scene's stake
 
 
 def _recent(count: int) -> int:
@@ -46,7 +46,7 @@ def convergence(scene: Scene) -> str:
     campaign, rows = scene.campaign, np.sort(scene.rows)
     counts = campaign.counting[rows]
     if len(rows) < LEAST_RESULTS:
-        return f"Too early to tell, with {counted(len(rows), 'result')}."
+        return f"Too early to judge convergence, with {counted(len(rows), 'result')}."
     if not counts.any() or scene.best not in campaign.ranked.rows:
         return "Not converged: no trial can be recommended yet."
     reliable = scene.kept(trust).grade in ("good", "rough")
@@ -56,23 +56,23 @@ def convergence(scene: Scene) -> str:
     gain, last = max(gains[-recent:].max() - gains[:-recent].max(), 0), f"last {recent:,} results"
     if gain == np.inf:
         return f"Still improving: the first trial that counts is among the {last}."
-    if gain > GAIN * scene.lead:
+    if gain > GAIN * scene.stake:
         return f"Still improving: the {last} gained {number(gain, digits=2)}."
-    notable = gain > scene.lead / 1000
+    notable = gain > scene.stake / 1000
     gained = (
         f"the {last} gained {f'only {number(gain, digits=2)}' if notable else 'next to nothing'}"
     )
     if not reliable or len(rows) < 3 * campaign.domain.dim:
         cause = "results are few for so many settings" if reliable else "there is no reliable model"
         return f"Levelled off: {gained}. Better settings may well exist, since {cause}."
-    if (room := _room(scene)) > ROOM * scene.lead:
+    if (room := _room(scene)) > ROOM * scene.stake:
         return (
             f"Levelled off, but not settled: {gained}, yet the model allows that other settings "
             f"are better by {number(room, digits=2)}."
         )
     return (
         f"Probably converged: {gained}, and the model sees no room for a gain of more than "
-        f"{number(max(room, scene.lead / 1000), digits=2)}. A narrow peak far from all trials "
+        f"{number(max(room, scene.stake / 1000), digits=2)}. A narrow peak far from all trials "
         "would go unseen."
     )
 
@@ -82,7 +82,7 @@ def front_convergence(campaign: Campaign) -> str:
     table = [q.sign * campaign.summed(q, campaign.history.means) for q in campaign.objectives]
     gains = np.array(table).T[campaign.counting]
     if len(gains) < LEAST_RESULTS:
-        return f"Too early to tell, with {counted(len(gains), 'result')} within the constraints."
+        return f"Too early to judge convergence, with {counted(len(gains), 'usable result')}."
     recent = _recent(len(gains))
     gains = gains / np.maximum(gains.max(0) - np.median(gains, 0), 1e-300)
     # By how much each recent result escapes the earlier one that comes nearest to beating it.
@@ -139,9 +139,10 @@ class ProgressPlot(ManifoldCard):
         failed = [campaign.trial(row) for row in scene.failed]
         strip = {"y": [0.5] * len(failed), "yaxis": "y2", "hoverinfo": "x+name"}
         figure.add_scatter(x=failed, **strip, mode="markers", marker=FAILED, name="failed")
-        wide = len(y) > 1 and y.min() > 0 and y.max() > 100 * y.min() and scene.sign < 0
+        wide = scene.spans_decades
         figure.update_layout(
             xaxis_title_text="trial",
+            yaxis_tickformat="~g" if wide else None,
             yaxis={"title_text": scene.label, "type": "log" if wide else "linear"},
             yaxis_domain=[0.09 * bool(failed), 1],
             xaxis_anchor="y2" if failed else "y",

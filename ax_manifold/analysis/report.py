@@ -22,7 +22,7 @@ from ax_manifold.analysis.trust import caveat, trust
 from ax_manifold.errors import ManifoldWarning
 
 MOST_BEST, MOST_OF_FRONT, MOST_LISTED, MOST_COLUMNS = 10, 15, 50, 6
-FINEST = 0.01  # of the best's lead: ranges are written to two digits of this at most
+FINEST = 0.01  # of a scene's stake: ranges are written to two digits of this at most
 
 
 def _summary(campaign: Campaign) -> str:
@@ -53,7 +53,7 @@ def _readings(scene: Scene, rows: np.ndarray) -> np.ndarray:
 
 
 def _expectation(scene: Scene, row: int) -> str:
-    readings, finest = _readings(scene, _repeats(scene.campaign, row)), FINEST * scene.lead
+    readings, finest = _readings(scene, _repeats(scene.campaign, row)), FINEST * scene.stake
     words = ""
     if len(readings):
         words = f"There {scene.quantity.name} was measured " + (
@@ -131,9 +131,12 @@ def _best_trials(campaign: Campaign, scenes: list[Scene]) -> str:
         return ""
     total, rows = len(rows), rows[spread_over(len(rows), MOST_OF_FRONT)]
     columns: list[tuple[str, list[str]]] = [("trial", [str(campaign.trial(row)) for row in rows])]
+    repeats = [_repeats(campaign, row) for row in rows]
     for scene in scenes:
-        name, step = scene.quantity.name, FINEST * scene.lead
-        columns.append((f"{name}, measured", [number(v, step) for v in scene.values[rows]]))
+        name, step = scene.quantity.name, FINEST * scene.stake
+        readings = [_readings(scene, own) for own in repeats]
+        means = [number(each.mean(), step) if len(each) else "" for each in readings]
+        columns.append((f"{name}, measured", means))
         if scene.modelled:
             ranges = zip(*scene.forecast(scene.x[rows])[1:], strict=True)
             columns.append(
@@ -142,7 +145,7 @@ def _best_trials(campaign: Campaign, scenes: list[Scene]) -> str:
     settings, names = [campaign.settings(row, 4) for row in rows], list(campaign.parameters)
     columns += [(n, [shortened(s.get(n, ""), 160) for s in settings]) for n in names[:MOST_COLUMNS]]
     order = "the model's estimate" if scenes[0].modelled else "their mean result"
-    words = f"In the order of {order}. A repeated setting appears once, under its first trial."
+    words = f"In the order of {order}. Repeats are averaged, under their first trial."
     words += f" These are {len(rows)} of {total:,}, from end to end." * (len(rows) < total)
     words += f" Only {MOST_COLUMNS} parameters are shown." * (len(names) > MOST_COLUMNS)
     body = table([name for name, _ in columns], zip(*(cells for _, cells in columns), strict=True))

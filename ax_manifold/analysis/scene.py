@@ -15,6 +15,7 @@ from ax_manifold.analysis.model import Forecast
 from ax_manifold.analysis.text import as_text
 
 T = TypeVar("T")
+NEAR_ZERO = 1e-3  # of the lead
 
 
 class Scene:
@@ -63,13 +64,30 @@ class Scene:
             gains = self.sign * campaign.summed(self.quantity, ranked.means)
             ranked = ranked.at(np.argsort(-gains, kind="stable"))
         believed = self.rows[~campaign.doubted(self.quantity)[self.rows]]
+        inside = (
+            believed[campaign.domain.contains(self.x[believed]).numpy()]
+            if len(believed)
+            else believed
+        )
         own = ranked.rows[np.isin(ranked.rows, self.rows)]
-        return int(np.concatenate([own, believed, self.rows, self.failed])[0])
+        return int(np.concatenate([own, inside, believed, self.rows, self.failed])[0])
+
+    @cached_property
+    def anchor(self) -> Tensor:
+        """The point that maps and curves pass through: the best trial, moved into the domain."""
+        x, domain = self.x[[self.best]], self.campaign.domain
+        return x if domain.contains(x).all() else domain.snap(domain.confine(x))
+
+    def start(self, name: str) -> np.ndarray:
+        """A parameter's components at the anchor."""
+        return self.anchor[0, self.campaign.parameters[name]].numpy()
 
     @property
     def through(self) -> str:
         """The best trial, in words that claim no more than is so."""
         campaign, trial = self.campaign, f"trial {self.campaign.trial(self.best)}"
+        if not self.anchor.equal(self.x[[self.best]]):
+            return f"{trial} (moved into the domain)"
         if self.best not in campaign.ranked.rows:
             return f"{trial} (which cannot be recommended)"
         if len(campaign.objectives) > 1:
@@ -81,8 +99,8 @@ class Scene:
         return self.x.numpy()[rows][..., self.campaign.parameters[name]]
 
     def varied(self, columns: list[int], values: np.ndarray) -> Tensor:
-        """The best trial with `n x columns` other values."""
-        return self.campaign.replaced(self.x[self.best], columns, values)
+        """The anchor with `n x columns` other values."""
+        return self.campaign.replaced(self.anchor, columns, values)
 
     def forecast(self, x: Tensor, noisy: bool = False) -> Forecast:
         return forecast(self.campaign, self.quantity, x, noisy)
@@ -91,18 +109,37 @@ class Scene:
     def best_value(self) -> float:
         """By the model if there is one, since a best reading is partly luck."""
         if self.modelled:
-            return float(self.forecast(self.x[[self.best]]).middle[0])
+            return float(self.forecast(self.anchor).middle[0])
         return float(self.values[self.best])
 
     @cached_property
     def lead(self) -> float:
-        """How far the best lies from a typical setting: the scale of gains and losses."""
+        """How far the best lies from a typical setting: the scale of all differences."""
         values = self.values[self.rows]
         if self.modelled and len(self.campaign.samples):
             values = self.forecast(self.campaign.samples).middle
         if len(values) == 0:
             return 0.0
         return abs(self.best_value - float(np.median(values))) or float(np.ptp(values))
+
+    @cached_property
+    def is_near_zero(self) -> bool:
+        """Whether the best value is as good as zero, so that a share of it means nothing."""
+        _, low, high = self.forecast(self.anchor) if self.modelled else np.ones((3, 1))
+        return bool(low[0] <= 0 <= high[0]) or abs(self.best_value) < NEAR_ZERO * self.lead
+
+    @property
+    def stake(self) -> float:
+        """What a gain is measured against. Halving a small cost matters, whatever others cost."""
+        return self.lead if self.is_near_zero else min(self.lead, abs(self.best_value))
+
+    @property
+    def spans_decades(self) -> bool:
+        """Whether it is a cost whose good values show only on a log scale."""
+        y = self.values[self.rows]
+        if self.sign >= 0 or len(y) < 2 or self.is_near_zero:
+            return False
+        return bool(0 < 100 * y.min() < y.max()) and self.best_value > 0
 
     def table(self, name: str) -> pd.DataFrame:
         names = [self.campaign.columns.names[c] for c in self.campaign.parameters[name]]

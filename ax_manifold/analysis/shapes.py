@@ -91,7 +91,7 @@ class EllipsoidPlot(ManifoldCard):
 
 def _rotation_chart(scene: Scene, name: str, plane: list[int]) -> Chart:
     """Turns away from the best trial, about two of its own axes."""
-    config, own = scene.space.arrays[name], scene.own(name, scene.best)
+    config, own = scene.space.arrays[name], scene.start(name)
     assert isinstance(config, RotationParameterConfig)
     manifold, first = config.manifold, config.scalar_first
     best = Rotation.from_quat(own, scalar_first=first)
@@ -123,7 +123,7 @@ class FramePlot(ManifoldCard):
         return isinstance(config, RotationParameterConfig)
 
     def draw(self, scene: Scene, name: str) -> Drawing:
-        config, best = scene.space.arrays[name], scene.own(name, scene.best)
+        config, best = scene.space.arrays[name], scene.start(name)
         assert isinstance(config, RotationParameterConfig)
         figure = make_subplots(2, 2, horizontal_spacing=0.1, vertical_spacing=0.12)
         paintings = []

@@ -27,7 +27,7 @@ class Curve:
     """The model along a move through the best trial, at those `positions` that mean anything."""
 
     def __init__(self, scene: Scene, name: str, move: Move, positions: np.ndarray) -> None:
-        values = move.along(scene.own(name, scene.best), positions)
+        values = move.along(scene.start(name), positions)
         x = scene.varied(scene.campaign.parameters[name], values)
         self.valid = on_manifold(scene.campaign, x)
         self.positions, self.values, x = positions[self.valid], values[self.valid], x[self.valid]
@@ -41,7 +41,7 @@ def _is_few(move: Move) -> bool:
 
 def _curve(scene: Scene, name: str, move: Move) -> Curve:
     """Over the domain. A curve that leaves it goes on a little, so that it is never a point."""
-    origin, (low, high) = move.origin(scene.own(name, scene.best)), move.limits
+    origin, (low, high) = move.origin(scene.start(name)), move.limits
     if move.levels is not None and _is_few(move):
         return Curve(scene, name, move, move.levels)
     curve = Curve(scene, name, move, np.union1d(np.linspace(low, high, POINTS), origin))
@@ -79,7 +79,8 @@ def _panel(move: Move, curve: Curve, ends: list[float]) -> list[go.Scatter]:
             go.Scatter(**shown, y=middle, mode="markers", marker_color=BLUE, error_y=bars),
         ]
     barred = blocked([o for o in curve.obstacles if o.is_certain], len(along))
-    band = {"x": np.r_[along, along[::-1]], "y": np.r_[high, low[::-1]], "fill": "toself"}
+    edge = np.r_[high, low[::-1]].clip(*ends)
+    band = {"x": np.r_[along, along[::-1]], "y": edge, "fill": "toself"}
     dotted = {"color": BLUE, "width": 1, "dash": "dot"}
     return [
         *traces,
@@ -127,22 +128,28 @@ class GeodesicSlicePlot(ManifoldCard):
         )
         drawn = np.concatenate([each[2].forecast for each in curves], 1)
         # A range that is vast somewhere must not flatten all the curves.
-        room = 0.6 * np.ptp(drawn[0]) or np.inf
+        room = 0.6 * max(np.ptp(drawn[0]), scene.lead) or np.inf
         ends = [max(drawn.min(), drawn[0].min() - room), min(drawn.max(), drawn[0].max() + room)]
         ends, tables = (ends + np.ptp(ends) * np.array([-0.06, 0.06])).tolist(), []
+        if log := scene.spans_decades and drawn[0].min() > 0:
+            ends = [drawn[0].min() / 1.5, drawn[0].max() * 1.5]
+            figure.update_yaxes(type="log", tickformat="~g", nticks=6)
         for number, (owner, move, curve) in enumerate(curves):
             row, column = number // across + 1, number % across + 1
-            origin = move.to_user(move.origin(scene.own(owner, scene.best)))
+            origin = move.to_user(move.origin(scene.start(owner)))
             star = go.Scatter(x=[float(origin)], y=[scene.best_value], mode="markers", marker=BEST)
             star.update(name=f"trial {campaign.trial(scene.best)}", cliponaxis=False)
             figure.add_traces([*_panel(move, curve, ends), star], row, column)
             axis = {"title_text": as_text(move.axis).replace(": ", ":<br>"), "title_font_size": 12}
+            if move.log:
+                axis |= {"tickformat": "~g", "dtick": 1 if np.ptp(move.limits) > 1.5 else None}
             if move.names:
                 texts = [as_text(shortened(text, 20)) for text in move.names.values()]
                 axis |= {"tickvals": list(move.names), "ticktext": texts}
             figure.update_xaxes(**axis, type="log" if move.log else "linear", row=row, col=column)
             tables.append(self._table(scene, owner, move, curve).assign(geodesic=number + 1))
-        figure.update_yaxes(range=ends).update_yaxes(title_text=scene.label, col=1)
+        figure.update_yaxes(range=np.log10(ends) if log else ends)
+        figure.update_yaxes(title_text=scene.label, col=1)
         figure.update_layout(height=480 if down > 1 else 340)
         name_once(figure)
         subtitle = f"Each curve starts from {scene.through} and changes one thing."

@@ -73,7 +73,7 @@ class GlobePlot(ManifoldCard):
             figure, words = map_figure(scene, [_sphere_chart(scene, name, middle, outline)])
             view = f"The domain, in degrees from {direction(middle)}."
         else:
-            best = scene.own(name, scene.best)
+            best = scene.start(name)
             charts = [_sphere_chart(scene, name, pole, None) for pole in (best, -best)]
             figure, words = map_figure(scene, charts, (", near side", ", far side"))
             view = f"The two halves of the sphere. The near one is centred on {scene.through}."
@@ -120,11 +120,13 @@ def _triangle(scene: Scene, name: str, low: Array, total: float) -> Chart:
 
 def _rectangle(scene: Scene, name: str, chosen: list[int], total: float) -> Chart:
     """Two ingredients on axes of their own. The rest make up the total."""
-    config, best = scene.space.arrays[name], scene.own(name, scene.best)
+    config, best = scene.space.arrays[name], scene.start(name)
     bounds = config.manifold.component_bounds().numpy()
+    # Random recipes of many ingredients miss the corners.
+    reach = around(scene.campaign.outline(name)[:, chosen], 0.3).clip(*bounds[:, chosen])
     return Chart(
         scene.campaign.parameters[name],
-        around(scene.campaign.outline(name)[:, chosen], 0.07),
+        around(reach, 0.05),
         lambda amounts: dose(bounds, total, chosen, np.tile(best, (len(amounts), 1)), amounts),
         lambda weights: weights[:, chosen],
         [config.components[index] for index in chosen],

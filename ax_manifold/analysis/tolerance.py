@@ -21,7 +21,6 @@ from ax_manifold.errors import refusing
 from ax_manifold.parameters import checks
 
 MOST_ROWS = 12
-NEAR_ZERO = 0.1  # of the best's lead over a typical setting: a share of less than this is no scale
 LOSS, END = "loss", "end of the range"
 
 
@@ -57,7 +56,7 @@ def _stops(scene: Scene, effect: Effect, at: np.ndarray, loss: float, sure: bool
 def _window(scene: Scene, effect: Effect, loss: float, sure: bool) -> Window:
     move = effect.move
     assert move is not None
-    origin, sides = move.origin(scene.own(effect.parameter, scene.best)), []
+    origin, sides = move.origin(scene.start(effect.parameter)), []
     for end in _limits(move, origin):
         at = origin + (end - origin) * np.linspace(0, 1, 65)[1:] ** 2
         if move.levels is not None:
@@ -134,7 +133,7 @@ class TolerancePlot(ManifoldCard):
         share = f"{100 * self.share:g}%"
         if self.amount is not None:
             return self.amount, "as asked"
-        if abs(scene.best_value) >= NEAR_ZERO * scene.lead:
+        if not scene.is_near_zero:
             return self.share * abs(scene.best_value), f"{share} of its value"
         basis = f"{share} of its lead over a typical setting, since the value itself is near zero"
         return self.share * scene.lead, basis
@@ -145,7 +144,7 @@ class TolerancePlot(ManifoldCard):
         for row, effect in enumerate(every[:MOST_ROWS]):
             move = effect.move
             assert move is not None
-            origin = move.origin(scene.own(effect.parameter, scene.best))
+            origin = move.origin(scene.start(effect.parameter))
             likely, sure = (_window(scene, effect, loss, each) for each in (False, True))
             ends = _limits(move, origin)
             for window, label, color in (

@@ -133,6 +133,9 @@ class ForecastPlot(ManifoldCard):
             yaxis_range=ends + (np.ptp(ends) or 1.0) * np.array([-0.15, 0.15]),
             height=400,
         )
+        if scene.spans_decades and ends[0] > 0:
+            log = {"type": "log", "range": np.add(np.log10(ends), [-0.2, 0.2]), "tickformat": "~g"}
+            figure.update_layout(xaxis=log, yaxis=log)
         trials = [scene.campaign.trial(row) for row in rows]
         table = pd.DataFrame(
             {"trial_index": trials, "outcome": y, "forecast": middle, "low": low, "high": high}

@@ -94,9 +94,9 @@ class ManifoldClient(TrialClient):
 
     # Results
 
-    def _refit(self) -> bool:
+    def _refit(self, strategy: GenerationStrategy | None = None) -> bool:
         """Bring the model up to date, since Ax's is as old as the last suggestion."""
-        strategy = self._generation_strategy_or_choose()
+        strategy = strategy or self._generation_strategy_or_choose()
         if self._experiment.data.empty:
             return False
         try:
@@ -173,15 +173,15 @@ class ManifoldClient(TrialClient):
         # Ax's own models start from their last fit, and draw from the global random state. And a
         # client with no strategy must stay free to choose one.
         with with_rng_seed(self._random_seed or 0):
-            twin = copy.copy(self)
-            twin._maybe_generation_strategy = strategy = (
+            strategy = (
                 copy.deepcopy(strategy, {id(experiment): experiment})
                 if strategy
                 else manifold_generation_strategy(
                     self.space, initialization_random_seed=self._random_seed
                 )
             )
-            twin._refit()
+            strategy.experiment = experiment
+            self._refit(strategy)
             yield strategy
 
     def compute_analyses(

@@ -12,7 +12,6 @@ import pytest
 from ax import ChoiceParameterConfig
 
 import ax_manifold as am
-from ax_manifold import analysis
 from tests.helpers import CONFIGS, cost, make_client, run
 
 FLAGS = [
@@ -58,14 +57,14 @@ def test_every_card_draws_and_names_stay_text(browse, tmp_path):
     client.mark_trial_failed(*client.get_next_trials(1), IMAGE)
     run(client, 12, lambda p: {"cost": cost(p), "yield": p["u"][0]})
     client.save_report(path := tmp_path / "report.html")
-    assert {card.name for card in client.compute_analyses(display=False)} >= {*analysis.__all__} - {
-        "LatentSpacePlot"
-    }
 
     markup, messages, requests = browse(path)
     assert (messages, requests) == ([], [])
     drawn = re.sub(r"<script.*?</script>", "", markup, flags=re.DOTALL)
-    assert 'data-drawn="all"' in drawn
+    assert 'data-drawn="all"' in drawn and " Error</h2>" not in drawn
+    titles = ["Trade-offs", "trial by trial", "What matters", "can I stray", "Trials of k", "along"]
+    titles += ["over u", "over q", "over t_0 and t_1", "over &lt;/script&gt;", "be trusted?"]
+    assert [title for title in titles if title not in drawn] == []
     assert drawn.count('class="cartesianlayer"') == path.read_text().count('class="figure"') > 20
     assert not re.findall(r"<(?:img|canvas|b|i|a)[ >]", re.sub(r'="[^"]*"', "", drawn))
     assert re.search(r"<text[^>]*>[^<]*&lt;b&gt;%\{x\}&lt;/b&gt;", drawn)

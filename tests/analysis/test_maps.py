@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from ax import RangeParameterConfig
 from scipy.spatial.transform import Rotation
 
 import ax_manifold as am
@@ -111,3 +112,16 @@ def test_the_map_of_two_angles_wraps():
     assert phi.min() < -230 and psi.max() > 200
     assert np.abs(z - 16 + 3 * np.cos(np.radians(phi)) + np.cos(np.radians(2 * psi))).max() < 0.1
     assert sorted(values(traces(card, name="trial 60")[0].x)) == [-180, 180]
+
+
+def test_trials_from_before_a_narrower_domain_still_give_a_map_of_it():
+    speed, rng = RangeParameterConfig("speed", (0, 1), "float"), np.random.default_rng(0)
+    points = [{"w": rng.dirichlet([2, 2, 2]), "speed": 0.8 * rng.random()} for _ in range(25)]
+    client = make_client([am.SimplexParameterConfig("w", 3), speed])
+    filled(client, points, lambda p: {"cost": p["w"][0] + p["speed"]})
+    client.update_parameters([RangeParameterConfig("speed", (0.8, 1), "float")])
+    card = card_of(client, TernaryPlot())
+    _, height, z = field(traces(card, "heatmap")[0])
+    assert "moved into the domain" in card.subtitle
+    assert not traces(card, "contour", "outside the domain")
+    assert np.nanmedian(np.abs(z - 0.8 - height / np.sin(np.pi / 3))) < 0.02

@@ -128,3 +128,9 @@ def test_pure_noise_is_not_trusted():
     for analysis in (ForecastPlot(), ImportancePlot(), TolerancePlot()):
         assert "forecasts poorly" in card_of(client, analysis).subtitle
     assert "converged" not in card_of(client, ProgressPlot()).subtitle
+
+
+def test_a_small_cost_beside_large_ones_keeps_its_own_five_percent():
+    client = on_a_line(np.linspace(0, 1, 31), lambda x: {"cost": 0.001 + (x - 0.5) ** 2})
+    table = card_of(client, TolerancePlot()).df
+    assert table["high"][0] - 0.5 == pytest.approx((0.05 * 0.001) ** 0.5, rel=0.1)

@@ -109,3 +109,17 @@ def test_a_bad_path_is_refused(tmp_path):
         with pytest.raises(am.ManifoldInputError, match="file"):
             campaigns.emulsion().save_report(path)
     assert list(tmp_path.iterdir()) == []
+
+
+def test_imported_trials_get_a_model_and_leave_the_strategy_open(words):
+    def client_with_results():
+        client = am.ManifoldClient(random_seed=0)
+        client.configure_experiment([SPEED])
+        client.configure_optimization("-cost")
+        points = [{"speed": x} for x in np.linspace(0.1, 2, 12).tolist()]
+        return filled(client, points, lambda p: {"cost": (p["speed"] - 1) ** 2})
+
+    client = client_with_results()
+    assert "The model forecasts well" in words(client)
+    assert client._maybe_generation_strategy is None
+    assert ask(client) == ask(client_with_results())
