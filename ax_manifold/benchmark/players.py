@@ -95,7 +95,13 @@ def _baybe(campaign: Campaign, seed: int) -> Player:
     task |= {"bounds": config.manifold.bounds.T.tolist(), "limits": linear_limits(problem)}
     task["pool"] = problem.pool and [each[config.name].tolist() for each in problem.pool]
     script = Path(__file__).with_name("baybe_process.py")
-    command = [os.environ.get("PYTHON_WITH_BAYBE", sys.executable), "-P", "-W", "ignore", str(script)]
+    command = [
+        os.environ.get("PYTHON_WITH_BAYBE", sys.executable),
+        "-P",
+        "-W",
+        "ignore",
+        str(script),
+    ]
     message: Any = task | {"max_nonzero": config.max_nonzero}
     legal = partial(problem.nearest_legal, tried=[])
     with subprocess.Popen(

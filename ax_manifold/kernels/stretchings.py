@@ -96,7 +96,7 @@ def blend(manifold: Product) -> Stretching | None:
     if len(squares := np.flatnonzero(mixtures[factor])) == 0:
         return None
     pairs = zip(manifold.factors, mixtures, strict=True)
-    shrunk = np.log([each.spread / each.linear_spread if mixed else 1.0 for each, mixed in pairs])  # type: ignore[operator]
+    shrunk = np.log([each.spread / each.linear_spread if mixed else 1.0 for each, mixed in pairs])
     origin = np.r_[np.arange(len(factor)), squares]
     roots = np.r_[np.where(mixtures[factor], 0, -1), np.full(len(squares), -1)]
     blocks = (

@@ -74,7 +74,9 @@ class _Restarts(ABC):
         with torch.enable_grad():
             leaf = x.detach().requires_grad_()
             value = loss(leaf)
-            (gradient,) = torch.autograd.grad(value.sum(), leaf)
+            # Of unordered choices alone, the value has no gradient.
+            total = value.sum() if value.requires_grad else 0 * leaf.sum()
+            (gradient,) = torch.autograd.grad(total, leaf)
         gradient = self.domain.egrad2rgrad(x, gradient.nan_to_num(0.0, 0.0, 0.0))
         value = value.detach().unsqueeze(-1).nan_to_num(torch.inf)
         return value, -self.domain.feasible_part(x, -gradient)

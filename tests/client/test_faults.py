@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import torch
+from ax import ChoiceParameterConfig
 
 import ax_manifold as am
 from ax_manifold.benchmark.soak import episode
@@ -98,3 +99,12 @@ def test_a_run_that_has_long_since_converged():
 def test_random_sequences_of_calls(seed, tmp_path):
     counts = episode(seed, tmp_path, calls=25, check=assert_valid)
     assert counts["suggestions"] > 0
+
+
+@pytest.mark.parametrize("method", ["auto", "ebo", "gabo"])
+def test_a_space_of_unordered_choices_alone(method):
+    choices = [ChoiceParameterConfig(name, list("abc"), "str", False) for name in "xy"]
+    points = run(
+        make_client(choices, method=method, initialization_budget=2), 9, lambda p: ord(p["x"])
+    )
+    assert len({(point["x"], point["y"]) for point in points}) == 9
