@@ -88,7 +88,7 @@ def _cma_es(campaign: Campaign, seed: int) -> Player:
 
 
 def _baybe(campaign: Campaign, seed: int) -> Player:
-    """On one mixture, with the interpreter that PYTHON_WITH_BAYBE names. It is told what was run."""
+    """On one mixture, run by the interpreter in PYTHON_WITH_BAYBE. It is told what was run."""
     problem = campaign.problem
     config: Any = problem.parameters[0]
     task = {"seed": seed, "names": config.components, "total": config.total}

@@ -18,11 +18,9 @@ from ax.exceptions.core import UnsupportedError
 from ax.generation_strategy.generation_strategy import GenerationStrategy
 from ax.storage.json_store.encoder import object_to_json
 
-from ax_manifold.client.inputs import (
-    flat_parameters,
-    with_constraints,
-)
+from ax_manifold.client.inputs import flat_parameters
 from ax_manifold.client.progress import shown_if_slow
+from ax_manifold.client.rules import with_constraints
 from ax_manifold.client.updates import updated
 from ax_manifold.errors import ManifoldInputError, ManifoldWarning, refusing
 from ax_manifold.generators import internals

@@ -23,8 +23,9 @@ from ax.generation_strategy.generation_strategy import GenerationStrategy
 from ax.utils.common.random import with_rng_seed
 
 from ax_manifold.client.configuration import ConfiguredClient
-from ax_manifold.client.inputs import check_metric_names, check_outcomes, warn_of_broken_rules
+from ax_manifold.client.inputs import check_metric_names, check_outcomes
 from ax_manifold.client.progress import counted, shown_if_slow
+from ax_manifold.client.rules import warn_of_broken_rules
 from ax_manifold.client.sheets.files import read_file
 from ax_manifold.client.sheets.frames import Row, read_frame
 from ax_manifold.errors import ManifoldInputError, refusing

@@ -15,16 +15,15 @@ from ax.core.parameter import (
     DerivedParameter,
     FixedParameter,
     Parameter,
-    ParameterType,
     RangeParameter,
 )
 from ax.core.search_space import SearchSpace, SearchSpaceDigest
-from scipy.special import expit, logit
 from torch import Tensor
 
 from ax_manifold.errors import ManifoldInputError, listed
 from ax_manifold.generators.constraints import bind, check_rules, in_conflict, read_rules, rule_of
 from ax_manifold.generators.layout import Layout
+from ax_manifold.generators.scales import levels_of, to_numbers, to_value
 from ax_manifold.manifolds import Box, Product
 from ax_manifold.manifolds.branched import Branch, Branched
 from ax_manifold.manifolds.constrained import Constrained
@@ -35,58 +34,11 @@ from ax_manifold.parameters import TorusParameterConfig
 from ax_manifold.parameters.hierarchy import conditions_of, is_present
 from ax_manifold.parameters.space import ManifoldSpace
 
-MOST_LEVELS = 10_000  # a finer grid than this is searched as if it were continuous, then rounded
-
 
 def column_order(space: ManifoldSpace, names: Collection[str]) -> list[str]:
     """An order of our own, so that a seed gives the same trials however columns are listed."""
     components = [c for config in space.manifolds.values() for c in config.components if c in names]
     return components + sorted(set(names) - set(components), key=lambda name: (len(name), name))
-
-
-def _to_numbers(parameter: Any, values: Any) -> np.ndarray:
-    """Values on the scale that models see, and NaN for those that have no place on it."""
-    if isinstance(parameter, ChoiceParameter):
-        if not parameter.is_numeric:
-            positions = {value: position for position, value in enumerate(parameter.values)}
-            return np.array([positions.get(value, math.nan) for value in values], dtype=float)
-        if not parameter.is_ordered:
-            values = [value if value in parameter.values else None for value in values]
-    if not (isinstance(values, np.ndarray) and values.dtype.kind in "fiu"):
-        values = [None if isinstance(v, str) else v for v in values]
-    numbers = np.array(values, dtype=float)
-    if parameter.log_scale or getattr(parameter, "logit_scale", False):
-        with np.errstate(all="ignore"):
-            numbers = np.log10(numbers) if parameter.log_scale else logit(numbers)
-    return np.where(np.isfinite(numbers), numbers, math.nan)
-
-
-def _to_value(parameter: Any, number: float) -> Any:
-    if isinstance(parameter, ChoiceParameter):
-        return parameter.values[np.abs(_to_numbers(parameter, parameter.values) - number).argmin()]
-    if parameter.log_scale or parameter.logit_scale:
-        number = 10**number if parameter.log_scale else expit(number)
-    number = round(number) if parameter.parameter_type == ParameterType.INT else number
-    return parameter.cast(min(max(number, parameter.lower), parameter.upper))
-
-
-def _levels(parameter: Any) -> Sequence[float] | None:
-    """The numbers that a discrete parameter can take."""
-    if isinstance(parameter, ChoiceParameter):
-        return _to_numbers(parameter, parameter.values).tolist()
-    low, high = parameter.lower, parameter.upper
-    if parameter.parameter_type == ParameterType.INT:
-        if not parameter.log_scale:
-            return range(low, high + 1)
-        # Every small value, and large ones as densely as a model can tell them apart.
-        small = np.arange(low, min(high, low + MOST_LEVELS) + 1)
-        values = np.union1d(small, np.geomspace(low, high, MOST_LEVELS).round())
-        return np.log10(values).tolist()
-    if parameter.digits is not None and (high - low) * 10**parameter.digits <= MOST_LEVELS:
-        count = round((high - low) * 10**parameter.digits) + 1
-        values = np.linspace(low, high, count).round(parameter.digits)
-        return _to_numbers(parameter, values.tolist()).tolist()
-    return None
 
 
 class Columns:
@@ -118,7 +70,7 @@ class Columns:
         self.parameters: list[Any] = [search_space.parameters[name] for name in self.names]
         self.index = {name: column for column, name in enumerate(self.names)}
         self.levels = {
-            i: levels for i, p in enumerate(self.parameters) if (levels := _levels(p)) is not None
+            i: levels for i, p in enumerate(self.parameters) if (levels := levels_of(p)) is not None
         }
         self.bounds = [self._bounds(column) for column in range(len(self.names))]
         self.bounds += [progression] if progression else []
@@ -131,7 +83,7 @@ class Columns:
         on_manifolds = space.owners_of(name for each in held for name in each.constraint_dict)
         plain = not space.parameter_constraints and space.manifolds.keys().isdisjoint(on_manifolds)
         offered = {
-            self.index[name]: _to_numbers(search_space[name], values).tolist()
+            self.index[name]: to_numbers(search_space[name], values).tolist()
             for name, values in space.offered.items()
         }
         self.layout = Layout(
@@ -156,7 +108,7 @@ class Columns:
             return min(self.levels[column]), max(self.levels[column])
         ends = [parameter.lower, parameter.upper]
         if parameter.log_scale or parameter.logit_scale:
-            ends = _to_numbers(parameter, ends).tolist()
+            ends = to_numbers(parameter, ends).tolist()
         return ends[0], ends[1]
 
     def _branches(self) -> list[Branch]:
@@ -180,7 +132,7 @@ class Columns:
         return LinearConstraints(matrix, as_double(limits), torch.tensor(equal))
 
     def _number(self, name: str, value: Any) -> float:
-        return float(_to_numbers(self.search_space.parameters[name], [value])[0])
+        return float(to_numbers(self.search_space.parameters[name], [value])[0])
 
     def digest(self) -> SearchSpaceDigest:
         """The columns as Ax's `Acquisition` reads them."""
@@ -203,7 +155,7 @@ class Columns:
             values, backfill = values_of(parameter.name), parameter.backfill_value
             if backfill is not None:
                 values = [backfill if value is None else value for value in values]
-            x[:, column] = _to_numbers(parameter, values)
+            x[:, column] = to_numbers(parameter, values)
         if self.progression:
             x[:, -1] = self.progression[1]
         manifold, rows = self.layout.manifold, torch.from_numpy(x)
@@ -220,7 +172,7 @@ class Columns:
 
     def decode(self, row: Iterable[float]) -> dict[str, Any]:
         """The parameterization that a row stands for, without the parameters absent there."""
-        values = {p.name: _to_value(p, x) for p, x in zip(self.parameters, row, strict=False)}
+        values = {p.name: to_value(p, x) for p, x in zip(self.parameters, row, strict=False)}
         for name, parameter in self.search_space.nontunable_parameters.items():
             values[name] = (
                 parameter.compute(values)

@@ -76,7 +76,7 @@ class _Restarts(ABC):
             value = loss(leaf)
             # Of unordered choices alone, the value has no gradient.
             total = value.sum() if value.requires_grad else 0 * leaf.sum()
-            (gradient,) = torch.autograd.grad(total, leaf)
+            (gradient,) = torch.autograd.grad(total, leaf, materialize_grads=True)
         gradient = self.domain.egrad2rgrad(x, gradient.nan_to_num(0.0, 0.0, 0.0))
         value = value.detach().unsqueeze(-1).nan_to_num(torch.inf)
         return value, -self.domain.feasible_part(x, -gradient)

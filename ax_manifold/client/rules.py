@@ -1,0 +1,124 @@
+"""Constraints as the client takes them, and trials that break them."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from ax.core import ParameterConstraint, SearchSpace
+from ax.core.parameter import Parameter, RangeParameter
+from ax.exceptions.core import AxError
+
+from ax_manifold.errors import ManifoldWarning, listed
+from ax_manifold.generators.constraints import read_rules
+from ax_manifold.generators.reading import columns_of
+from ax_manifold.generators.support import check_dependents, check_search_space
+from ax_manifold.manifolds.constrained import Constrained
+from ax_manifold.manifolds.linalg import as_double, written_error
+from ax_manifold.manifolds.rules import Rule
+from ax_manifold.parameters.constraints import checked_constraints
+from ax_manifold.parameters.expressions import check_expression
+from ax_manifold.parameters.rounding import error_of
+from ax_manifold.parameters.space import ManifoldSpace
+
+
+def _as_ax_constraint(space: ManifoldSpace, rules: Sequence[Rule]) -> ParameterConstraint:
+    """The constraint as Ax holds it, or an error if Ax would not honour it as written."""
+    (rule,) = rules
+    on_manifold = not space.manifolds.keys().isdisjoint(space.owners_of(rule.names))
+    if on_manifold or not rule.is_linear or rule.relation == "<":
+        raise ValueError
+    check_expression(rule.text)
+    parsed = ParameterConstraint(
+        **{"equality" if rule.relation == "==" else "inequality": rule.text}
+    )
+    if parsed.constraint_dict.keys() != set(rule.names):
+        raise ValueError
+    return parsed
+
+
+def with_constraints(space: ManifoldSpace, search_space: SearchSpace, texts: Any) -> ManifoldSpace:
+    """Put constraints in a new search space if Ax can hold all, or else in the returned space."""
+    check_search_space(space, search_space)
+    check_dependents(space, search_space)
+    if not (texts := checked_constraints(texts)):
+        return space
+    rules = [read_rules(space, search_space, [text]) for text in texts]
+    try:
+        search_space.set_parameter_constraints([_as_ax_constraint(space, each) for each in rules])
+    except (AxError, ValueError, TypeError, AttributeError, SyntaxError):
+        search_space.set_parameter_constraints([])
+        space = ManifoldSpace(space.parameters, parameter_constraints=texts)
+    columns_of(space, search_space).check_not_empty()
+    return space
+
+
+def onto_rules(
+    space: ManifoldSpace, search_space: SearchSpace, given: Mapping[str, Any], flat: dict[str, Any]
+) -> dict[str, Any]:
+    """`flat`, or a point next to it that obeys the rules, if rounding explains why it does not."""
+    columns = columns_of(space, search_space)
+    if all(rule.holds_exactly(flat) and rule.relation != "==" for rule in columns.rules):
+        return flat
+    x, domain = columns.encode([flat]), columns.domain()
+    assert isinstance(domain, Constrained)
+    if domain.contains(x) or not (domain.base.contains(x) and domain.is_snapped(x)):
+        return flat
+    written, error = x.clone(), torch.zeros_like(x)
+    for name in space.owners_of(n for n in columns.names if n in flat):
+        if (config := space.arrays.get(name)) is not None:
+            own = [columns.index[part] for part in config.components]
+            parts = [given.get(part) for part in config.components]
+            written[0, own] = (
+                as_double(parts) if None not in parts else config._to_point(given[name])
+            )
+            error[0, own] = written_error(written[0, own])
+        elif isinstance(p := search_space[name], RangeParameter) and p.python_type is float:
+            slope = 1 / (math.log(10) * flat[name]) if p.log_scale else 1.0
+            error[0, columns.index[name]] = slope * error_of(float(given[name]))
+    nearest = domain.snap(domain.pinned(x).confine(x))
+    if domain.could_obey(written, error) and domain.contains(nearest):
+        moved = columns.decode(nearest[0].tolist())
+        derived = search_space.nontunable_parameters
+        same = {
+            name for name, column in columns.index.items() if nearest[0, column] == x[0, column]
+        }
+        return flat | {n: v for n, v in moved.items() if n not in same or n in derived}
+    return flat
+
+
+def warn_of_broken_rules(
+    space: ManifoldSpace, search_space: SearchSpace, trials: Mapping[int, Mapping[str, Any]]
+) -> None:
+    """One warning for all of some new trials that lie outside the domain or break a constraint."""
+    columns, points = columns_of(space, search_space), list(trials.values())
+    x, base, broken = columns.encode(points), columns.layout.narrowed({}), {}
+    for index, (factor, part) in enumerate(zip(base.factors, base.split(x), strict=True)):
+        outside = ~(factor.contains(part) & factor.is_snapped(part)).numpy()
+        if index < len(columns.layout.names):
+            broken[f"Parameter {columns.layout.names[index]!r} lies outside its domain"] = outside
+        elif outside.any():
+            for name in (columns.names[column] for column in base.columns[index]):
+                valid = [_is_offered(space, search_space[name], p) for p in points]
+                broken[f"Parameter {name!r} lies outside its domain"] = ~np.array(valid)
+    if columns.rules:
+        met = Constrained(base, columns.bound_rules).met(x.nan_to_num()).numpy()
+        for rule, holds in zip(columns.rules, met.T, strict=True):
+            cause = f"The constraint {rule.text!r:.200} is broken"
+            broken[cause] = broken.get(cause, False) | ~holds
+    indices = np.array(list(trials))
+    causes = [f"{c} in trials {listed(indices[r].tolist())}." for c, r in broken.items() if r.any()]
+    if causes:
+        more = [f"So are {len(causes) - 5} more rules."] * (len(causes) > 5)
+        fate = "Such out-of-design trials are kept and learned from, but never recommended."
+        warnings.warn(" ".join([*causes[:5], *more, fate]), ManifoldWarning, stacklevel=4)
+
+
+def _is_offered(space: ManifoldSpace, parameter: Parameter, point: Mapping[str, Any]) -> bool:
+    if (value := point.get(parameter.name)) is None:
+        return True
+    return parameter.validate(value) and value in space.offered.get(parameter.name, [value])
