@@ -6,7 +6,6 @@ import argparse
 import itertools
 import time
 import warnings
-from collections import defaultdict
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -16,15 +15,17 @@ import numpy as np
 from ax_manifold.benchmark.ablation import VARIANTS
 from ax_manifold.benchmark.campaigns import Point, make_campaign
 from ax_manifold.benchmark.players import RIVALS, player
-from ax_manifold.benchmark.report import markdown
+from ax_manifold.benchmark.report import grouped, markdown
 from ax_manifold.benchmark.runner import Run, append_run, quiet_and_single_threaded, read_runs
 from ax_manifold.client.progress import progress_bar
+from ax_manifold.errors import import_extra
 
 CAMPAIGNS = [
     *("ackley_s3", "ackley_spd2", "simplex_6", "stiefel_4_2", "chain_5", "docking"),
     *("noisy:ackley_s3", "misread:ackley_s3", "flaky:torus_4", "batched:torus_4"),
     *("failing:simplex_6", "limited:stiefel_4_2", "two_aims:ackley_s3"),
     *("three_of_thirty", "mortar", "stock_room"),
+    *("cube_pose", "correlation_fit", "methyl_angles", "hyperbolic_mean", "doubly_stochastic"),
 ]
 
 
@@ -59,24 +60,49 @@ def trials_saved(ours: Sequence[Run], theirs: Sequence[Run]) -> float:
     return 1 - (reached.argmax() + 1) / len(curve) if reached.any() else 0.0
 
 
+def _scores(runs: Sequence[Run], name: str, contender: str) -> np.ndarray:
+    return np.array([run.score for run in runs if (run.problem, run.method) == (name, contender)])
+
+
+def _error(scores: np.ndarray) -> float:
+    return float(scores.std(ddof=1) / len(scores) ** 0.5)
+
+
 def table(runs: Sequence[Run], names: Sequence[str], contenders: Sequence[str]) -> str:
     """Mean scores with their standard errors, and the first contender against the best rival."""
-    groups = defaultdict(list)
-    for run in runs:
-        groups[run.problem, run.method].append(run)
+    groups = grouped(runs)
     rivals = [each for each in contenders if each in (*RIVALS, "stock_ax", "baybe")]
     rows = [["campaign", *(f"`{each}`" for each in contenders), *["trials saved"] * bool(rivals)]]
     for name in names:
-        scores = {each: np.array([run.score for run in groups[name, each]]) for each in contenders}
+        scores = {each: _scores(runs, name, each) for each in contenders}
         cells = [
-            f"{v.mean():.0f} ± {v.std(ddof=1) / len(v) ** 0.5:.0f}" if len(v) > 1 else "not run"
+            f"{v.mean():.0f} ± {_error(v):.0f}" if len(v) > 1 else "not run"
             for v in scores.values()
         ]
         if rivals:
-            best = max(rivals, key=lambda each: scores[each].mean() if len(scores[each]) else -1)
+            best = max(
+                rivals, key=lambda each: scores[each].mean() if len(scores[each]) > 1 else -1
+            )
             cells.append(f"{trials_saved(groups[name, contenders[0]], groups[name, best]):.0%}")
         rows.append([name, *cells])
     return markdown(rows)
+
+
+def plot(runs: Sequence[Run], names: Sequence[str], contenders: Sequence[str], path: Path) -> None:
+    """The same scores, a campaign a row."""
+    size = (8, 0.3 * len(names) + 1.2)
+    figure = import_extra("matplotlib.figure", "plots").Figure(size, layout="constrained")
+    axes = figure.add_subplot(xlabel="score, with its standard error", xlim=(0, 100))
+    for number, contender in enumerate(contenders):
+        found = [(row, _scores(runs, name, contender)) for row, name in enumerate(names)]
+        if marks := [(v.mean(), row + number / 12, _error(v)) for row, v in found if len(v) > 1]:
+            means, rows, errors = zip(*marks, strict=True)
+            axes.errorbar(means, rows, xerr=errors, fmt="Dos^vx"[number % 6], label=contender, lw=1)
+    axes.set_yticks(range(len(names)), names)
+    axes.invert_yaxis()
+    axes.grid(alpha=0.3)
+    axes.legend()
+    figure.savefig(path, dpi=90)
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -91,6 +117,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     )
     add("--seeds", type=int, default=8)
     add("--results", type=Path, default=Path("benchmark_output/league.jsonl"))
+    add("--plot", type=Path, help="draw the scores into this file")
     options = parser.parse_args(arguments)
     quiet_and_single_threaded()
     done = {(run.problem, run.method, run.seed) for run in read_runs(options.results)}
@@ -104,6 +131,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
             append_run(options.results, play(*job)[0])
             bar.update()
     print(table(read_runs(options.results), options.campaigns, options.contenders))
+    if options.plot:
+        plot(read_runs(options.results), options.campaigns, options.contenders, options.plot)
 
 
 if __name__ == "__main__":

@@ -14,7 +14,7 @@ from ax_manifold.errors import import_extra
 FLOOR = 1e-6  # regrets below this count as equal
 
 
-def _grouped(runs: Sequence[Run]) -> dict[tuple[str, str], list[Run]]:
+def grouped(runs: Sequence[Run]) -> dict[tuple[str, str], list[Run]]:
     groups = defaultdict(list)
     for run in runs:
         groups[run.problem, run.method].append(run)
@@ -31,7 +31,7 @@ def markdown(rows: Sequence[Sequence[object]]) -> str:
 
 def score_table(runs: Sequence[Run], problems: Sequence[str], methods: Sequence[str]) -> str:
     """The median score of each method, with its quartiles and its number of seeds."""
-    groups = _grouped(runs)
+    groups = grouped(runs)
 
     def cell(group: list[Run]) -> str:
         if not group:
@@ -50,7 +50,7 @@ def gain_table(runs: Sequence[Run], problems: Sequence[str], method: str) -> str
     The gain is the geometric mean of stock Ax's regret over the method's. The share is the median
     part of the budget that the method needs to match stock Ax's final result.
     """
-    groups, rows = _grouped(runs), [["problem", "gain", "better", "share"]]
+    groups, rows = grouped(runs), [["problem", "gain", "better", "share"]]
     for name in problems:
         stock = {run.seed: run.score for run in groups[name, "stock_ax"]}
         paired = [run for run in groups[name, method] if run.seed in stock]
@@ -70,7 +70,7 @@ def plot_regrets(
     runs: Sequence[Run], problems: Sequence[str], methods: Sequence[str], path: Path
 ) -> None:
     """Each method's median best cost so far, between its quartiles."""
-    groups, columns = _grouped(runs), min(len(problems), 4 if len(problems) > 6 else 3)
+    groups, columns = grouped(runs), min(len(problems), 4 if len(problems) > 6 else 3)
     rows = -(-len(problems) // columns)
     figure = import_extra("matplotlib.figure", "plots").Figure(
         (max(3.6 * columns, 6), 2.9 * rows + 0.7), layout="constrained"

@@ -145,7 +145,19 @@ def test_every_condition_can_be_played(condition):
 
 def test_the_league_ranks_the_default_above_its_rivals(tmp_path, capsys):
     results = tmp_path / "league.jsonl"
-    league.main(["--campaigns", "failing:frechet_s2", "--seeds", "2", "--results", str(results)])
+    league.main(
+        [
+            "--campaigns",
+            "failing:frechet_s2",
+            "--seeds",
+            "2",
+            "--results",
+            str(results),
+            "--plot",
+            str(tmp_path / "league.png"),
+        ]
+    )
+    assert (tmp_path / "league.png").read_bytes().startswith(b"\x89PNG")
     scores = dict.fromkeys(("auto", "optuna", "cma_es", "random"), 0.0)
     for each in read_runs(results):
         scores[each.method] += each.score
