@@ -53,11 +53,11 @@ def play(name: str, contender: str, seed: int) -> tuple[Run, float]:
     return Run(name, contender, seed, 0.0, round(score(curve), 2), curve), seconds / len(tried)
 
 
-def trials_saved(ours: Sequence[Run], theirs: Sequence[Run]) -> float:
-    """The share of the budget left when our median run reaches their median final shortfall."""
-    curve, goal = np.median([r.curve for r in ours], 0), np.median([r.curve[-1] for r in theirs])
-    reached = curve <= max(goal, 1e-3)
-    return 1 - (reached.argmax() + 1) / len(curve) if reached.any() else 0.0
+def trials_saved(ours: Sequence[Run], theirs: Sequence[Run]) -> str:
+    """How much sooner our median curve gets to where theirs ends, or to a score of 100."""
+    curves = [np.median([run.curve for run in runs], 0) for runs in (ours, theirs)]
+    own, other = (curve <= max(curves[1][-1], 1e-3) for curve in curves)
+    return f"{1 - (own.argmax() + 1) / (other.argmax() + 1):.0%}" if own.any() else "not reached"
 
 
 def _scores(runs: Sequence[Run], name: str, contender: str) -> np.ndarray:
@@ -83,7 +83,7 @@ def table(runs: Sequence[Run], names: Sequence[str], contenders: Sequence[str]) 
             best = max(
                 rivals, key=lambda each: scores[each].mean() if len(scores[each]) > 1 else -1
             )
-            cells.append(f"{trials_saved(groups[name, contenders[0]], groups[name, best]):.0%}")
+            cells.append(trials_saved(groups[name, contenders[0]], groups[name, best]))
         rows.append([name, *cells])
     return markdown(rows)
 
@@ -130,9 +130,10 @@ def main(arguments: Sequence[str] | None = None) -> None:
         for job in jobs:
             append_run(options.results, play(*job)[0])
             bar.update()
-    print(table(read_runs(options.results), options.campaigns, options.contenders))
+    runs = [run for run in read_runs(options.results) if run.seed < options.seeds]
+    print(table(runs, options.campaigns, options.contenders))
     if options.plot:
-        plot(read_runs(options.results), options.campaigns, options.contenders, options.plot)
+        plot(runs, options.campaigns, options.contenders, options.plot)
 
 
 if __name__ == "__main__":
