@@ -46,7 +46,8 @@ def test_after_any_change_a_client_suggests_what_one_without_a_memory_does(chang
         run(client, 7)
         client.get_best_parameterization()
         change(client)
-        for kept in reading._KEPT.values() if forget else ():
+        # A copy: clearing an entry can free the owner of another, which then leaves the dict.
+        for kept in list(reading._KEPT.values()) if forget else ():
             kept.clear()
         points.append(as_row(ask(client)[1]))
     assert np.array_equal(*points)
