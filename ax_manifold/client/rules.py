@@ -66,7 +66,7 @@ def onto_rules(
         return flat
     x, domain = columns.encode([flat]), columns.domain()
     assert isinstance(domain, Constrained)
-    if domain.contains(x) or not (domain.base.contains(x) and domain.is_snapped(x)):
+    if domain.contains(x) or not domain.base.admits(x):
         return flat
     written, error = x.clone(), torch.zeros_like(x)
     for name in space.owners_of(n for n in columns.names if n in flat):
@@ -98,7 +98,7 @@ def warn_of_broken_rules(
     columns, points = columns_of(space, search_space), list(trials.values())
     x, base, broken = columns.encode(points), columns.layout.narrowed({}), {}
     for index, (factor, part) in enumerate(zip(base.factors, base.split(x), strict=True)):
-        outside = ~(factor.contains(part) & factor.is_snapped(part)).numpy()
+        outside = ~factor.admits(part).numpy()
         if index < len(columns.layout.names):
             broken[f"Parameter {columns.layout.names[index]!r} lies outside its domain"] = outside
         elif outside.any():

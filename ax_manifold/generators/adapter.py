@@ -103,7 +103,7 @@ class ManifoldAdapter(DirectAdapter, TorchAdapter):
         goals, x = self._scaled(self.goals()), self.history.x[rows]
         order = subset.ranking(self._scaling.means[rows], goals)
         domain = self.columns.domain()
-        outside = ~(domain.contains(x) & domain.is_snapped(x)).numpy()
+        outside = ~domain.admits(x).numpy()
         order = order[np.argsort(outside[order], kind="stable")]
         kept = rows.copy()
         kept[rows] = subset.shown(self.columns.layout.manifold, x, order, len(goals.weights) ** 4)

@@ -114,7 +114,7 @@ def _fixed(manifold: Manifold, held: torch.Tensor, values: torch.Tensor) -> Mani
         raise ValueError(
             "it is fixed at a value off its manifold. Pass the value through space.flatten first"
         )
-    if not (manifold.contains(values) and manifold.is_snapped(values)):
+    if not manifold.admits(values):
         raise ValueError("it is fixed at a value outside its domain. Choose one inside")
     return _at(values)
 

@@ -107,7 +107,7 @@ class Pool:
             x[:, own], near = config.manifold.unround(x[:, own])
             _refuse(~near, frame, f"lie off the manifold of {name!r}. {config.requirement}")
         domain = columns.domain(fixed)
-        inside = domain.contains(x) & domain.is_snapped(x)
+        inside = domain.admits(x)
         self.x = x[inside]
         self._logarithmic = {
             p.name: table[p.name][rows[inside].numpy()]

@@ -33,7 +33,7 @@ class Estimates(NamedTuple):
 def in_domain(history: History, domain: Product) -> np.ndarray:
     """Which rows lie on their manifolds, within their bounds and on their grids."""
     inside, x = history.readable.copy(), history.x[history.readable]
-    inside[history.readable] = (domain.contains(x) & domain.is_snapped(x)).numpy()
+    inside[history.readable] = domain.admits(x).numpy()
     return inside
 
 

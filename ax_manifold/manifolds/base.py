@@ -200,6 +200,10 @@ class Manifold(geoopt.Manifold):
         """Whether the discrete components hold values that they can take: `...`."""
         return torch.ones_like(x[..., 0], dtype=torch.bool)
 
+    def admits(self, x: Tensor) -> Tensor:
+        """Whether points of the manifold lie in the domain and on its grids: `...`."""
+        return self.contains(x) & self.is_snapped(x)
+
     def relaxed(self, x: Tensor) -> Manifold:
         """The continuous domain in which a solver moves each row of `x`, before it is snapped."""
         return self
@@ -211,6 +215,12 @@ class Manifold(geoopt.Manifold):
     def describe(self, program: MixedProgram, columns: np.ndarray) -> None:
         """Tell a program the linear and discrete conditions that all points of the domain meet."""
         program.bound(columns, *self.component_bounds().numpy())
+
+    def _described_point(self, direction: np.ndarray | None = None) -> np.ndarray | None:
+        """A point far along `direction` that meets what `describe` tells, if one is found."""
+        program = MixedProgram(self.width)
+        self.describe(program, np.arange(self.width))
+        return program.solve(direction)
 
     def pinned(self, x: Tensor) -> Manifold:
         """The domain in which each row of `x` keeps its discrete components."""

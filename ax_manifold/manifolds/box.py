@@ -230,9 +230,7 @@ class Box(Flat):
     def is_empty(self) -> bool:
         if self.constraints is None or self.center() is not None:
             return False
-        program = MixedProgram(self.width)
-        self.describe(program, np.arange(self.width))
-        return program.solve() is None
+        return self._described_point() is None
 
     def feasible_point(self, direction: Tensor | None = None) -> Tensor:
         """The farthest point of the domain along `direction`, by mixed-integer programming.
@@ -240,9 +238,9 @@ class Box(Flat):
         Raises:
             ValueError: If the domain is empty.
         """
-        program = MixedProgram(self.width)
-        self.describe(program, np.arange(self.width))
-        point = program.solve(None if direction is None else (direction / self.span).numpy())
+        point = self._described_point(
+            None if direction is None else (direction / self.span).numpy()
+        )
         if point is None:
             raise ValueError("no point satisfies the parameter constraints. Loosen them")
         return self.snap(torch.from_numpy(point).clamp(self.low, self.high))

@@ -127,7 +127,7 @@ class Constrained(Product):
     # Points all over the domain
 
     def _valid(self, x: Tensor) -> Tensor:
-        return x[self.contains(x) & self.is_snapped(x)]
+        return x[self.admits(x)]
 
     @cached_property
     def seeds(self) -> Tensor:

@@ -45,13 +45,15 @@ class Product(Manifold):
 
     def split(self, x: Tensor) -> Sequence[Tensor]:
         """The components of each factor."""
-        if self._inverse is not None:
-            x = x.index_select(-1, self.order.to(x.device))
+        x = self._by_factor(x)
         return [x] if len(self.factors) == 1 else x.split(self.widths, -1)
 
     def join(self, parts: Sequence[Tensor]) -> Tensor:
         """The inverse of `split`."""
         return self._in_columns(parts[0] if len(parts) == 1 else torch.cat(list(parts), -1))
+
+    def _by_factor(self, x: Tensor) -> Tensor:
+        return x if self._inverse is None else x.index_select(-1, self.order.to(x.device))
 
     def _in_columns(self, x: Tensor) -> Tensor:
         return x if self._inverse is None else x.index_select(-1, self._inverse.to(x.device))
@@ -66,8 +68,7 @@ class Product(Manifold):
 
     def _mapped(self, method: str, *tensors: Tensor) -> Tensor:
         """The factors' results side by side. A run of equal factors takes one call, as a batch."""
-        if self._inverse is not None:
-            tensors = tuple(x.index_select(-1, self.order.to(x.device)) for x in tensors)
+        tensors = tuple(map(self._by_factor, tensors))
         if len(self.factors) == 1:
             return getattr(self.factors[0], method)(*tensors)
         widths, results = [factor.width * count for factor, count in self._runs], []

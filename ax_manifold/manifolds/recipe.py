@@ -67,9 +67,7 @@ class Recipe(Simplex):
         return (steps * self.step_size).round(13 - math.ceil(math.log10(self.total))) + 0.0
 
     def _any_recipe(self) -> Array:
-        program = MixedProgram(self.width)
-        self.describe(program, np.arange(self.width))
-        if (self.required & ~self.usable).any() or (point := program.solve()) is None:
+        if (self.required & ~self.usable).any() or (point := self._described_point()) is None:
             raise ValueError("the domain is empty")
         return np.where(point > 1e-9 * self.total, point, 0.0)
 

@@ -116,7 +116,7 @@ def acquisition_function(
     ]
     x = plan.beliefs[int(np.abs(goals.weights[0]).argmax())].x
     x = torch.cat([x, pending])
-    inside = domain.contains(x) & domain.is_snapped(x)
+    inside = domain.admits(x)
     # A result outside the domain is no incumbent, but it tells where to look inside.
     if not inside.all():
         x[~inside] = domain.snap(domain.confine(x[~inside]))

@@ -56,7 +56,7 @@ def take_turn(manifold: Product, contests: Sequence[Contest], goals: Goals, turn
 
 def _gains(beliefs: Sequence[Belief], goals: Goals, domain: Product, x: Tensor) -> Array:
     """`n x objectives` modelled results, and minus infinity where a point is not feasible."""
-    counts = as_array(domain.contains(x) & domain.is_snapped(x))
+    counts = as_array(domain.admits(x))
     for row, limit in zip(goals.matrix, goals.limits, strict=True):
         quantity = Quantity(beliefs, row)
         counts = counts & (quantity.means(x) <= quantity.latent(limit))
