@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-RELEASED = json.loads((Path(__file__).with_name("fixtures") / "released_api.json").read_text())
+RELEASES = sorted(Path(__file__).with_name("fixtures").glob("released_api*.json"))
 
 
 def resolve(path):
@@ -34,12 +34,11 @@ def breaks(released, current):
     return changed + [new for new in added if new[1] != "KEYWORD_ONLY" or new[2] is None]
 
 
-@pytest.mark.parametrize("module", sorted({path.partition(":")[0] for path in RELEASED}))
-def test_released_names_keep_their_signatures(module):
-    for path, released in RELEASED.items():
-        if path.startswith(f"{module}:"):
-            found = resolve(path)
-            assert released is None or breaks(released, describe(found)) == [], path
+@pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.stem)
+def test_released_names_keep_their_signatures(release):
+    for path, released in json.loads(release.read_text()).items():
+        found = resolve(path)
+        assert released is None or breaks(released, describe(found)) == [], path
 
 
 @pytest.mark.parametrize(
