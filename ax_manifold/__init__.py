@@ -51,7 +51,6 @@ __all__ = [
 for _old, _new in {
     "checks": "parameters.checks",
     "expressions": "parameters.expressions",
-    "inputs": "client.inputs",
     "latent": "generators.latent",
     "record": "parameters.record",
     "registry": "generators.registry",

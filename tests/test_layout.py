@@ -8,7 +8,8 @@ from pathlib import Path
 PACKAGE = Path(__file__).parents[1] / "ax_manifold"
 LAYERS = [
     *("manifolds", "embeddings", "kernels", "models", "optim", "policy"),
-    *("errors", "parameters", "generators", "storage", "analysis", "client", "__init__"),
+    *("errors", "progress", "parameters", "generators", "storage", "analysis"),
+    *("inputs", "sheets", "client", "__init__"),
     "benchmark",
 ]
 

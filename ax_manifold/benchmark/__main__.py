@@ -18,8 +18,8 @@ from ax_manifold.benchmark.runner import (
     run,
     runs_at,
 )
-from ax_manifold.client.progress import progress_bar
 from ax_manifold.errors import ManifoldInputError, import_extra
+from ax_manifold.progress import progress_bar
 
 BASELINES = ["stock_ax", "random_search"]
 

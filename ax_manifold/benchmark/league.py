@@ -17,8 +17,8 @@ from ax_manifold.benchmark.campaigns import Point, make_campaign
 from ax_manifold.benchmark.players import RIVALS, player
 from ax_manifold.benchmark.report import grouped, markdown
 from ax_manifold.benchmark.runner import Run, append_run, quiet_and_single_threaded, read_runs
-from ax_manifold.client.progress import progress_bar
 from ax_manifold.errors import import_extra
+from ax_manifold.progress import progress_bar
 
 CAMPAIGNS = [
     *("ackley_s3", "ackley_spd2", "simplex_6", "stiefel_4_2", "chain_5", "docking"),

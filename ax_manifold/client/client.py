@@ -23,7 +23,6 @@ from IPython.core.getipython import get_ipython
 from ax_manifold.analysis.overview import check_names, default_cards, is_ours
 from ax_manifold.analysis.report import report
 from ax_manifold.client.loop import Loop, TrialFunction
-from ax_manifold.client.progress import shown_if_slow
 from ax_manifold.client.trials import TrialClient
 from ax_manifold.errors import ManifoldInputError, ManifoldWarning, listed, refusing
 from ax_manifold.generators import internals
@@ -31,6 +30,7 @@ from ax_manifold.generators.best import BestPoint, ranked_points, wrong_readings
 from ax_manifold.generators.latent import LatentSpace, latent_space
 from ax_manifold.generators.strategy import manifold_generation_strategy
 from ax_manifold.parameters import checks
+from ax_manifold.progress import shown_if_slow
 from ax_manifold.storage.snapshots import write_atomically
 
 logger = get_logger("ax.api.client")

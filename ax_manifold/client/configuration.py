@@ -18,8 +18,6 @@ from ax.exceptions.core import UnsupportedError
 from ax.generation_strategy.generation_strategy import GenerationStrategy
 from ax.storage.json_store.encoder import object_to_json
 
-from ax_manifold.client.inputs import flat_parameters
-from ax_manifold.client.progress import shown_if_slow
 from ax_manifold.client.rules import with_constraints
 from ax_manifold.client.updates import updated
 from ax_manifold.errors import ManifoldInputError, ManifoldWarning, refusing
@@ -39,9 +37,11 @@ from ax_manifold.generators.strategy import (
     specs_of,
 )
 from ax_manifold.generators.support import check_search_space
+from ax_manifold.inputs import flat_parameters
 from ax_manifold.parameters import ManifoldParameterConfig
 from ax_manifold.parameters.record import to_record
 from ax_manifold.parameters.space import AxConfig, ManifoldSpace
+from ax_manifold.progress import shown_if_slow
 from ax_manifold.storage import databases, migrations, results, snapshots
 from ax_manifold.storage import outcomes as small
 

@@ -25,12 +25,12 @@ from ax.core.trial_status import TrialStatus
 from ax.exceptions.core import DataRequiredError, OptimizationComplete
 from ax.exceptions.generation_strategy import MaxParallelismReachedException
 
-from ax_manifold.client.inputs import check_outcomes
-from ax_manifold.client.progress import progress_bar
 from ax_manifold.errors import ManifoldWarning
 from ax_manifold.generators import internals
 from ax_manifold.generators.internals import KEY
+from ax_manifold.inputs import check_outcomes
 from ax_manifold.parameters.space import ManifoldSpace
+from ax_manifold.progress import progress_bar
 
 TrialFunction = Callable[[dict[str, Any]], Any]
 OWNED = f"{KEY}_optimize"

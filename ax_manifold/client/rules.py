@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-import math
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import torch
 from ax.core import ParameterConstraint, SearchSpace
-from ax.core.parameter import Parameter, RangeParameter
+from ax.core.parameter import Parameter
 from ax.exceptions.core import AxError
 
 from ax_manifold.errors import ManifoldWarning, listed
@@ -18,11 +16,9 @@ from ax_manifold.generators.constraints import read_rules
 from ax_manifold.generators.reading import columns_of
 from ax_manifold.generators.support import check_dependents, check_search_space
 from ax_manifold.manifolds.constrained import Constrained
-from ax_manifold.manifolds.linalg import as_double, written_error
 from ax_manifold.manifolds.rules import Rule
 from ax_manifold.parameters.constraints import checked_constraints
 from ax_manifold.parameters.expressions import check_expression
-from ax_manifold.parameters.rounding import error_of
 from ax_manifold.parameters.space import ManifoldSpace
 
 
@@ -55,40 +51,6 @@ def with_constraints(space: ManifoldSpace, search_space: SearchSpace, texts: Any
         space = ManifoldSpace(space.parameters, parameter_constraints=texts)
     columns_of(space, search_space).check_not_empty()
     return space
-
-
-def onto_rules(
-    space: ManifoldSpace, search_space: SearchSpace, given: Mapping[str, Any], flat: dict[str, Any]
-) -> dict[str, Any]:
-    """`flat`, or a point next to it that obeys the rules, if rounding explains why it does not."""
-    columns = columns_of(space, search_space)
-    if all(rule.holds_exactly(flat) and rule.relation != "==" for rule in columns.rules):
-        return flat
-    x, domain = columns.encode([flat]), columns.domain()
-    assert isinstance(domain, Constrained)
-    if domain.contains(x) or not domain.base.admits(x):
-        return flat
-    written, error = x.clone(), torch.zeros_like(x)
-    for name in space.owners_of(n for n in columns.names if n in flat):
-        if (config := space.arrays.get(name)) is not None:
-            own = [columns.index[part] for part in config.components]
-            parts = [given.get(part) for part in config.components]
-            written[0, own] = (
-                as_double(parts) if None not in parts else config._to_point(given[name])
-            )
-            error[0, own] = written_error(written[0, own])
-        elif isinstance(p := search_space[name], RangeParameter) and p.python_type is float:
-            slope = 1 / (math.log(10) * flat[name]) if p.log_scale else 1.0
-            error[0, columns.index[name]] = slope * error_of(float(given[name]))
-    nearest = domain.snap(domain.pinned(x).confine(x))
-    if domain.could_obey(written, error) and domain.contains(nearest):
-        moved = columns.decode(nearest[0].tolist())
-        derived = search_space.nontunable_parameters
-        same = {
-            name for name, column in columns.index.items() if nearest[0, column] == x[0, column]
-        }
-        return flat | {n: v for n, v in moved.items() if n not in same or n in derived}
-    return flat
 
 
 def warn_of_broken_rules(

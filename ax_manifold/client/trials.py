@@ -23,19 +23,19 @@ from ax.generation_strategy.generation_strategy import GenerationStrategy
 from ax.utils.common.random import with_rng_seed
 
 from ax_manifold.client.configuration import ConfiguredClient
-from ax_manifold.client.inputs import check_metric_names, check_outcomes
-from ax_manifold.client.progress import counted, shown_if_slow
 from ax_manifold.client.rules import warn_of_broken_rules
-from ax_manifold.client.sheets.files import read_file
-from ax_manifold.client.sheets.frames import Row, read_frame
 from ax_manifold.errors import ManifoldInputError, refusing
 from ax_manifold.generators import internals
 from ax_manifold.generators.asking import Ask, asking
-from ax_manifold.generators.pool import Pool
 from ax_manifold.generators.reading import columns_of
 from ax_manifold.generators.registry import ManifoldGenerators
 from ax_manifold.generators.strategy import specs_of
+from ax_manifold.inputs import check_metric_names, check_outcomes
 from ax_manifold.parameters import checks
+from ax_manifold.progress import counted, shown_if_slow
+from ax_manifold.sheets.candidates import read_pool
+from ax_manifold.sheets.files import read_file
+from ax_manifold.sheets.frames import Row, read_frame
 from ax_manifold.storage import outcomes as small
 
 Parameterization = dict[str, Any]
@@ -93,7 +93,11 @@ class TrialClient(ConfiguredClient):
         if fixed or candidates is not None:
             columns = columns_of(self.space, self._experiment.search_space)
             columns.domain(fixed)
-            ask.pool = None if candidates is None else Pool(columns, candidates, fixed or {})
+            ask.pool = (
+                None
+                if candidates is None
+                else read_pool(self._experiment, columns, candidates, fixed or {})
+            )
         if max_trials == 0:
             return {}
         if self._experiment.optimization_config is None:

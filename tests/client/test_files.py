@@ -10,8 +10,8 @@ import pytest
 from ax import ChoiceParameterConfig, RangeParameterConfig
 
 import ax_manifold as am
-from ax_manifold.client.sheets.files import read_file
-from ax_manifold.client.sheets.frames import read_frame
+from ax_manifold.sheets.files import read_file
+from ax_manifold.sheets.frames import read_frame
 from tests.helpers import CONFIGS
 
 pytestmark = pytest.mark.filterwarnings("error::ax_manifold.ManifoldWarning")

@@ -13,7 +13,7 @@ from ax.storage.json_store.encoder import object_to_json
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import ax_manifold as am
-from ax_manifold.client import progress
+from ax_manifold import progress
 from ax_manifold.generators import reading
 from ax_manifold.manifolds import Product, Sphere
 from ax_manifold.policy import subset

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ax_manifold.client.sheets.cells import Merged, Unreadable, folded, is_blank, is_missing
+from ax_manifold.sheets.cells import Merged, Unreadable, folded, is_blank, is_missing
 
 SURE_LABELS = (
     "mean|average|avg|median|total|subtotal|sum|std|stdev|std dev|standard deviation|"

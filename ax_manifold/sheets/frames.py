@@ -11,16 +11,16 @@ import pandas as pd
 from ax.core import Experiment
 from ax.core.trial_status import TrialStatus
 
-from ax_manifold.client.inputs import cast, check_outcomes, flat_parameters
-from ax_manifold.client.progress import counted
-from ax_manifold.client.sheets import asides
-from ax_manifold.client.sheets.cells import MISSING_TEXT, Grid, Unreadable, folded, is_missing
-from ax_manifold.client.sheets.columns import read_columns
-from ax_manifold.client.sheets.headers import STATUS, Header, Names
-from ax_manifold.client.sheets.tables import Table, table_under
 from ax_manifold.errors import ManifoldInputError, ManifoldWarning, listed
+from ax_manifold.inputs import cast, check_outcomes, flat_parameters
 from ax_manifold.parameters import SimplexParameterConfig
 from ax_manifold.parameters.space import ManifoldSpace
+from ax_manifold.progress import counted
+from ax_manifold.sheets import asides
+from ax_manifold.sheets.cells import MISSING_TEXT, Grid, Unreadable, folded, is_missing
+from ax_manifold.sheets.columns import read_columns
+from ax_manifold.sheets.headers import STATUS, Header, Names
+from ax_manifold.sheets.tables import Table, table_under
 
 MOST_PROBLEMS = 10
 FOOTER_ROWS = 8  # how far from the end summaries without a clear label are looked for

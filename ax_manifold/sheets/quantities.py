@@ -11,7 +11,7 @@ from typing import Any
 
 from ax.core.parameter import Parameter, RangeParameter
 
-from ax_manifold.client.sheets.cells import Number, Unreadable, folded, scaled
+from ax_manifold.sheets.cells import Number, Unreadable, folded, scaled
 
 PERCENT = re.compile(r"%|(?<![a-z])(percent(age)?|pct)(?![a-z])", re.IGNORECASE)
 # After a number, these may change its size or make a date of it.

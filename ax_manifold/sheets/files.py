@@ -9,12 +9,12 @@ from pathlib import Path
 
 from ax.core import Experiment
 
-from ax_manifold.client.sheets.delimited import read_delimited
-from ax_manifold.client.sheets.frames import Row, read_grid
-from ax_manifold.client.sheets.headers import Names
-from ax_manifold.client.sheets.workbooks import read_workbook
 from ax_manifold.errors import ManifoldInputError, ManifoldWarning
 from ax_manifold.parameters.space import ManifoldSpace
+from ax_manifold.sheets.delimited import read_delimited
+from ax_manifold.sheets.frames import Row, read_grid
+from ax_manifold.sheets.headers import Names
+from ax_manifold.sheets.workbooks import read_workbook
 
 MOST_BYTES = 50_000_000
 OTHER_FORMATS = {

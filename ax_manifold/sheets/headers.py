@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 
 from ax.core import Experiment
 
-from ax_manifold.client.sheets.cells import Grid, Merged, folded, is_blank
 from ax_manifold.errors import ManifoldInputError, listed
 from ax_manifold.parameters.hierarchy import conditions_of
 from ax_manifold.parameters.space import ManifoldSpace
+from ax_manifold.sheets.cells import Grid, Merged, folded, is_blank
 
 STATUS = "trial_status"
 MOST_ROWS_ABOVE = 200  # not counting empty ones

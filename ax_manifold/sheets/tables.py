@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from ax_manifold.client.sheets import asides
-from ax_manifold.client.sheets.cells import Grid, Merged, folded, is_blank, is_missing
-from ax_manifold.client.sheets.columns import cell_reader
-from ax_manifold.client.sheets.headers import Header, Names, unit_of
+from ax_manifold.sheets import asides
+from ax_manifold.sheets.cells import Grid, Merged, folded, is_blank, is_missing
+from ax_manifold.sheets.columns import cell_reader
+from ax_manifold.sheets.headers import Header, Names, unit_of
 
 
 class Table(NamedTuple):

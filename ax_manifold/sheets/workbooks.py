@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from ax_manifold.client.sheets.cells import Grid, Merged, Percent, Unreadable, folded, is_blank
-from ax_manifold.client.sheets.delimited import MOST_CELLS, MOST_ROWS, TOO_MANY_CELLS
-from ax_manifold.client.sheets.headers import Header, Names
 from ax_manifold.errors import ManifoldInputError, listed
+from ax_manifold.sheets.cells import Grid, Merged, Percent, Unreadable, folded, is_blank
+from ax_manifold.sheets.delimited import MOST_CELLS, MOST_ROWS, TOO_MANY_CELLS
+from ax_manifold.sheets.headers import Header, Names
 
 MOST_UNPACKED_BYTES = 100_000_000
 UNCALCULATED = Unreadable(

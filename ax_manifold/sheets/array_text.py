@@ -7,7 +7,7 @@ import re
 
 import numpy as np
 
-from ax_manifold.client.sheets.cells import PLAIN_FORMS, scaled
+from ax_manifold.sheets.cells import PLAIN_FORMS, scaled
 
 WRAPPER = re.compile(
     r"\b(?:\w+\.)?(?:array|matrix|tensor|float\d*)(?=\()|\bc(?=\()"

@@ -8,9 +8,9 @@ import io
 import re
 from itertools import islice
 
-from ax_manifold.client.sheets.cells import Grid, folded
-from ax_manifold.client.sheets.headers import Header, Names
 from ax_manifold.errors import ManifoldInputError
+from ax_manifold.sheets.cells import Grid, folded
+from ax_manifold.sheets.headers import Header, Names
 
 MOST_ROWS = 1_048_576  # as in Excel
 MOST_CELLS = 5_000_000

@@ -11,14 +11,14 @@ import numpy as np
 from ax.core.parameter import Parameter
 from ax.core.trial_status import TrialStatus
 
-from ax_manifold.client.inputs import cast
-from ax_manifold.client.sheets.array_text import read_array
-from ax_manifold.client.sheets.cells import Merged, Unreadable, folded, is_missing, read_number
-from ax_manifold.client.sheets.headers import STATUS, Names
-from ax_manifold.client.sheets.quantities import Quantities, scale_metric, scale_mixture, span_of
 from ax_manifold.errors import listed
 from ax_manifold.generators import internals
+from ax_manifold.inputs import cast
 from ax_manifold.parameters import SimplexParameterConfig, TorusParameterConfig
+from ax_manifold.sheets.array_text import read_array
+from ax_manifold.sheets.cells import Merged, Unreadable, folded, is_missing, read_number
+from ax_manifold.sheets.headers import STATUS, Names
+from ax_manifold.sheets.quantities import Quantities, scale_metric, scale_mixture, span_of
 
 TRUTHS = {
     **dict.fromkeys(["true", "yes", "1", "1.0"], True),

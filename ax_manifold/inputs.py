@@ -9,11 +9,14 @@ from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
+import torch
 from ax.core import SearchSpace
 from ax.core.parameter import DerivedParameter, FixedParameter, Parameter, RangeParameter
 
-from ax_manifold.client.rules import onto_rules
 from ax_manifold.errors import ManifoldInputError, ManifoldWarning, listed
+from ax_manifold.generators.reading import columns_of
+from ax_manifold.manifolds.constrained import Constrained
+from ax_manifold.manifolds.linalg import as_double, written_error
 from ax_manifold.parameters.hierarchy import conditions_of, is_present
 from ax_manifold.parameters.rounding import error_of, onto_constraints, unrounded
 from ax_manifold.parameters.space import ManifoldSpace
@@ -155,3 +158,37 @@ def _derived(parameter: DerivedParameter, flat: Mapping[str, Any]) -> Any:
                 f"{value!r:.40}. Leave it out, or correct what it is derived from."
             )
     return value
+
+
+def onto_rules(
+    space: ManifoldSpace, search_space: SearchSpace, given: Mapping[str, Any], flat: dict[str, Any]
+) -> dict[str, Any]:
+    """`flat`, or a point next to it that obeys the rules, if rounding explains why it does not."""
+    columns = columns_of(space, search_space)
+    if all(rule.holds_exactly(flat) and rule.relation != "==" for rule in columns.rules):
+        return flat
+    x, domain = columns.encode([flat]), columns.domain()
+    assert isinstance(domain, Constrained)
+    if domain.contains(x) or not domain.base.admits(x):
+        return flat
+    written, error = x.clone(), torch.zeros_like(x)
+    for name in space.owners_of(n for n in columns.names if n in flat):
+        if (config := space.arrays.get(name)) is not None:
+            own = [columns.index[part] for part in config.components]
+            parts = [given.get(part) for part in config.components]
+            written[0, own] = (
+                as_double(parts) if None not in parts else config._to_point(given[name])
+            )
+            error[0, own] = written_error(written[0, own])
+        elif isinstance(p := search_space[name], RangeParameter) and p.python_type is float:
+            slope = 1 / (math.log(10) * flat[name]) if p.log_scale else 1.0
+            error[0, columns.index[name]] = slope * error_of(float(given[name]))
+    nearest = domain.snap(domain.pinned(x).confine(x))
+    if domain.could_obey(written, error) and domain.contains(nearest):
+        moved = columns.decode(nearest[0].tolist())
+        derived = search_space.nontunable_parameters
+        same = {
+            name for name, column in columns.index.items() if nearest[0, column] == x[0, column]
+        }
+        return flat | {n: v for n, v in moved.items() if n not in same or n in derived}
+    return flat
