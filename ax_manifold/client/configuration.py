@@ -17,6 +17,7 @@ from ax.core.map_metric import MapMetric
 from ax.exceptions.core import UnsupportedError
 from ax.generation_strategy.generation_strategy import GenerationStrategy
 from ax.storage.json_store.encoder import object_to_json
+from ax.utils.common.constants import Keys
 
 from ax_manifold.client.rules import with_constraints
 from ax_manifold.client.updates import updated
@@ -32,6 +33,7 @@ from ax_manifold.generators.objectives import (
 from ax_manifold.generators.strategy import (
     check_strategy,
     is_left_to_ax,
+    let_default_design_grow,
     manifold_generation_strategy,
     space_of_strategy,
     specs_of,
@@ -44,6 +46,11 @@ from ax_manifold.parameters.space import AxConfig, ManifoldSpace
 from ax_manifold.progress import shown_if_slow
 from ax_manifold.storage import databases, migrations, results, snapshots
 from ax_manifold.storage import outcomes as small
+
+
+def _make_mutable(experiment: Experiment) -> None:
+    """Ax's orchestrator and `AxClient` freeze the space and the goals, only to store less."""
+    properties(experiment).pop(Keys.IMMUTABLE_SEARCH_SPACE_AND_OPT_CONF.value, None)
 
 
 class ConfiguredClient(Client):
@@ -107,6 +114,7 @@ class ConfiguredClient(Client):
         space, search_space = updated(self.space, experiment, configs)
         if (strategy := self._maybe_generation_strategy) is not None:
             check_strategy(strategy, space, experiment, search_space)
+        _make_mutable(experiment)
         experiment.search_space, self.space = search_space, space
         record = {"random_seed": self._random_seed, **to_record(space), internals.UPDATED: True}
         properties(experiment)[KEY] = record
@@ -140,6 +148,8 @@ class ConfiguredClient(Client):
         if space is not None and adopted:
             self.space, properties(self._experiment)[KEY] = space, to_record(space)
             self._save_experiment_to_db_if_possible(self._experiment)
+        if internals.is_bound_to(generation_strategy, self._experiment):
+            let_default_design_grow(generation_strategy)
         super().set_generation_strategy(generation_strategy)
 
     def configure_optimization(
@@ -155,6 +165,7 @@ class ConfiguredClient(Client):
             self._experiment.search_space.validate_membership(target)
             config.pruning_target_parameterization = Arm(target, "pruning_target")
         self._check_optimization(config)
+        _make_mutable(self._experiment)
         weights = dict(config.objective.metric_weights)
         for name in sorted(config.metric_names - self._experiment.metrics.keys()):
             lower_is_better = weights[name] < 0 if name in weights else None
@@ -164,6 +175,7 @@ class ConfiguredClient(Client):
     def set_optimization_config(self, optimization_config: OptimizationConfig) -> None:
         config = storable(optimization_config)
         self._check_optimization(config)
+        _make_mutable(self._experiment)
         super().set_optimization_config(config)
 
     def _check_optimization(self, config: OptimizationConfig) -> None:

@@ -75,7 +75,8 @@ class TrialClient(ConfiguredClient):
         """Suggest up to `max_trials` new trials, by their indices.
 
         Args:
-            max_trials: Fewer come while the design waits for results, or a grid or pool runs out.
+            max_trials: Fewer come only if a grid or pool runs out, or while a design that you
+                limited with `initialization_budget` waits for results.
             fixed_parameters: Values that all suggestions have. Some weights of a mixture, or some
                 angles of a torus, may be fixed without the others.
             feasible: A cheap test that every suggestion passes. It is called hundreds of times.
@@ -104,10 +105,9 @@ class TrialClient(ConfiguredClient):
             super().get_next_trials(max_trials)  # which says what is missing
         strategy = self._generation_strategy_or_choose()
         # This leaves a finished design, whose budget Ax would apply to the batch.
-        limit, _ = strategy.current_generator_run_limit()
+        strategy.current_generator_run_limit()
         if all(isinstance(spec.generator_enum, ManifoldGenerators) for spec in specs_of(strategy)):
-            count = max_trials if limit == -1 else max(min(max_trials, limit), 1)
-            trials = self._start(self._runs(strategy, count, fixed, ask), max_trials)
+            trials = self._start(self._runs(strategy, max_trials, fixed, ask), max_trials)
         elif ask.feasible or ask.pool:
             raise ManifoldInputError(
                 "Ax's own generators cannot honour feasible or candidates. Use method='auto'."
@@ -120,6 +120,7 @@ class TrialClient(ConfiguredClient):
         self, strategy: GenerationStrategy, count: int, fixed: Any, ask: Ask
     ) -> list[GeneratorRun]:
         runs: list[GeneratorRun] = []
+        from_node = 0  # a node's limit does not know of the runs that are no trials yet
         features = ObservationFeatures(fixed) if fixed else None
         # Only a first run may draw a seed, and later ones read it from there.
         seeding: Any = (
@@ -127,8 +128,16 @@ class TrialClient(ConfiguredClient):
         )
         try:
             with asking(ask), seeding, shown_if_slow("Suggesting", count) as done:
-                for _ in range(count):
-                    runs.append(internals.next_run(strategy, self._experiment, features, not runs))
+                while len(runs) < count:
+                    node = strategy.current_node
+                    limit, _ = strategy.current_generator_run_limit()  # may move to the next node
+                    if strategy.current_node is not node:
+                        from_node = 0
+                    if runs and 0 <= limit <= from_node:
+                        break
+                    refit = from_node == 0
+                    runs.append(internals.next_run(strategy, self._experiment, features, refit))
+                    from_node += 1
                     done[0] += 1
         except SearchSpaceExhausted as error:
             if not runs:

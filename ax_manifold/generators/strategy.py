@@ -18,8 +18,12 @@ from ax.storage.botorch_modular_registry import (
     ACQUISITION_FUNCTION_REGISTRY,
     register_acquisition_function,
 )
+from ax.storage.json_store.registry import CORE_DECODER_REGISTRY, CORE_ENCODER_REGISTRY
 
 from ax_manifold.errors import ManifoldInputError, refusing
+from ax_manifold.generators import internals
+from ax_manifold.generators.design import STATE
+from ax_manifold.generators.direct import states_of
 from ax_manifold.generators.methods import METHODS, Fixed, check_options, check_several_objectives
 from ax_manifold.generators.objectives import has_reserved_name
 from ax_manifold.generators.reading import columns_of
@@ -27,6 +31,28 @@ from ax_manifold.generators.registry import ManifoldGenerators
 from ax_manifold.generators.support import check_search_space, check_supported
 from ax_manifold.parameters import checks
 from ax_manifold.parameters.space import ManifoldSpace
+
+DESIGN_SIZE = 5
+
+
+class MinSuggestions(MinTrials):
+    """`MinTrials` that also counts the points of the batch in progress, which are no trials yet.
+
+    The model can then take over in the middle of a batch.
+    """
+
+    def is_met(self, experiment: Experiment, curr_node: GenerationNode) -> bool:
+        missing = self.num_till_threshold(experiment, curr_node.trials_from_node)
+        last_run = curr_node.generation_strategy.last_generator_run
+        if missing > 0 and last_run is not None:
+            suggested = internals.state_of(last_run).get(STATE, {}).get("count", 0)
+            started = next((state.get("count", 0) for _, state in states_of(experiment)), 0)
+            missing -= max(suggested - started, 0)
+        return missing <= 0
+
+
+CORE_ENCODER_REGISTRY[MinSuggestions] = CORE_ENCODER_REGISTRY[MinTrials]
+CORE_DECODER_REGISTRY["MinSuggestions"] = MinSuggestions
 
 
 def is_left_to_ax(method: str, space: ManifoldSpace | None) -> bool:
@@ -58,13 +84,14 @@ def manifold_generation_strategy(
         method: `auto`, `random_search`, `gabo`, `ebo`, `hd_gabo`, `rembo`, `hesbo`, `alebo`,
             `cep_rembo` or `cep_hesbo`. `fast` and `quality` are Ax's own on a plain box, and
             `auto` otherwise.
-        initialization_budget: The size of the initial design, 5 by default.
+        initialization_budget: The size of the initial design. By default it has 5 trials, and
+            grows for as long as the model waits for results.
         initialization_random_seed: Seeds the design, the embedding and every later suggestion.
         initialize_with_center: Start in the middle of the domain, if every parameter has one.
         use_existing_trials_for_initialization: Count attached trials towards the design.
         min_observed_initialization_trials: How many results the model waits for; by default half
             the design.
-        allow_exceeding_initialization_budget: Extend the design while it waits.
+        allow_exceeding_initialization_budget: Let a design of a given size grow too.
         torch_device: Where the model runs.
         simplify_parameter_changes: As in Ax, for its own methods only.
         **options: The method's own, and `acquisition` and `optimizer`.
@@ -77,6 +104,7 @@ def manifold_generation_strategy(
         seed = initialization_random_seed
         if seed is not None:
             seed = checks.whole_number("the random seed", seed, -(2**63), 2**64)
+    may_grow = allow_exceeding_initialization_budget or budget is None
     if is_left_to_ax(method, space):
         if options:
             raise ManifoldInputError(
@@ -90,7 +118,7 @@ def manifold_generation_strategy(
             initialize_with_center,
             use_existing_trials_for_initialization,
             min_observed_initialization_trials,
-            allow_exceeding_initialization_budget,
+            may_grow,
             torch_device,
             simplify_parameter_changes,
         )
@@ -102,7 +130,7 @@ def manifold_generation_strategy(
         )
     method = "auto" if method in ("fast", "quality") else method
     options = check_options(method, space or ManifoldSpace([]), options)
-    budget = 5 if budget is None else budget
+    budget = DESIGN_SIZE if budget is None else budget
     acquisition = options.get("acquisition")
     if isinstance(acquisition, type) and acquisition not in ACQUISITION_FUNCTION_REGISTRY:
         register_acquisition_function(acquisition)
@@ -144,13 +172,31 @@ def manifold_generation_strategy(
     design_node = GenerationNode(
         "design",
         [design_spec],
-        transition_criteria=[MinTrials(transition_to=method, **counted), observed],
-        pausing_criteria=[]
-        if allow_exceeding_initialization_budget
-        else [MaxTrialsAwaitingData(**counted)],
+        transition_criteria=[MinSuggestions(transition_to=method, **counted), observed],
+        pausing_criteria=[] if may_grow else [MaxTrialsAwaitingData(**counted)],
         suggested_experiment_status=status,
     )
     return GenerationStrategy(name=f"design+{method}", nodes=[design_node, model_node])
+
+
+def let_default_design_grow(strategy: GenerationStrategy) -> None:
+    """Lift the limit that earlier releases stored with the default design.
+
+    They stored an `initialization_budget` of 5 in the same way, so that is lifted too.
+    """
+    node = strategy.nodes_by_name.get("design")
+    if node is None or not strategy.name.startswith("design+"):
+        return
+    criteria: Any = node.transition_criteria
+    pauses: Any = node.pausing_criteria
+    if criteria and type(size := criteria[0]) is MinTrials and size.threshold == DESIGN_SIZE:
+        criteria[0] = MinSuggestions(
+            threshold=size.threshold,
+            transition_to=size.transition_to,
+            not_in_statuses=size.not_in_statuses,
+            use_all_trials_in_exp=size.use_all_trials_in_exp,
+        )
+        pauses.clear()
 
 
 def specs_of(strategy: GenerationStrategy | None) -> list[GeneratorSpec]:
