@@ -23,6 +23,8 @@ from IPython.core.getipython import get_ipython
 from ax_manifold.analysis.overview import check_names, default_cards, is_ours
 from ax_manifold.analysis.report import report
 from ax_manifold.client.loop import Loop, TrialFunction
+from ax_manifold.client.orchestration import ClientOrchestrator
+from ax_manifold.client.transactions import reads
 from ax_manifold.client.trials import TrialClient
 from ax_manifold.errors import ManifoldInputError, ManifoldWarning, listed, refusing
 from ax_manifold.generators import internals
@@ -68,15 +70,13 @@ class ManifoldClient(TrialClient):
             checks.whole_number("parallelism", parallelism, 1, 10**5)
             if not callable(function):
                 raise ValueError(f"function must be callable, not {function!r:.80}")
-        if (
-            self._maybe_generation_strategy is None and parallelism > 5
-        ):  # no worker waits for a design
-            self.configure_generation_strategy(
-                initialization_budget=parallelism, allow_exceeding_initialization_budget=True
-            )
-        Loop(
-            self, self._experiment, self._save_trial, self.space, function, parallelism, executor
-        ).run(max_trials)
+        with self._changing():
+            if self._maybe_generation_strategy is None and parallelism > 5:
+                self.configure_generation_strategy(  # a design with a point for each worker
+                    initialization_budget=parallelism, allow_exceeding_initialization_budget=True
+                )
+            loop = Loop(self, function, parallelism, executor)
+        loop.run(max_trials)
 
     def run_trials(
         self,
@@ -85,12 +85,13 @@ class ManifoldClient(TrialClient):
         tolerated_trial_failure_rate: float = 0.5,
         initial_seconds_between_polls: int = 1,
     ) -> None:
+        """As in Ax. The space and the goals can still be changed afterwards."""
         with refusing():
             checks.whole_number("max_trials", max_trials, 0, 10**9)
             checks.whole_number("parallelism", parallelism, 1, checks.MOST_AT_ONCE)
-        super().run_trials(
-            max_trials, parallelism, tolerated_trial_failure_rate, initial_seconds_between_polls
-        )
+        ClientOrchestrator(
+            self, parallelism, tolerated_trial_failure_rate, initial_seconds_between_polls
+        ).run_n_trials(max_trials)
 
     # Results
 
@@ -117,10 +118,11 @@ class ManifoldClient(TrialClient):
                 f"Results of trials {listed(list(wrong))} look wrong beside the other trials, and "
                 "are left out. See get_doubtful_trials, and measure them again if they matter.",
                 ManifoldWarning,
-                stacklevel=3,
+                stacklevel=4,
             )
         return ranked_points(self._experiment, self.space, adapter, only_best=True)
 
+    @reads
     def get_best_parameterization(self, use_model_predictions: bool = True) -> BestPoint:
         """As in Ax, among the completed trials that lie in the domain and meet the constraints.
 
@@ -130,10 +132,12 @@ class ManifoldClient(TrialClient):
             raise DataRequiredError("No completed trial is feasible and has finite outcomes yet.")
         return points[0]
 
+    @reads
     def get_pareto_frontier(self, use_model_predictions: bool = True) -> list[BestPoint]:  # type: ignore[override]
         """As in Ax, among the same trials as the best point. The first objective orders them."""
         return self._best_points(True, use_model_predictions)
 
+    @reads
     def get_doubtful_trials(self) -> dict[int, list[str]]:
         """For each trial with results that the other trials contradict, the names of the metrics.
 
@@ -144,6 +148,7 @@ class ManifoldClient(TrialClient):
             wrong_readings(self._experiment, self._generation_strategy.adapter) if modelled else {}
         )
 
+    @reads
     def predict(self, points: Sequence[Mapping[str, Any]]) -> list[dict[str, tuple[float, float]]]:
         """As in Ax, but also at valid points outside the domain, like those it can attach."""
         features = [ObservationFeatures(self._flat(point, drop_absent=True)) for point in points]
@@ -155,6 +160,7 @@ class ManifoldClient(TrialClient):
             for row in range(len(features))
         ]
 
+    @reads
     def get_latent_space(self, metric: str | None = None) -> LatentSpace:
         """The projection of `hd_gabo` or a fixed embedding, and the trials' latent coordinates."""
         self._refit()
@@ -184,6 +190,7 @@ class ManifoldClient(TrialClient):
             self._refit(strategy)
             yield strategy
 
+    @reads
     def compute_analyses(
         self, analyses: Sequence[Analysis] | None = None, display: bool = True
     ) -> list[AnalysisCardBase]:
@@ -206,6 +213,7 @@ class ManifoldClient(TrialClient):
             logger.info("Cards are displayed only in a notebook. Elsewhere, call save_report.")
         return cards
 
+    @reads
     def save_report(self, path: str | os.PathLike[str]) -> None:
         """Write one HTML file that opens offline: the recommendation, its evidence and all cards.
 

@@ -8,7 +8,6 @@ import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
-from ax.api.client import Client
 from ax.api.configs import RangeParameterConfig, StorageConfig
 from ax.api.utils.instantiation.from_struct import experiment_from_struct
 from ax.api.utils.structs import ExperimentStruct
@@ -20,6 +19,7 @@ from ax.storage.json_store.encoder import object_to_json
 from ax.utils.common.constants import Keys
 
 from ax_manifold.client.rules import with_constraints
+from ax_manifold.client.transactions import TransactionalClient, changes, reads
 from ax_manifold.client.updates import updated
 from ax_manifold.errors import ManifoldInputError, ManifoldWarning, refusing
 from ax_manifold.generators import internals
@@ -44,8 +44,9 @@ from ax_manifold.parameters import ManifoldParameterConfig
 from ax_manifold.parameters.record import to_record
 from ax_manifold.parameters.space import AxConfig, ManifoldSpace
 from ax_manifold.progress import shown_if_slow
-from ax_manifold.storage import databases, migrations, results, snapshots
+from ax_manifold.storage import migrations, results, snapshots
 from ax_manifold.storage import outcomes as small
+from ax_manifold.storage.internals import forget_row
 
 
 def _make_mutable(experiment: Experiment) -> None:
@@ -53,30 +54,19 @@ def _make_mutable(experiment: Experiment) -> None:
     properties(experiment).pop(Keys.IMMUTABLE_SEARCH_SPACE_AND_OPT_CONF.value, None)
 
 
-class ConfiguredClient(Client):
+class ConfiguredClient(TransactionalClient):
     """Configuration and storage. `TrialClient` adds trials and results."""
 
     def __init__(
         self, storage_config: StorageConfig | None = None, random_seed: int | None = None
     ) -> None:
-        self._storage_config = storage_config and databases.prepare_database(storage_config)
-        random_seed = None if random_seed is None else int(random_seed)
-        super().__init__(storage_config=self._storage_config, random_seed=random_seed)
+        super().__init__(storage_config, random_seed)
         self.space = ManifoldSpace([])
-
-    @property
-    def db_settings(self) -> Any:
-        if self._storage_config is not None:
-            databases.select_database(self._storage_config)
-        return super().db_settings
-
-    def _save_experiment_to_db_if_possible(self, experiment: Experiment) -> bool:
-        with databases.quietly():  # Ax reads back what it has written
-            return super()._save_experiment_to_db_if_possible(experiment)
 
     def _flat(self, parameters: Mapping[str, Any], **options: bool) -> dict[str, Any]:
         return flat_parameters(self.space, self._experiment.search_space, parameters, **options)
 
+    @changes
     def configure_experiment(
         self,
         parameters: Sequence[ManifoldParameterConfig | AxConfig],
@@ -89,8 +79,6 @@ class ConfiguredClient(Client):
         """As in Ax, with manifold configs too. Constraints may be non-linear, and on components."""
         if self._maybe_experiment is not None:
             raise UnsupportedError("Experiment already configured. Create a new client.")
-        if self._storage_config is not None:
-            databases.check_new_name(name, self.db_settings)
         space = ManifoldSpace(parameters)
         struct = ExperimentStruct(
             space.parameter_configs(), [], name, description, experiment_type, owner
@@ -105,6 +93,7 @@ class ConfiguredClient(Client):
         self.space = space
         super().set_experiment(experiment)
 
+    @changes
     def update_parameters(self, configs: Sequence[ManifoldParameterConfig | AxConfig]) -> None:
         """Replace the domains of parameters of the same name, kind and size.
 
@@ -120,6 +109,7 @@ class ConfiguredClient(Client):
         properties(experiment)[KEY] = record
         self._save_experiment_to_db_if_possible(experiment)
 
+    @changes
     def set_experiment(self, experiment: Experiment) -> None:
         space = internals.space_of(experiment) or ManifoldSpace([])
         check_search_space(space, experiment.search_space)
@@ -131,9 +121,19 @@ class ConfiguredClient(Client):
             self._random_seed = properties(experiment).get(KEY, {}).get("random_seed")
         self.space = space
         super().set_experiment(experiment)
+        strategy = self._maybe_generation_strategy
+        if strategy and strategy.db_id and not internals.is_bound_to(strategy, experiment):
+            self.set_generation_strategy(strategy.clone_reset())  # its rows are another's
 
+    @changes
     def set_generation_strategy(self, generation_strategy: GenerationStrategy) -> None:
         """As in Ax. An experiment with no record of its manifolds takes the strategy's space."""
+        is_own = internals.is_bound_to(generation_strategy, self._experiment)
+        if self._database is not None and generation_strategy.db_id is not None and not is_own:
+            raise ManifoldInputError(
+                "This strategy is stored with another experiment, or another copy of this one. "
+                "Pass strategy.clone_reset()."
+            )
         space = space_of_strategy(generation_strategy)
         adopted = space is not None and KEY not in properties(self._experiment)
         try:
@@ -141,17 +141,21 @@ class ConfiguredClient(Client):
                 generation_strategy, space if space and adopted else self.space, self._experiment
             )
         except ManifoldInputError as error:
-            if not internals.is_bound_to(generation_strategy, self._experiment):
+            if not is_own:
                 raise
             # It was stored with the experiment, which must open. The next suggestion will refuse.
-            warnings.warn(str(error), ManifoldWarning, stacklevel=2)
+            warnings.warn(str(error), ManifoldWarning, stacklevel=3)
         if space is not None and adopted:
             self.space, properties(self._experiment)[KEY] = space, to_record(space)
             self._save_experiment_to_db_if_possible(self._experiment)
-        if internals.is_bound_to(generation_strategy, self._experiment):
+        if is_own:
             let_default_design_grow(generation_strategy)
+        current = self._maybe_generation_strategy
+        if self._database is not None and current and current is not generation_strategy:
+            forget_row(generation_strategy)
         super().set_generation_strategy(generation_strategy)
 
+    @changes
     def configure_optimization(
         self,
         objective: str,
@@ -172,6 +176,7 @@ class ConfiguredClient(Client):
             self._experiment.add_tracking_metric(MapMetric(name, lower_is_better))
         super().set_optimization_config(config)
 
+    @changes
     def set_optimization_config(self, optimization_config: OptimizationConfig) -> None:
         config = storable(optimization_config)
         self._check_optimization(config)
@@ -182,6 +187,7 @@ class ConfiguredClient(Client):
         if self._storage_config is not None:
             check_for_database(config)
 
+    @changes
     def configure_generation_strategy(
         self,
         method: str = "auto",
@@ -226,11 +232,13 @@ class ConfiguredClient(Client):
             snapshot["experiment"]["optimization_config"] = object_to_json(config)
         return snapshot
 
+    @reads
     def save_to_json_file(
         self, filepath: str | os.PathLike[str] = "ax_client_snapshot.json"
     ) -> None:
         """As in Ax, but atomically: a kill or an error leaves the earlier snapshot whole."""
         with shown_if_slow("Saving"):
+            small.keep_small_outcomes(self._experiment, self._experiment.trials.values())
             snapshot = internals.without_results(self)._to_json_snapshot()
             snapshot["experiment"]["data_by_trial"] = results.by_trial(self._experiment.data)
             snapshots.write_atomically(filepath, json.dumps(snapshot, separators=(",", ":")))
@@ -242,12 +250,19 @@ class ConfiguredClient(Client):
         storage_config: StorageConfig | None = None,
     ) -> Self:
         with snapshots.reporting_damage(filepath), shown_if_slow("Loading"):
-            return cls._from_json_snapshot(snapshots.read_snapshot(filepath), storage_config)
+            snapshot = snapshots.read_snapshot(filepath)
+            experiment, strategy = snapshots.decode(snapshot, storage_config)
+        client = cls(storage_config=storage_config)
+        with client._changing(), snapshots.reporting_damage(filepath):
+            client.set_experiment(experiment)
+            if strategy is not None:
+                client.set_generation_strategy(strategy)
+        return client
 
     @classmethod
     def load_from_database(
         cls, experiment_name: str, storage_config: StorageConfig | None = None
     ) -> Self:
-        config = databases.prepare_database(storage_config or StorageConfig())
-        with databases.loading(), shown_if_slow("Loading"):
-            return super().load_from_database(experiment_name, config)
+        client = cls(storage_config=storage_config or StorageConfig())
+        client._load(experiment_name)
+        return client

@@ -18,19 +18,18 @@ from concurrent.futures import (
 from contextlib import contextmanager
 from typing import Any
 
-from ax.api.client import Client
 from ax.core import Experiment
-from ax.core.base_trial import BaseTrial
 from ax.core.trial_status import TrialStatus
 from ax.exceptions.core import DataRequiredError, OptimizationComplete
 from ax.exceptions.generation_strategy import MaxParallelismReachedException
 
+from ax_manifold.client.trials import TrialClient
 from ax_manifold.errors import ManifoldWarning
 from ax_manifold.generators import internals
 from ax_manifold.generators.internals import KEY
 from ax_manifold.inputs import check_outcomes
-from ax_manifold.parameters.space import ManifoldSpace
 from ax_manifold.progress import progress_bar
+from ax_manifold.storage.internals import experiment_of
 
 TrialFunction = Callable[[dict[str, Any]], Any]
 OWNED = f"{KEY}_optimize"
@@ -64,20 +63,16 @@ def _uninterrupted() -> Iterator[None]:
 
 
 class Loop:
-    """One call of `ManifoldClient.optimize`. `save` writes a trial to the database, if any."""
+    """One call of `ManifoldClient.optimize`."""
 
     def __init__(
         self,
-        client: Client,
-        experiment: Experiment,
-        save: Callable[[BaseTrial], None],
-        space: ManifoldSpace,
+        client: TrialClient,
         function: TrialFunction,
         parallelism: int,
         executor: Executor | None,
     ) -> None:
-        self.experiment, self.save = experiment, save
-        self.client, self.space, self.function = client, space, function
+        self.client, self.function = client, function
         self.parallelism, self.given = parallelism, executor
         self.executor = executor or (
             ThreadPoolExecutor(parallelism) if parallelism > 1 else _InProcess()
@@ -87,6 +82,11 @@ class Loop:
         unfinished = self.experiment.trials_by_status[TrialStatus.RUNNING]
         self.waiting = sorted(t.index for t in unfinished if internals.properties(t).get(OWNED))
         self.best: float | None = None
+
+    @property
+    def experiment(self) -> Experiment:
+        """The client replaces it when it catches up with another writer."""
+        return experiment_of(self.client)
 
     def run(self, max_trials: int) -> None:
         started = 0
@@ -116,17 +116,19 @@ class Loop:
                     self.executor.shutdown(wait=False)
 
     def _next_index(self) -> int:
-        if self.waiting:
-            return self.waiting.pop(0)
-        (index,) = self.client.get_next_trials(max_trials=1)
-        trial = self.experiment.trials[index]
-        internals.properties(trial)[OWNED] = True
-        self.save(trial)
+        with self.client._changing():
+            while self.waiting:
+                if self.experiment.trials[index := self.waiting.pop(0)].status.is_running:
+                    return index
+            (index,) = self.client.get_next_trials(max_trials=1)
+            trial = self.experiment.trials[index]
+            internals.properties(trial)[OWNED] = True
+            self.client._save_trial(trial)
         return index
 
     def _start(self, index: int) -> None:
         (arm,) = self.experiment.trials[index].arms
-        parameters = self.space.unflatten(arm.parameters)
+        parameters = self.client.space.unflatten(arm.parameters)
         try:
             future = self.executor.submit(self.function, parameters)
         except BrokenExecutor:
@@ -161,11 +163,14 @@ class Loop:
             return
         except BaseException as error:
             reason = f"{type(error).__name__}: {error}"
-            self.experiment.trials[index].update_run_metadata({"error": reason})
-            self.client.mark_trial_failed(index, failed_reason=reason[:100])  # SQL's limit
+            self._fail(index, reason)
             warnings.warn(f"Trial {index} failed. {reason}", ManifoldWarning, stacklevel=5)
         else:
-            self.client.complete_trial(index, raw_data=outcomes)
+            try:
+                self._complete(index, outcomes)
+            except Exception as error:
+                error.add_note(f"To keep its result, call complete_trial({index}, {outcomes}).")
+                raise
             value = outcomes.get(names[0]) if len(names) == 1 else None
             value = value[0] if isinstance(value, tuple) else value
             if value is not None and value == value:
@@ -175,6 +180,28 @@ class Loop:
             "" if self.best is None else f"best {names[0]} {self.best:.6g}", refresh=False
         )
         self.bar.update()
+
+    def _fail(self, index: int, reason: str) -> None:
+        with self.client._changing():
+            if (trial := self.experiment.trials[index]).status.is_running:
+                trial.update_run_metadata({"error": reason})
+                self.client.mark_trial_failed(index, failed_reason=reason[:100])  # SQL's limit
+
+    def _complete(self, index: int, outcomes: dict[str, Any]) -> None:
+        """If another writer has ended the trial meanwhile, the result becomes a repeat of it."""
+        with self.client._changing():
+            trial = self.experiment.trials[index]
+            if trial.status.is_running:
+                self.client.complete_trial(index, outcomes)
+                return
+            repeat = self.client._new_trial(trial.arms[0].parameters).index
+            self.client.complete_trial(repeat, outcomes)
+        warnings.warn(
+            f"Trial {index} was made {trial.status.name} while it ran here. This result is kept "
+            f"as trial {repeat}.",
+            ManifoldWarning,
+            stacklevel=6,
+        )
 
 
 def _replacement(broken: Any) -> Executor:

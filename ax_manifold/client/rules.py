@@ -77,7 +77,7 @@ def warn_of_broken_rules(
     if causes:
         more = [f"So are {len(causes) - 5} more rules."] * (len(causes) > 5)
         fate = "Such out-of-design trials are kept and learned from, but never recommended."
-        warnings.warn(" ".join([*causes[:5], *more, fate]), ManifoldWarning, stacklevel=4)
+        warnings.warn(" ".join([*causes[:5], *more, fate]), ManifoldWarning, stacklevel=5)
 
 
 def _is_offered(space: ManifoldSpace, parameter: Parameter, point: Mapping[str, Any]) -> bool:

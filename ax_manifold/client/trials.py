@@ -24,6 +24,7 @@ from ax.utils.common.random import with_rng_seed
 
 from ax_manifold.client.configuration import ConfiguredClient
 from ax_manifold.client.rules import warn_of_broken_rules
+from ax_manifold.client.transactions import changes
 from ax_manifold.errors import ManifoldInputError, refusing
 from ax_manifold.generators import internals
 from ax_manifold.generators.asking import Ask, asking
@@ -36,7 +37,6 @@ from ax_manifold.progress import counted, shown_if_slow
 from ax_manifold.sheets.candidates import read_pool
 from ax_manifold.sheets.files import read_file
 from ax_manifold.sheets.frames import Row, read_frame
-from ax_manifold.storage import outcomes as small
 
 Parameterization = dict[str, Any]
 logger = logging.getLogger("ax.api.client")
@@ -61,9 +61,7 @@ class _Feasible:
 class TrialClient(ConfiguredClient):
     """Trials and their results. `ManifoldClient` adds the loop and what is read from them."""
 
-    def _save_trial(self, trial: BaseTrial) -> None:
-        self._save_or_update_trial_in_db_if_possible(self._experiment, trial)
-
+    @changes
     def get_next_trials(  # type: ignore[override]
         self,
         max_trials: int,
@@ -162,6 +160,7 @@ class TrialClient(ConfiguredClient):
         trial = self._experiment.new_trial().add_arm(Arm(flat, arm_name))
         return trial.mark_running(no_runner_required=True)
 
+    @changes
     def attach_trial(self, parameters: Mapping[str, Any], arm_name: str | None = None) -> int:
         """As in Ax. A valid point outside the domain, or against a rule, is kept with a warning."""
         experiment, flat = self._experiment, self._flat(parameters)
@@ -194,6 +193,7 @@ class TrialClient(ConfiguredClient):
             )
         return self._experiment.trials[index]
 
+    @changes
     def attach_data(
         self, trial_index: int, raw_data: Mapping[str, Any], progression: int | None = None
     ) -> None:
@@ -208,9 +208,9 @@ class TrialClient(ConfiguredClient):
         if extra := [name for name in outcomes if name not in metrics]:
             self.configure_tracking_metrics(extra)
         experiment.attach_data(Data(self._data_rows(trial, outcomes, progression)))
-        small.keep_small_outcomes(trial, internals.rows_of(experiment.data))
         self._save_trial(trial)
 
+    @changes
     def complete_trial(
         self,
         trial_index: int,
@@ -221,8 +221,9 @@ class TrialClient(ConfiguredClient):
         trial, config = self._trial(trial_index), self._experiment.optimization_config
         if not trial.status.is_running:
             raise ManifoldInputError(
-                f"Trial {trial_index} is {trial.status.name}, not running. To change its "
-                "data, use attach_data."
+                f"Trial {trial_index} is {trial.status.name}, not running, so these results were "
+                f"not stored: {raw_data!r:.200}. To change its data, use attach_data. To keep "
+                "both, attach the point again as a trial."
             )
         if raw_data is not None:
             self.attach_data(trial_index, raw_data, progression)
@@ -232,6 +233,7 @@ class TrialClient(ConfiguredClient):
         logger.info(f"Trial {trial_index} marked COMPLETED.")
         return trial.status
 
+    @changes
     def attach_dataframe(self, frame: pd.DataFrame) -> list[int]:
         """Attach earlier results, all or nothing, and return their trial indices.
 
@@ -241,6 +243,7 @@ class TrialClient(ConfiguredClient):
         """
         return self._attach_rows(read_frame(self.space, self._experiment, frame))
 
+    @changes
     def attach_file(
         self, path: str | os.PathLike[str], sheet: str | int | None = None
     ) -> list[int]:
@@ -260,8 +263,7 @@ class TrialClient(ConfiguredClient):
         warn_of_broken_rules(self.space, experiment.search_space, dict(points))
         for row in counted(rows, "Rows"):
             trials.append(trial := self._new_trial(row.parameters))
-            data += (own := self._data_rows(trial, row.outcomes))
-            small.keep_small_outcomes(trial, own)
+            data += self._data_rows(trial, row.outcomes)
         if data:
             experiment.attach_data(Data(data))
         for trial, row in zip(trials, rows, strict=True):

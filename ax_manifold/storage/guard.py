@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 from ax_manifold.errors import ManifoldInputError
@@ -50,7 +49,8 @@ def _refuse_nested_code(value: Any) -> None:
             _refuse_nested_code(item)
 
 
-def _refuse_code_in_row(row: Any, _context: Any) -> None:
+def refuse_code_in_row(_session: Any, row: Any) -> None:
+    """Check a row of Ax's tables as a session loads it."""
     columns = vars(row)
     try:
         _refuse_nested_code(list(columns.values()))
@@ -69,16 +69,3 @@ def _refuse_code_in_row(row: Any, _context: Any) -> None:
             f"The stored experiment is refused, because {error}. Restore the database from a "
             "copy. If you trust it, a stock Client opens it unchecked."
         ) from None
-
-
-@contextmanager
-def checking_rows() -> Iterator[None]:
-    """Check each row that is read from Ax's tables, before Ax decodes it."""
-    from ax.storage.sqa_store.sqa_classes import Base
-    from sqlalchemy import event
-
-    event.listen(Base, "load", _refuse_code_in_row, propagate=True)
-    try:
-        yield
-    finally:
-        event.remove(Base, "load", _refuse_code_in_row)

@@ -8,44 +8,55 @@ from typing import Any
 
 from ax.core import Experiment
 from ax.core.base_trial import BaseTrial
-from ax.core.data import DataRow
 
 from ax_manifold.generators import internals
 from ax_manifold.generators.internals import KEY
 
 
-def keep_small_outcomes(trial: BaseTrial, data: Iterable[DataRow]) -> None:
-    """Copy outcomes too small for Ax's ten decimals into the trial."""
-    rows: list[list[Any]] = [
-        [row.metric_name, _or_none(row.step), _or_none(row.mean), _or_none(row.se)]
-        for row in data
-        if row.trial_index == trial.index
-    ]
-    small = [row for row in rows if any(value and abs(value) < 1e-3 for value in row[2:])]
-    internals.properties(trial).pop(KEY, None)
-    if small:
-        internals.properties(trial)[KEY] = small
+def keep_small_outcomes(experiment: Experiment, trials: Iterable[BaseTrial]) -> None:
+    """Copy outcomes too small for Ax's ten decimals into their trials, before those are stored."""
+    small: dict[int, list[list[Any]]] = {trial.index: [] for trial in trials}
+    for row in internals.rows_of(experiment.data):
+        if row.trial_index in small:
+            values = [_or_none(row.mean), _or_none(row.se)]
+            if any(value and abs(value) < 1e-3 for value in values):
+                small[row.trial_index].append([row.metric_name, _or_none(row.step), *values])
+    by_index = experiment.trials
+    for index, rows in small.items():
+        internals.properties(by_index[index]).pop(KEY, None)
+        if rows:
+            internals.properties(by_index[index])[KEY] = rows
 
 
 def _or_none(value: float | None) -> float | None:
-    return None if value is None or math.isnan(value) else value
+    return float(value) if value is not None and math.isfinite(value) else None
+
+
+def _stored_step(step: float | None) -> float | None:
+    return None if step is None or math.isnan(step) else round(float(step), 10)
+
+
+def _is_rounding_of(value: float | None, exact: float) -> bool:
+    """Whether Ax's storage can have made `value` of `exact`. If not, it is a newer result."""
+    if value is None:
+        return False
+    if math.isclose(value, exact, rel_tol=1e-9):
+        return True
+    return abs(value - exact) <= 1e-10 and math.isclose(value, round(value, 10), rel_tol=1e-12)
 
 
 def restore_small_outcomes(experiment: Experiment) -> None:
     """Undo the rounding of the outcomes that `keep_small_outcomes` copied."""
     exact = {
-        (index, metric, step): (mean, sem)
+        (index, metric, _stored_step(step)): (mean, sem)
         for index, trial in experiment.trials.items()
         for metric, step, mean, sem in internals.properties(trial).get(KEY, ())
     }
     rows = internals.rows_of(experiment.data)
     for row in rows:
-        mean, sem = exact.get((row.trial_index, row.metric_name, _or_none(row.step)), (None, None))
-        if (
-            mean is not None
-            and row.mean is not None
-            and abs(row.mean - mean) <= 1e-9 * (1 + abs(mean))
-        ):
+        key = row.trial_index, row.metric_name, _stored_step(row.step)
+        mean, sem = exact.get(key, (None, None))
+        if mean is not None and _is_rounding_of(row.mean, mean):
             row.mean, row.se = mean, math.nan if sem is None else sem
     if exact:
         internals.replace_rows(experiment, rows)

@@ -11,7 +11,11 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from ax.api.configs import StorageConfig
+from ax.core import Experiment
 from ax.exceptions.core import AxError
+from ax.generation_strategy.generation_strategy import GenerationStrategy
+from ax.storage.json_store.decoder import generation_strategy_from_json, object_from_json
 
 from ax_manifold.errors import ManifoldInputError
 from ax_manifold.storage import results
@@ -43,6 +47,21 @@ def read_snapshot(path: str | os.PathLike[str]) -> dict[str, Any]:
     experiment = snapshot["experiment"]
     experiment["data_by_trial"] = results.merged(experiment["data_by_trial"])
     return snapshot
+
+
+def decode(
+    snapshot: dict[str, Any], config: StorageConfig | None
+) -> tuple[Experiment, GenerationStrategy | None]:
+    """A snapshot's experiment and strategy, with any classes that the config registers."""
+    registries: dict[str, Any] = {}
+    if config is not None and config.registry_bundle is not None:
+        known = config.registry_bundle.sqa_config
+        registries["decoder_registry"] = known.json_decoder_registry
+        registries["class_decoder_registry"] = known.json_class_decoder_registry
+    experiment = object_from_json(snapshot["experiment"], **registries)
+    if (strategy := snapshot.get("generation_strategy")) is None:
+        return experiment, None
+    return experiment, generation_strategy_from_json(strategy, experiment=experiment, **registries)
 
 
 def _undo_formatting(snapshot: dict[str, Any]) -> None:
