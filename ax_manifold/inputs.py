@@ -12,16 +12,16 @@ import numpy as np
 import torch
 from ax.core import SearchSpace
 from ax.core.parameter import DerivedParameter, FixedParameter, Parameter, RangeParameter
+from torch import Tensor
 
 from ax_manifold.errors import ManifoldInputError, ManifoldWarning, listed
+from ax_manifold.generators.columns import Columns
 from ax_manifold.generators.reading import columns_of
 from ax_manifold.manifolds.constrained import Constrained
-from ax_manifold.manifolds.linalg import as_double, written_error
+from ax_manifold.manifolds.linalg import written_error
 from ax_manifold.parameters.hierarchy import conditions_of, is_present
-from ax_manifold.parameters.rounding import error_of, onto_constraints, unrounded
+from ax_manifold.parameters.rounding import error_of, moved_far, onto_constraints, unrounded
 from ax_manifold.parameters.space import ManifoldSpace
-
-COARSE = 0.05  # the share of a range beyond which undoing a rounding is worth a warning
 
 
 def loosely(name: str) -> str:
@@ -85,13 +85,23 @@ def cast(parameter: Parameter, value: Any) -> Any:
 
 
 def flat_parameters(
+    space: ManifoldSpace, search_space: SearchSpace, parameters: Any, **options: bool
+) -> dict[str, Any]:
+    """`read_parameters`, with its cautions as warnings."""
+    flat, cautions = read_parameters(space, search_space, parameters, **options)
+    for message in cautions:
+        warnings.warn(message, ManifoldWarning, stacklevel=4)
+    return flat
+
+
+def read_parameters(
     space: ManifoldSpace,
     search_space: SearchSpace,
     parameters: Any,
     whole: bool = True,
     drop_absent: bool = False,
-) -> dict[str, Any]:
-    """A parameterization as Ax holds it, with any rounding undone.
+) -> tuple[dict[str, Any], list[str]]:
+    """A parameterization as Ax holds it, with any rounding undone, and cautions about far moves.
 
     Args:
         space: The array-valued parameters.
@@ -100,27 +110,29 @@ def flat_parameters(
         whole: Require every parameter that exists there, and fill in fixed and derived ones.
         drop_absent: Pass over a parameter that the choices leave out, instead of refusing it.
     """
-    given, known = space.flatten(parameters, partial=not whole), search_space.parameters
+    cautions: list[str] = []
+    given, known = space._flatten(parameters, not whole, cautions), search_space.parameters
     if unknown := [name for name in given if name not in known]:
         names = listed(space.owners_of(known), 30)
         raise ManifoldInputError(f"Unknown parameters {listed(unknown)}. Use {names}.")
     given = {name: cast(known[name], value) for name, value in given.items()}
-    flat = {name: unrounded(known[name], value) for name, value in given.items()}
+    # Moving one component of a point would take it off its manifold.
+    points = [c.components for c in space.manifolds.values() if given.keys() >= set(c.components)]
+    settled = {part for components in points for part in components}
+    flat = {n: v if n in settled else unrounded(known[n], v) for n, v in given.items()}
     flat |= onto_constraints(search_space, flat)
-    for name, value in flat.items():
-        p = known[name]
-        if isinstance(p, RangeParameter) and abs(value - given[name]) > COARSE * (
-            p.upper - p.lower
-        ):
-            message = (
-                f"Parameter {name!r} is read as {value:g}, of which {given[name]:g} is a rounding."
-            )
-            warnings.warn(message, ManifoldWarning, stacklevel=4)
     if whole:
         flat = _completed(space, search_space, flat, drop_absent)
         if space.parameter_constraints and not drop_absent:
-            flat = onto_rules(space, search_space, parameters, flat)
-    return {name: flat[name] for name in known if name in flat}
+            flat = _obeying(columns_of(space, search_space), parameters, flat)
+    for name, value in given.items():
+        changed = flat.get(name, value) != value and not isinstance(known[name], DerivedParameter)
+        if changed and moved_far(known[name], value, flat[name]):
+            cautions.append(
+                f"Parameter {name!r} is read as {flat[name]:g}, not {value:g}, which is off or "
+                "rounded so coarsely that it changes. Check it, or give more digits."
+            )
+    return {name: flat[name] for name in known if name in flat}, cautions
 
 
 def _completed(
@@ -160,35 +172,46 @@ def _derived(parameter: DerivedParameter, flat: Mapping[str, Any]) -> Any:
     return value
 
 
-def onto_rules(
-    space: ManifoldSpace, search_space: SearchSpace, given: Mapping[str, Any], flat: dict[str, Any]
-) -> dict[str, Any]:
+def _obeying(columns: Columns, given: Mapping[str, Any], flat: dict[str, Any]) -> dict[str, Any]:
     """`flat`, or a point next to it that obeys the rules, if rounding explains why it does not."""
-    columns = columns_of(space, search_space)
     if all(rule.holds_exactly(flat) and rule.relation != "==" for rule in columns.rules):
         return flat
     x, domain = columns.encode([flat]), columns.domain()
     assert isinstance(domain, Constrained)
     if domain.contains(x) or not domain.base.admits(x):
         return flat
+    written = flat | dict(given)
+    for name, config in columns.space.arrays.items():
+        if name in given and not given.keys() >= set(config.components):
+            parts = config._to_point(given[name]).tolist()
+            written.update(zip(config.components, parts, strict=True))
+    (nearest,) = onto_rules(domain, x, *as_written(columns, x, columns.encode([written])))
+    same = {name for name, column in columns.index.items() if nearest[column] == x[0, column]}
+    if len(same) == len(columns.index):
+        return flat
+    return flat | {n: v for n, v in columns.decode(nearest.tolist()).items() if n not in same}
+
+
+def as_written(columns: Columns, x: Tensor, given: Tensor) -> tuple[Tensor, Tensor]:
+    """`n x width` points with their continuous values as given, and the rounding error of each."""
+    given = torch.where(given.isfinite(), given, x)
     written, error = x.clone(), torch.zeros_like(x)
-    for name in space.owners_of(n for n in columns.names if n in flat):
-        if (config := space.arrays.get(name)) is not None:
+    for name in columns.space.owners_of(columns.names):
+        if (config := columns.space.arrays.get(name)) is not None:
             own = [columns.index[part] for part in config.components]
-            parts = [given.get(part) for part in config.components]
-            written[0, own] = (
-                as_double(parts) if None not in parts else config._to_point(given[name])
-            )
-            error[0, own] = written_error(written[0, own])
-        elif isinstance(p := search_space[name], RangeParameter) and p.python_type is float:
-            slope = 1 / (math.log(10) * flat[name]) if p.log_scale else 1.0
-            error[0, columns.index[name]] = slope * error_of(float(given[name]))
-    nearest = domain.snap(domain.pinned(x).confine(x))
-    if domain.could_obey(written, error) and domain.contains(nearest):
-        moved = columns.decode(nearest[0].tolist())
-        derived = search_space.nontunable_parameters
-        same = {
-            name for name, column in columns.index.items() if nearest[0, column] == x[0, column]
-        }
-        return flat | {n: v for n, v in moved.items() if n not in same or n in derived}
-    return flat
+            written[:, own], error[:, own] = given[:, own], written_error(given[:, own])
+        elif isinstance(p := columns.search_space[name], RangeParameter) and p.python_type is float:
+            own = [columns.index[name]]
+            values = 10 ** given[:, own] if p.log_scale else given[:, own]
+            slope = 1 / (math.log(10) * values) if p.log_scale else 1.0
+            written[:, own], error[:, own] = given[:, own], slope * written_error(values)
+    return written, error
+
+
+def onto_rules(domain: Constrained, x: Tensor, written: Tensor, error: Tensor) -> Tensor:
+    """`n x width` points, moved onto the rules where an `error` in `written` explains the miss."""
+    points, rows = x.clone(), domain.could_obey(written, error).all(-1)
+    if rows.any():
+        nearest = domain.snap(domain.pinned(x[rows]).confine(x[rows]))
+        points[rows] = torch.where(domain.contains(nearest)[:, None], nearest, x[rows])
+    return points

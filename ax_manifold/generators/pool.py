@@ -104,8 +104,13 @@ class Pool:
         rows = x.isfinite().all(-1).nonzero()[:, 0]
         x, frame, pairs = x[rows], frame.iloc[rows.numpy()], space.manifolds.items()
         for (name, config), own in zip(pairs, columns.layout.manifold.columns, strict=False):
-            x[:, own], near = config.manifold.unround(x[:, own])
-            _refuse(~near, frame, f"lie off the manifold of {name!r}. {config.requirement}")
+            points, near = config.manifold.unround(x[:, own])
+            if not near.all():
+                first = config._diagnosis(x[~near][0, own])
+                _refuse(
+                    ~near, frame, f"lie off the manifold of {name!r}.{first} {config.requirement}"
+                )
+            x[:, own] = points
         domain = columns.domain(fixed)
         inside = domain.admits(x)
         self.x = x[inside]

@@ -24,6 +24,7 @@ from ax_manifold.manifolds.linalg import (
 from ax_manifold.manifolds.program import MixedProgram
 
 TOLERANCE = 1e-9
+COARSE = 0.05  # the share of a range beyond which undoing a rounding is worth a warning
 RESOLUTION = 1e-4  # the share of a range below which two settings are the same experiment
 
 
@@ -101,6 +102,13 @@ class Manifold(geoopt.Manifold):
             valid = self.defect(points[rows]) <= 1e-9 * points[rows].norm(dim=-1)
             near[rows] = valid & (could_be | (defect[rows] <= reach))
         return points, near
+
+    def moved_far(self, x: Tensor, points: Tensor) -> Tensor:
+        """Whether the user should hear that `n x width` values were unrounded to `points`: `n`."""
+        low, high = self.component_bounds().to(x)
+        ranges, moves = torch.where(high > low, high - low, points.abs()), points - x
+        as_a_whole = moves.norm(dim=-1) > 0.02 * points.norm(dim=-1)
+        return as_a_whole | (moves.abs() > COARSE * ranges).any(-1)
 
     def _written_error(self, x: Tensor) -> Tensor:
         """How far rounding may have moved each component of `n x width` values: `n x 1`."""

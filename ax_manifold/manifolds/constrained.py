@@ -55,11 +55,11 @@ class Constrained(Product):
         met = torch.from_numpy(self.rules.met(self.rules.excess(rows)))
         return met.to(x.device).view(*x.shape[:-1], len(self.rules.rules))
 
-    def could_obey(self, x: Tensor, error: Tensor) -> bool:
-        """Whether an `error` in each component explains how `1 x width` values miss the rules."""
+    def could_obey(self, x: Tensor, error: Tensor) -> Tensor:
+        """Whether an `error` in each of `n x width` values explains a miss: `n x rules`."""
         values, _, slopes = self.rules.excess(self._projection.spelled(x).numpy(), with_slopes=True)
         reach = (np.abs(slopes) * error.numpy()[:, None]).sum(-1)
-        return bool((np.where(self.rules.equal, np.abs(values), values) <= 1.05 * reach).all())
+        return torch.from_numpy(np.where(self.rules.equal, np.abs(values), values) <= 1.05 * reach)
 
     def contains(self, x: Tensor) -> Tensor:
         return self.base.contains(x) & self.met(x).all(-1)

@@ -35,14 +35,14 @@ def unit_to_normal(unit: Tensor) -> Tensor:
     return torch.special.ndtri(unit.clamp(1e-12, 1 - 1e-12))
 
 
-def written_error(x: Tensor) -> Tensor:
-    """Half a unit in the last decimal that `... x d` numbers use, the second or later: `... x 1`.
+def written_error(x: Tensor, fewest_decimals: int = 2) -> Tensor:
+    """Half a unit in the last decimal that `... x d` numbers use: `... x 1`.
 
     It is never below the error of single precision.
     """
     floor = 1e-7 * x.abs().amax(-1, keepdim=True)
     error = floor
-    for decimals in range(6, 1, -1):
+    for decimals in range(6, fewest_decimals - 1, -1):
         written = ((x - x.round(decimals=decimals)).abs() <= 1e-7 * x.abs()).all(-1, keepdim=True)
         error = torch.where(written, floor + 0.501 * 10.0**-decimals, error)
     return error

@@ -18,6 +18,11 @@ from ax_manifold.manifolds.spectrum import ZonalSpectrum
 from ax_manifold.manifolds.sphere import Sphere
 from ax_manifold.manifolds.unit_box import nearest_unit_vector, pairwise_walk
 
+# Shares of the total by which the weights' sum may be off
+QUIETLY_MISSED = 0.00201  # without a warning, whatever their digits
+QUIETLY_ROUNDED = 0.0101  # without a warning, if their digits explain it
+MOST_MISSED = 0.0201  # at all, unless their digits explain it
+
 
 class Simplex(Flat):
     """The closed simplex with the Fisher-Rao geometry: square roots of weights lie on a sphere.
@@ -111,17 +116,40 @@ class Simplex(Flat):
     def rounding_error(self, x: Tensor) -> Tensor:
         return self.total * super().rounding_error(x)
 
+    def unround(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        points, near = super().unround(x)
+        # The allowance grows with the number of weights, until it would hide a forgotten one.
+        return points, near & ~self._misses_total(x, MOST_MISSED)
+
+    def moved_far(self, x: Tensor, points: Tensor) -> Tensor:
+        rescaled = (self._missed(x) > QUIETLY_ROUNDED) | self._misses_total(x, QUIETLY_MISSED)
+        return rescaled | super().moved_far(x, points)
+
+    def _missed(self, x: Tensor) -> Tensor:
+        return (x.sum(-1) / self.total - 1).abs()
+
+    def _misses_total(self, x: Tensor, share: float) -> Tensor:
+        """Whether each sum is off by over `share`, and by more than the digits written explain."""
+        far = self._missed(x) > share
+        if far.any():
+            explained = self.width * self._written_error(x[far])[:, 0] / self.total
+            far[far.clone()] = self._missed(x[far]) > explained
+        return far
+
     def _written_error(self, x: Tensor) -> Tensor:
+        if self.total <= 1:
+            return written_error(x)
         # 33, 33 and 33 percent are as good as 0.33 three times.
-        missed = (x.sum(-1, keepdim=True) - self.total).abs().clamp_max(0.00501 * self.total)
-        return written_error(x).maximum(missed * (self.total > 1))
+        missed = self.total * self._missed(x).clamp_max(0.00501).unsqueeze(-1)
+        return written_error(x).maximum(written_error(x, fewest_decimals=0).minimum(missed))
 
     def _rounded_from(self, x: Tensor, projected: Tensor, error: Tensor) -> tuple[Tensor, Tensor]:
         low, high = self.bounds.to(x)
         low, high = (x - error).maximum(low), (x + error).minimum(high)
-        could_be = (
-            (low <= high).all(-1) & (low.sum(-1) <= self.total) & (high.sum(-1) >= self.total)
-        )
+        adds_up = (low.sum(-1) <= self.total) & (high.sum(-1) >= self.total)
+        # Rescaling must not push out a weight that was written within its bounds.
+        rescaled = (self._missed(x) > 1e-12) & (self.defect(x) <= self.rounding_error(x))
+        could_be = (low <= high).all(-1) & (adds_up | rescaled)
         # A weight that was written as zero stays so, unless the others cannot make up the sum.
         inside = self.confine(projected)
         share = (self.total - low.sum(-1, keepdim=True)) / (high - low).sum(

@@ -61,6 +61,9 @@ class Torus(Manifold):
     def unround(self, x: Tensor) -> tuple[Tensor, Tensor]:
         return self.projx(x), x.isfinite().all(-1)
 
+    def moved_far(self, x: Tensor, points: Tensor) -> Tensor:
+        return torch.zeros_like(x[..., 0], dtype=torch.bool)  # a wrapped angle is the same angle
+
     def egrad2rgrad(self, x: Tensor, u: Tensor) -> Tensor:
         return u / self.to_radians.to(u)
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager
@@ -15,7 +14,7 @@ from weakref import WeakValueDictionary
 import numpy as np
 import torch
 
-from ax_manifold.errors import ManifoldWarning, refusing
+from ax_manifold.errors import refusing
 from ax_manifold.manifolds import (
     Manifold,
     Sphere,
@@ -126,22 +125,36 @@ class ManifoldParameterConfig(ABC):
             raise ValueError(f"the value has shape {array.shape}. Give {self.manifold.shape}")
         return self.manifold.pack(torch.from_numpy(array))
 
-    def _accept(self, value: Any) -> torch.Tensor:
-        """The components of a valid value. Rounding is mended, and worse is refused."""
+    def _accept(self, value: Any, cautions: list[str]) -> torch.Tensor:
+        """The components of a valid value. Rounding is mended, and worse is refused.
+
+        A change that the user should hear of is added to `cautions`.
+        """
         with self._naming_errors():
             x = self._to_point(value)
             point = self._onto_manifold(self.manifold, x, "the value")
-        if (point - x).norm() > 0.3 * point.norm():
-            message = f"Parameter {self.name!r} is rounded so coarsely that little of it is left."
-            warnings.warn(message, ManifoldWarning, stacklevel=5)
+        if not torch.equal(point, x) and self.manifold.moved_far(x[None], point[None]):
+            cautions.append(self._caution(x, point))
         return point
+
+    def _caution(self, x: torch.Tensor, point: torch.Tensor) -> str:
+        at = int((point - x).abs().argmax())
+        return (
+            f"Parameter {self.name!r} is off, or rounded so coarsely that it changes: "
+            f"{self.components[at]!r} is read as {float(point[at]):g}, not {float(x[at]):g}."
+            f"{self._diagnosis(x)} Check it, or give more digits."
+        )
+
+    def _diagnosis(self, x: torch.Tensor) -> str:
+        """A further sentence on what is wrong with a value, for messages."""
+        return ""
 
     def _onto_manifold(self, manifold: Manifold, x: torch.Tensor, label: str) -> torch.Tensor:
         (point,), (near,) = manifold.unround(x.unsqueeze(0))
         if not near:
             raise ValueError(
                 f"{label} is at distance {float(manifold.defect(x)):.3g} from the manifold, more "
-                f"than rounding explains. {self.requirement}"
+                f"than rounding explains.{self._diagnosis(x)} {self.requirement}"
             )
         return point
 

@@ -5,11 +5,13 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import torch
 from ax.core import SearchSpace
 from ax.core.parameter import ChoiceParameter, FixedParameter, Parameter, RangeParameter
 
 from ax_manifold.manifolds import Box
+from ax_manifold.manifolds.base import COARSE
 from ax_manifold.manifolds.linalg import as_double, written_error
 from ax_manifold.manifolds.polytope import LinearConstraints
 
@@ -31,6 +33,44 @@ def unrounded(parameter: Parameter, value: Any) -> Any:
     else:
         nearest = parameter.value if isinstance(parameter, FixedParameter) else value
     return nearest if nearest == value or abs(nearest - value) <= error_of(value) else value
+
+
+def unrounded_column(parameter: Parameter, values: np.ndarray) -> np.ndarray:
+    """`unrounded` for many values at once. Those that it would move far stay as they are."""
+    if parameter.python_type is not float:
+        return values
+    if isinstance(parameter, RangeParameter):
+        nearest = values.clip(parameter.lower, parameter.upper)
+        if parameter.digits is not None:
+            nearest = nearest.round(parameter.digits)
+    else:
+        levels = np.sort(_levels(parameter))
+        nearest = levels[np.searchsorted((levels[1:] + levels[:-1]) / 2, values)]
+    rows = np.flatnonzero((nearest != values) & np.isfinite(values))
+    rows = rows[~moved_far(parameter, values[rows], nearest[rows])]
+    if len(rows) == 0:
+        return values
+    errors = written_error(torch.from_numpy(values[rows, None]))[:, 0].numpy()
+    rows, values = rows[np.abs(nearest[rows] - values[rows]) <= errors], values.copy()
+    values[rows] = nearest[rows]
+    return values
+
+
+def _levels(parameter: Any) -> list[Any]:
+    return parameter.values if isinstance(parameter, ChoiceParameter) else [parameter.value]
+
+
+def moved_far(parameter: Parameter, given: Any, value: Any) -> Any:
+    """Whether a number, or each of an array, changed by much of its range or of its own size."""
+    if isinstance(parameter, RangeParameter):
+        low, high = parameter.lower, parameter.upper
+    else:
+        low, high = min(_levels(parameter)), max(_levels(parameter))
+    size = np.abs(value)
+    if isinstance(parameter, RangeParameter) and not parameter.log_scale:
+        # A constraint may nudge a zero. That is slight, unlike a zero that the bounds rule out.
+        size = np.where((low <= given) & (given <= high), np.inf, size)
+    return np.abs(value - given) > COARSE * np.minimum(size, high - low or np.inf)
 
 
 def onto_constraints(search_space: SearchSpace, flat: Mapping[str, Any]) -> dict[str, Any]:

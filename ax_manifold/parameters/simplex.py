@@ -8,6 +8,7 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
+import torch
 
 from ax_manifold.manifolds import Manifold, Simplex
 from ax_manifold.manifolds.recipe import Recipe
@@ -51,6 +52,9 @@ class SimplexParameterConfig(ManifoldParameterConfig):
             f"The weights must be non-negative and sum to {self.total:g}: divide them by their "
             f"sum{scaled}"
         )
+
+    def _diagnosis(self, x: torch.Tensor) -> str:
+        return f" Its weights sum to {float(x.sum()):g} of {self.total:g}."
 
     def _checked_fields(self) -> dict[str, Any]:
         size = checks.whole_number("size", self.size, 2, MAX_COMPONENTS)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from operator import attrgetter
 from typing import Any
@@ -12,7 +13,7 @@ import numpy as np
 import torch
 from ax.api.configs import ChoiceParameterConfig, DerivedParameterConfig, RangeParameterConfig
 
-from ax_manifold.errors import ManifoldInputError, refusing
+from ax_manifold.errors import ManifoldInputError, ManifoldWarning, refusing
 from ax_manifold.manifolds import Box
 from ax_manifold.parameters import checks
 from ax_manifold.parameters.base import MAX_COMPONENTS, MIN_RANGE, ManifoldParameterConfig
@@ -129,12 +130,21 @@ class ManifoldSpace:
         """Replace arrays by their components, and pass other entries through.
 
         Either spelling is accepted, and parameters may be left out. A value that rounding has
-        moved off its manifold, or out of its domain, is moved back. With `partial`, some weights
-        of a mixture or some angles of a torus may stand without the others.
+        moved off its manifold, or out of its domain, is moved back, with a warning if that is far.
+        With `partial`, some weights of a mixture or some angles of a torus may stand alone.
 
         Raises:
             ManifoldInputError: If a value is malformed, given in part or far from its manifold.
         """
+        cautions: list[str] = []
+        flat = self._flatten(parameters, partial, cautions)
+        for message in cautions:
+            warnings.warn(message, ManifoldWarning, stacklevel=2)
+        return flat
+
+    def _flatten(
+        self, parameters: Mapping[str, Any], partial: bool, cautions: list[str]
+    ) -> dict[str, Any]:
         if not isinstance(parameters, Mapping):
             raise ManifoldInputError(f"Give parameters as a dict, not {parameters!r:.80}.")
         flat = dict(parameters)
@@ -153,7 +163,8 @@ class ManifoldSpace:
                 continue  # the components of a box stand alone
             elif (value := _gather(config, flat)) is None:
                 continue
-            flat.update(zip(config.components, config._accept(value).tolist(), strict=True))
+            point = config._accept(value, cautions)
+            flat.update(zip(config.components, point.tolist(), strict=True))
         return flat
 
     def unflatten(self, parameters: Mapping[str, Any]) -> dict[str, Any]:

@@ -12,7 +12,7 @@ from ax.core import Experiment
 from ax.core.trial_status import TrialStatus
 
 from ax_manifold.errors import ManifoldInputError, ManifoldWarning, listed
-from ax_manifold.inputs import cast, check_outcomes, flat_parameters
+from ax_manifold.inputs import cast, check_outcomes, read_parameters
 from ax_manifold.parameters import SimplexParameterConfig
 from ax_manifold.parameters.space import ManifoldSpace
 from ax_manifold.progress import counted
@@ -89,6 +89,7 @@ def _trials(
     """The trials, the problems, and warnings of rows that are, or may be, something else."""
     rows, problems, passed_over, doubtful = list[Row](), list[str](), list[Any](), list[Any]()
     above: list[dict[str, Any]] = []
+    moved: dict[Any, str] = {}
     for index in counted(range(len(table.rows)), "Checks"):
         number, cells = table.labels[index], table.rows[index]
         values = {name: column[index] for name, column in columns.items()}
@@ -97,7 +98,8 @@ def _trials(
         # A summary of the whole table has no choice and no status.
         only_numbers = not choices and values.get(STATUS) is None
         in_footer = only_numbers and index >= len(table.rows) - FOOTER_ROWS
-        row, faults = _checked(names, dict(values))
+        cautions: list[str] = []
+        row, faults = _checked(names, dict(values), cautions)
         if (
             asides.is_note([cells[at] for at in table.positions.values()], [*values.values()])
             or (label.leads and only_numbers and faults)
@@ -115,14 +117,22 @@ def _trials(
         problems += [f"row {number!r}{fault}" for fault in faults]
         rows += [row] if row else []
         above.append(values)
+        if cautions:
+            moved[number] = cautions[0]
     fates = {
         "are passed over as notes or summaries": passed_over,
         "have a word such as 'mean' or 'total', but are read as trials": doubtful,
     }
-    return rows, problems, [f"Rows {listed(each)} {fate}." for fate, each in fates.items() if each]
+    doubts = [f"Rows {listed(each)} {fate}." for fate, each in fates.items() if each]
+    if moved:
+        first, caution = next(iter(moved.items()))
+        doubts.append(f"Rows {listed([*moved])} are not read as written. Row {first!r}: {caution}")
+    return rows, problems, doubts
 
 
-def _checked(names: Names, values: dict[str, Any]) -> tuple[Row | None, list[str]]:
+def _checked(
+    names: Names, values: dict[str, Any], cautions: list[str]
+) -> tuple[Row | None, list[str]]:
     """A trial, or what is wrong with its row, in words that follow the row's number."""
     search_space, faults = names.experiment.search_space, []
     _fill_unused_ingredients(names.space, values)
@@ -146,7 +156,8 @@ def _checked(names: Names, values: dict[str, Any]) -> tuple[Row | None, list[str
     if not isinstance(status, TrialStatus):
         status = TrialStatus.COMPLETED if outcomes else TrialStatus.RUNNING
     try:
-        flat = flat_parameters(names.space, search_space, given)
+        flat, moves = read_parameters(names.space, search_space, given)
+        cautions += moves
         return Row(flat, check_outcomes(outcomes) if outcomes else {}, status), []
     except (ValueError, RuntimeError) as error:
         return None, [f": {error}"]

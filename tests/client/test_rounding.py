@@ -1,6 +1,9 @@
 """Values as people write them down are valid, and no two suggestions are the same experiment."""
 
+import warnings
+
 import numpy as np
+import pandas as pd
 import pytest
 from ax import ChoiceParameterConfig, Client, RangeParameterConfig
 from ax.api.configs import DerivedParameterConfig
@@ -82,8 +85,8 @@ def test_a_recipe_that_rounding_does_not_explain_is_left_outside(recipe):
     ],
     ids=lambda config: config.name,
 )
-@pytest.mark.filterwarnings("ignore:.*rounded so coarsely")
 def test_suggestions_rounded_to_two_decimals_attach_as_valid(config):
+    warnings.filterwarnings("ignore", ".*rounded so coarsely")
     client = make_client([config], method="ebo")
     # A linear cost drives the suggestions to the boundary, where rounding matters.
     for point in run(client, 9, lambda p: float(np.sum(np.ravel(p[config.name])[::2]))):
@@ -132,3 +135,85 @@ def test_neighbouring_integers_of_a_huge_range_are_different_experiments():
     client = make_client([RangeParameterConfig("n", (0, 10**12), "int")])
     values = [point["n"] for point in run(client, 9, lambda p: float(p["n"]))]
     assert min(values) == 0 and len(set(values)) == 9 and {type(v) for v in values} == {int}
+
+
+TEN = am.SimplexParameterConfig("mix", 10, total=100)
+
+
+@pytest.mark.parametrize("total", [1, 100, 250])
+def test_a_sum_that_the_digits_do_not_explain_is_refused_on_every_way_in(total, tmp_path):
+    config = am.SimplexParameterConfig("mix", 10, total=total)
+    client, weights = make_client([config]), np.array([0.1] * 9 + [0.055]) * total
+    frame = pd.DataFrame([weights], columns=config.components).assign(cost=1.0)
+    frame.to_csv(tmp_path / "runs.csv")
+    for call in (
+        lambda: client.attach_trial({"mix": weights}),
+        lambda: client.attach_dataframe(frame),
+        lambda: client.attach_file(tmp_path / "runs.csv"),
+        lambda: client.get_next_trials(1, candidates=frame),
+        lambda: client.get_next_trials(1, {"mix": weights}),
+        lambda: client.space.flatten({"mix": weights}),
+    ):
+        with pytest.raises(am.ManifoldInputError, match=f"sum to {0.955 * total:g} of {total}"):
+            call()
+    assert not client._experiment.trials
+
+
+def test_a_stock_client_goes_on_without_a_trial_whose_sum_is_far_off():
+    space, stock = am.ManifoldSpace([TEN]), Client()
+    stock.configure_experiment(space.parameter_configs())
+    stock.configure_optimization("-cost")
+    stock.set_generation_strategy(am.manifold_generation_strategy(space))
+    for weights in ([9.55] * 10, *np.random.default_rng(0).dirichlet([1] * 10, 12) * 100):
+        index = stock.attach_trial(dict(zip(TEN.components, map(float, weights), strict=True)))
+        stock.complete_trial(index, {"cost": float(weights[0])})
+    with pytest.warns(am.ManifoldWarning, match=r"Trials \[0\] lie off the manifold"):
+        assert len(stock.get_next_trials(1)) == 1
+
+
+@pytest.mark.parametrize(
+    ("config", "value", "said"),
+    [
+        (TEN, [10] * 9 + [6], "sum to 96 of 100"),
+        (TEN, [10] * 9 + [9.25], "sum to 99.25 of 100"),
+        (am.SimplexParameterConfig("w", 2, total=0.02), [0.01, 0.02], "sum to 0.03 of 0.02"),
+        (am.SimplexParameterConfig("w", 2, [(0.004, 0.02), (0, 1)]), [0, 1], "read as 0.(004|996)"),
+        (am.SphereParameterConfig("u", 100), [0.096] * 100, "read as 0.1, not 0.096"),
+        (am.VectorParameterConfig("v", 2, [(0, 0.006), (0, 9)]), [0.01, 5], "0.006, not 0.01"),
+        (am.SPDParameterConfig("k", 2, (0.001, 0.006)), np.eye(2) / 100, "0.006, not 0.01"),
+        (RATE, 0.0, "0.0001, not 0"),
+        (ChoiceParameterConfig("c", [0.002, 0.006, 1.0], "float", True), 0.01, "0.006, not 0.01"),
+        (ChoiceParameterConfig("c", [0.004], "float"), 0.0, "0.004, not 0"),
+    ],
+)
+def test_a_value_is_not_moved_far_in_silence(config, value, said):
+    with pytest.warns(am.ManifoldWarning, match=said):
+        stored(make_client([config, COUNT]), {config.name: value, "count": 1})
+
+
+@pytest.mark.parametrize("weights", [[33, 33, 33], [34, 34, 33], [15, 42.45, 42.66]])
+def test_a_slight_miss_of_the_total_is_mended_quietly_and_within_bounds(weights):
+    config = am.SimplexParameterConfig("w", 3, (15, 100), total=100)
+    point = stored(make_client([config]), {"w": weights})
+    assert_valid([config], point)
+    assert point["w"] == pytest.approx(weights, rel=0.011)
+
+
+def test_a_short_sum_is_no_licence_to_move_an_additive():
+    config = am.SimplexParameterConfig("w", 3, [(0, 0.1), (0, 100), (0, 100)], total=100)
+    with pytest.warns(am.ManifoldWarning, match="outside its domain"):
+        point = stored(make_client([config]), {"w": [0.25, 60, 39.6]})
+    assert point["w"][0] == pytest.approx(0.25, rel=0.002)
+
+
+def test_no_component_is_moved_without_the_others():
+    client = make_client([am.SimplexParameterConfig("w", 3, (0, 0.598))])
+    with pytest.warns(am.ManifoldWarning, match="outside its domain"):
+        assert stored(client, {"w": [0.6, 0.123, 0.277]})["w"].tolist() == [0.6, 0.123, 0.277]
+
+
+def test_a_table_has_one_warning_for_all_rows_that_are_rescaled():
+    frame = pd.DataFrame({"mix": [[10] * 9 + [last] for last in (10, 7, 6)], "cost": 1.0})
+    with pytest.warns(am.ManifoldWarning, match=r"Rows \[1, 2\].*sum to 97 of 100") as caught:
+        make_client([TEN]).attach_dataframe(frame)
+    assert sum(each.category is am.ManifoldWarning for each in caught) == 1
