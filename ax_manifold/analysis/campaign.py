@@ -81,10 +81,8 @@ class Campaign:
         if config and needed <= set(history.metrics):
             goals = read_goals(config, history.metrics, history.baseline)
             self.goals = None if np.isnan([*goals.limits, *goals.thresholds]).any() else goals
-        read = [not needed or metric in needed for metric in history.metrics]
-        self._measured = ~np.isnan(history.means[:, read]).all(1)
+        self._measured, self.failed = history.successes_and_failures(needed)
         self.completed = history.having(TrialStatus.COMPLETED)
-        self.failed = history.having(TrialStatus.FAILED, TrialStatus.COMPLETED) & ~self._measured
 
     def _quantity(self, gains: np.ndarray) -> Quantity:
         """The sum of metrics of which more is better, or its negative if that reads better."""
@@ -132,7 +130,7 @@ class Campaign:
     def ranked(self) -> Estimates:
         """What may be recommended, by the rule that the client's best point follows."""
         if self.goals is None:
-            return Estimates(np.zeros(0, int), self.history.means[:0], self.history.sems[:0])
+            return Estimates(np.zeros(0, int), *[self.history.means[:0]] * 3)
         needed = needed_metrics(self.experiment.optimization_config)
         predict = self.model.estimate if self.model and needed <= self.model.metrics else None
         return recommendable(self.history, self.goals, self.domain, predict, self.wrong)

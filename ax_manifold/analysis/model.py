@@ -94,11 +94,11 @@ class OwnModel(Model):
         values = self.adapter.generator.fits[metric].belief().outcome(mean + DEVIATIONS * deviation)
         return Forecast(*(scaling.Ymean[metric] + scaling.Ystd[metric] * values))
 
-    @one_thread()
     def forecast(self, metric: str, x: Tensor, noisy: bool = False) -> Forecast:
-        belief = self.adapter.generator.fits[metric].belief()
-        mean, deviation = belief.normals(self._inputs(x)) if len(x) else np.zeros((2, 0))
-        return self._in_units(metric, mean, np.sqrt(deviation**2 + noisy * belief.noise.mean()))
+        if len(x) == 0:
+            return Forecast(*np.zeros((3, 0)))
+        mean, below, above = self.adapter.prediction(metric, self._inputs(x), noisy, 1.96)
+        return Forecast(mean, mean - below, mean + above)
 
     @one_thread()
     def left_out(self, metric: str) -> tuple[list[Key], Forecast] | None:

@@ -27,10 +27,16 @@ from ax_manifold.generators.generator import ManifoldGenerator
 from ax_manifold.generators.goals import Goals, check_baseline, needed_metrics, read_goals
 from ax_manifold.generators.objectives import constraint_on
 from ax_manifold.generators.outcomes import StandardizeOutcomes
-from ax_manifold.generators.recommendation import Estimates, recommendable
+from ax_manifold.generators.recommendation import Estimates, recommendable, with_ties
+from ax_manifold.models.forms import as_array
+from ax_manifold.models.predictive import Prediction, Predictive
 from ax_manifold.models.threads import one_thread
 from ax_manifold.policy import subset
 from ax_manifold.policy.proposal import Request
+
+
+def _rows_of(dataset: Any) -> np.ndarray:
+    return as_array(dataset.group_indices)
 
 
 class DesignAdapter(DirectAdapter, RandomAdapter):
@@ -77,9 +83,29 @@ class ManifoldAdapter(DirectAdapter, TorchAdapter):
         self._scaling = StandardizeOutcomes(self.outcomes, means, sems, self._narrowed(goals))
         self.transforms = {"StandardizeOutcomes": self._scaling}
         counts = (~np.isnan(means)).sum(0).tolist()
-        self.generator.fit(
-            self._datasets(history.readable), self.columns, self._scaled(goals), counts
-        )
+        datasets = self._datasets(history.readable)
+        readings = [
+            torch.from_numpy(self._scaling.readings[_rows_of(dataset), position])
+            for position, dataset in enumerate(datasets)
+        ]
+        self.generator.fit(datasets, self.columns, self._scaled(goals), counts, readings)
+        self._predictives: dict[str, Predictive] = {}
+
+    @one_thread()
+    def prediction(
+        self, metric: str, x: Tensor, noisy: bool = False, deviations: float = 1.0
+    ) -> Prediction:
+        """What users are told of a metric at `n x width` points, in their own units."""
+        position, scaling = self.outcomes.index(metric), self._scaling
+        center, scale = scaling.center[position], scaling.scale[position]
+        if metric not in self._predictives:
+            fitted = self.generator.fits[metric].belief()
+            rows = _rows_of(self.generator.datasets[position])
+            readings = (scaling.readings[rows, position] - center) / scale
+            readings[self.wrong()[rows, self._modelled[position]]] = np.nan
+            self._predictives[metric] = Predictive(self.columns.layout.manifold, fitted, readings)
+        mean, below, above = self._predictives[metric](x.to(self.device), noisy, deviations)
+        return Prediction(center + scale * mean, scale * below, scale * above)
 
     @property
     def lead(self) -> int:
@@ -127,8 +153,16 @@ class ManifoldAdapter(DirectAdapter, TorchAdapter):
             )
         return datasets
 
-    def estimate(self, x: Tensor) -> tuple[np.ndarray, np.ndarray]:
+    def estimate(self, x: Tensor, noisy: bool = False) -> tuple[np.ndarray, np.ndarray]:
         """`n x metrics` means and variances in the user's units, NaN for a metric with no model."""
+        means, variances = np.full((2, len(x), len(self.history.metrics)), np.nan)
+        for column, metric in zip(self._modelled, self.outcomes, strict=True):
+            prediction = self.prediction(metric, x, noisy)
+            means[:, column], variances[:, column] = prediction.mean, prediction.half_width**2
+        return means, variances
+
+    def _searched_estimate(self, x: Tensor) -> tuple[np.ndarray, np.ndarray]:
+        """The same by the models that the search uses, which are already fitted."""
         means, variances = np.full((2, len(x), len(self.history.metrics)), np.nan)
         mean, covariance = self.generator.predict(x.to(self.device))
         center, scale = self._scaling.center, self._scaling.scale
@@ -178,12 +212,19 @@ class ManifoldAdapter(DirectAdapter, TorchAdapter):
                 break
         return x, {
             "gen_metadata": metadata,
-            "model_predictions": self._as_prediction(*self.estimate(x)),
-            # Only Ax's own clients fall back on this.
-            "best_arm_predictions": None
-            if CURRENT.get()
-            else self.model_best_point(optimization_config=config),
+            "model_predictions": self._as_prediction(*self._searched_estimate(x)),
+            "best_arm_predictions": None if CURRENT.get() else self._best_measured(goals),
         }
+
+    def _best_measured(self, goals: Goals) -> tuple[Arm, TModelPredictArm] | None:
+        """What Ax's own clients fall back on when they have no model. It claims no precision."""
+        domain, wrong = self.columns.domain(), self.wrong()
+        points = recommendable(self.history, goals, domain, self._searched_estimate, wrong)
+        if len(goals.weights) != 1 or len(points.rows) == 0:
+            return None
+        arm = self._experiment.arms_by_name[self.history.keys[points.rows[0]][1]]
+        variances = self.history.sems[points.rows[0]] ** 2
+        return arm.clone(), self._as_prediction(points.measured[0], variances)
 
     def model_best_point(
         self,
@@ -195,7 +236,7 @@ class ManifoldAdapter(DirectAdapter, TorchAdapter):
     ) -> tuple[Arm, TModelPredictArm | None] | None:
         if not self.can_predict or len(self.goals(optimization_config).weights) != 1:
             return None
-        rows, means, variances = self.recommendable(optimization_config, fixed_features)
+        rows, means, variances, _ = self.recommendable(optimization_config, fixed_features)
         if len(rows) == 0:
             return None
         arm = self._experiment.arms_by_name[self.history.keys[rows[0]][1]]
@@ -229,8 +270,18 @@ class ManifoldAdapter(DirectAdapter, TorchAdapter):
         if not self.can_predict:
             raise NotImplementedError("There is no model yet.")
         x = self._transform_observation_features(observation_features)
-        means, covariances = self.generator.predict(x, use_posterior_predictive)
-        return array_to_observation_data(means.numpy(), covariances.numpy(), self.outcomes)
+        means, variances = self.estimate(x, use_posterior_predictive)
+        # Ax finds its Pareto front among the predictions for trials.
+        keys: list[Any] = [each.trial_index for each in observation_features]
+        rows = {index: row for row, (index, _) in enumerate(self.history.keys)}
+        if self.is_moo_problem and len(rows) == len(self.history.keys) and set(keys) <= set(rows):
+            measured = self.history.means[[rows[key] for key in keys]]
+            objectives = self.goals().weights.any(0)
+            means[:, objectives] = with_ties(means[:, objectives], measured[:, objectives])
+        center, scale = self._scaling.center, self._scaling.scale
+        means, variances = means[:, self._modelled], variances[:, self._modelled] / scale**2
+        covariances = variances[:, :, None] * np.eye(len(scale))
+        return array_to_observation_data((means - center) / scale, covariances, self.outcomes)
 
     def _cross_validate(
         self,

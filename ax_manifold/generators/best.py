@@ -55,7 +55,7 @@ def ranked_points(
         points = pareto_front(points, goals) if len(goals.weights) > 1 else points.at(np.s_[:1])
     names = [experiment.signature_to_metric[metric].name for metric in history.metrics]
     best: list[BestPoint] = []
-    for row, means, variances in zip(*(part.tolist() for part in points), strict=True):
+    for row, means, variances, _ in zip(*(part.tolist() for part in points), strict=True):
         index, arm = history.keys[row]
         triples = zip(names, means, variances, strict=True)
         estimates = {name: (mean, variance) for name, mean, variance in triples if mean == mean}

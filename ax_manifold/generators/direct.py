@@ -127,7 +127,9 @@ class DirectAdapter(Adapter):
 
     @cached_property
     def _training_data(self) -> ExperimentData:  # type: ignore[override]
-        table = extract_experiment_data(self._experiment, self._data_loader_config, self._data)
+        # Ax scales the steps of whatever it is given, so it gets what the model was given.
+        data = Data(self.history.data_rows) if self.history.data_rows else self._data
+        table = extract_experiment_data(self._experiment, self._data_loader_config, data)
         results = table.observation_data.sort_index().replace([np.inf, -np.inf], np.nan)
         if not results.empty:
             names = results.columns.get_level_values(1)
@@ -193,24 +195,22 @@ class DirectAdapter(Adapter):
         history, needed = self.history, needed_metrics(config or self._optimization_config)
         domain = self.columns.domain(fixed.parameters if fixed else None)
         self.columns.check_not_empty(fixed.parameters if fixed else None)
-        objectives = [metric in needed for metric in history.metrics]
-        missing = np.isnan(history.means[:, objectives])
-        without_result = missing.all(1)
-        failed = history.having(TrialStatus.FAILED, TrialStatus.COMPLETED) & without_result
+        succeeded, failed = history.successes_and_failures(needed)
         abandoned = history.having(TrialStatus.ABANDONED)
         if (ask := CURRENT.get()) is not None:
             running = history.having(TrialStatus.CANDIDATE, TrialStatus.STAGED, TrialStatus.RUNNING)
-            waiting = torch.cat(
-                [history.x[running & (without_result | missing.any(1))], *ask.batch]
-            )
+            unfinished = running & ~history.has(sorted(needed)).all(1)
+            waiting = torch.cat([history.x[unfinished], *ask.batch])
         else:
             lists = [each for name, each in (pending or {}).items() if name in needed or not needed]
             waiting = self.columns.encode([each.parameters for group in lists for each in group])
             waiting = waiting[waiting.isfinite().all(-1)]
             # Ax takes abandoned trials, and those without a result, to be pending for ever.
-            if len(waiting) and len(given_up := history.x[abandoned | failed]):
+            over = abandoned | failed | history.having(TrialStatus.COMPLETED)
+            over &= ~history.has(sorted(needed)).all(1)
+            if len(waiting) and len(given_up := history.x[over]):
                 waiting = waiting[torch.cdist(waiting, given_up, p=torch.inf).amin(-1) > 0]
-        rows = (history.readable, ~without_result, failed, abandoned)
+        rows = (history.readable, succeeded, failed, abandoned)
         tried, *ends = (torch.from_numpy(history.x.numpy()[each]).to(self.device) for each in rows)
         waiting = (waiting.unique(dim=0) if len(waiting) > 1 else waiting).to(self.device)
         options = self._default_model_gen_options | (options or {})
@@ -255,6 +255,10 @@ class DirectAdapter(Adapter):
         x, details = self._suggest(n, request, optimization_config)
         (ask := CURRENT.get() or Ask()).batch.append(x)
         features = [ObservationFeatures(ask.spelled(self.columns, point)) for point in x]
+        state = self._get_serialized_model_state()
+        state[STATE]["metrics"] = sorted(
+            needed_metrics(optimization_config or self._optimization_config)
+        )
         run = GeneratorRun(
             gen_arms(features, self._experiment.arms_by_signature)[0],
             fit_time=self.fit_time_since_gen,
@@ -262,7 +266,7 @@ class DirectAdapter(Adapter):
             generator_key=self._generator_key,
             generator_kwargs=self._generator_kwargs,
             adapter_kwargs=self._adapter_kwargs,
-            generator_state_after_gen=self._get_serialized_model_state(),
+            generator_state_after_gen=state,
             **details,
         )
         self.fit_time_since_gen = 0.0

@@ -98,10 +98,12 @@ class ManifoldGenerator(Sequenced, BoTorchGenerator):
         columns: Columns,
         goals: Goals | None,
         counts: Sequence[int] = (),
+        readings: Sequence[Tensor] = (),
     ) -> None:
         """Fit each outcome. One of which more, or less, is always better may be warped.
 
         `counts` holds the number of all results of each, of which its dataset may be a part.
+        `readings` holds each dataset's results in the user's units.
         """
         self.method, self.fits, self._surrogate = self._method(columns.layout), {}, None
         self.datasets, self._digest = datasets, columns.digest()
@@ -109,7 +111,8 @@ class ManifoldGenerator(Sequenced, BoTorchGenerator):
             return
         directions = goals.directions() * isinstance(self.acquisition, str)
         try:
-            for dataset, goal, count in zip(datasets, directions.tolist(), counts, strict=True):
+            outcomes = zip(datasets, directions.tolist(), counts, readings, strict=True)
+            for dataset, goal, count, values in outcomes:
                 (outcome,) = dataset.outcome_names
                 data = observations(dataset.X, dataset.Y, dataset.Yvar, goal)
                 data = data._replace(goal=0) if replicates_disagree(data) else data
@@ -117,7 +120,7 @@ class ManifoldGenerator(Sequenced, BoTorchGenerator):
                 memory = self._state.get("memory", {}).get(outcome, {})
                 assert dataset.group_indices is not None
                 self.fits[outcome] = self.method.fit(
-                    data, dataset.group_indices.tolist(), memory, count
+                    data, dataset.group_indices.tolist(), memory, count, values
                 )
                 self.fits[outcome].belief()
         except NUMERICAL_FAILURES as error:

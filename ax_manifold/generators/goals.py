@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -11,7 +12,9 @@ from ax.core.outcome_constraint import OutcomeConstraint
 from ax.core.types import ComparisonOp
 from ax.exceptions.core import DataRequiredError
 
+from ax_manifold.errors import ManifoldWarning
 from ax_manifold.generators import internals
+from ax_manifold.generators.misreadings import check_as_written
 from ax_manifold.policy.goals import Goals
 
 
@@ -43,12 +46,21 @@ def read_goals(
         if constraint.relative:
             base = sum(weight * baseline(metric) for metric, weight in constraint.metric_weights)
             bound = base + abs(base) * bound / 100
+            if base < 0 and bound != base:
+                warnings.warn(
+                    f"The baseline of {constraint.expression!r:.200} is negative. As in Ax, the "
+                    f"limit lies {constraint.bound:+g}% of its size away from it, at {bound:g}. "
+                    "If you mean another, give it as a number.",
+                    ManifoldWarning,
+                    stacklevel=2,
+                )
         return sign * row(constraint.metric_weights), sign * bound
 
     if config is None:
         return Goals(
             np.zeros((0, len(metrics))), np.zeros(0), np.zeros((0, len(metrics))), np.zeros(0)
         )
+    check_as_written(config)
     signatures = config.objective.metric_name_to_signature
     weights = np.array(
         [

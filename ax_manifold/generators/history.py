@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from torch import Tensor
 
 from ax_manifold.errors import ManifoldWarning, listed
 from ax_manifold.generators import internals
+from ax_manifold.generators.design import STATE
 from ax_manifold.generators.reading import columns_of, points_of
 from ax_manifold.parameters.space import ManifoldSpace
 
@@ -30,6 +31,38 @@ def _latest_rows(data: Data) -> dict[tuple[int, str, str], tuple[float, Any]]:
         if key not in latest or step >= latest[key][0]:
             latest[key] = step, row
     return latest
+
+
+def _unit_steps(steps: np.ndarray) -> np.ndarray:
+    """Each column of `rows x metrics` steps on its own scale from 0 to 1."""
+    known = np.isfinite(steps)
+    first = np.min(steps, axis=0, where=known, initial=np.inf)
+    last = np.max(steps, axis=0, where=known, initial=-np.inf)
+    with np.errstate(invalid="ignore"):
+        return np.where(known & (last > first), (steps - first) / (last - first), 1.0)
+
+
+def average(y: np.ndarray, sems: np.ndarray, group: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The mean of each group of `n x metrics` results, and its variance.
+
+    Exact results outweigh all others. Otherwise the standard errors give the weights, if all are
+    known. NaN is no result.
+    """
+
+    def total(values: np.ndarray) -> np.ndarray:
+        sums = np.zeros((group.max(initial=-1) + 1, values.shape[1]))
+        np.add.at(sums, group, values)
+        return sums
+
+    exact = ~np.isnan(y) & (sems == 0)
+    used = np.where(total(exact)[group] > 0, exact, ~np.isnan(y))
+    y, sems = np.where(used, y, 0.0), np.where(used, sems, 1.0)
+    with np.errstate(all="ignore"):
+        weights = used * np.where(total(~(sems > 0))[group] > 0, 1.0, sems**-2.0)
+        weights = weights / total(weights)[group]
+        means, stated = total(weights * y), total((weights * sems) ** 2)
+        scatter = total(weights * (y - means[group]) ** 2) / (total(used) - 1)
+    return means, np.where(np.isnan(stated), scatter, stated)
 
 
 class History:
@@ -50,7 +83,9 @@ class History:
         metrics: The signatures of the metrics that have a finite result at such a point.
         means: `rows x metrics` results, NaN where there is none.
         sems: Their standard errors, NaN where unknown.
-        steps: The step of each result.
+        data_rows: The same results as Ax holds them.
+        steps: The step of each result. As in Ax, each metric's run from 0 to 1. A result
+            without a step, or at a metric's only one, is at 1.
     """
 
     metrics: list[str]
@@ -81,9 +116,9 @@ class History:
                 self.statuses.append(status)
                 arms.append(arm)
         self._codes = np.array(self.statuses, dtype=int)
+        self._experiment = experiment
         self._read_results(experiment, experiment.data if data is None else data, statuses)
-        steps = self.steps[np.isfinite(self.steps)]
-        progression = (steps.min(), steps.max()) if len(steps) and np.ptp(steps) > 0 else None
+        progression = (0.0, 1.0) if (self.steps < 1).any() else None
         self.columns = columns_of(space, search_space or experiment.search_space, progression)
         self.x, off = points_of(self.columns, arms)
         # Stock clients attach whatever they are given.
@@ -112,15 +147,20 @@ class History:
         columns = {signature: column for column, signature in enumerate(self.metrics)}
         table = np.full((3, len(self.keys), len(self.metrics)), math.nan)
         found = [
-            (rows[index, arm], columns[metric], row.mean, row.se, step)
+            (rows[index, arm], columns[metric], step, row)
             for (index, arm, metric), (step, row) in _latest_rows(data).items()
             if (index, arm) in rows and metric in columns
         ]
-        values = np.array(found, dtype=float).reshape(-1, 5)
-        values = values[np.isfinite(values[:, 2])]
-        table[:, values[:, 0].astype(int), values[:, 1].astype(int)] = values[:, 2:].T
-        self.means, self.sems, self.steps = table
+        values = np.array([(*place, r.mean, r.se) for *place, r in found], float).reshape(-1, 5)
+        places, finite = values[:, :2].astype(int).T, np.isfinite(values[:, 3])
+        table[:, places[0, finite], places[1, finite]] = values[finite, 2:].T
+        steps, self.means, self.sems = table
+        self.steps = _unit_steps(steps)
         self.sems[np.isinf(self.sems)] = math.nan
+        self.data_rows = [row for (*_, row), kept in zip(found, finite, strict=True) if kept]
+        reported = np.zeros(self.means.shape, dtype=bool)
+        reported[places[0], places[1]] = True
+        self._reported = dict(zip(self.metrics, reported.T, strict=True))
 
     def _warn(self, rows: np.ndarray, cause: str) -> None:
         if rows.any():
@@ -135,9 +175,9 @@ class History:
     def _baseline_results(self, experiment: Experiment) -> dict[str, float]:
         if experiment.status_quo is None:
             return {}
-        results = self.means[[arm == experiment.status_quo.name for _, arm in self.keys]].T
-        pairs = zip(self.metrics, results, strict=True)
-        return {name: np.nanmean(each) for name, each in pairs if not np.isnan(each).all()}
+        rows = np.flatnonzero([arm == experiment.status_quo.name for _, arm in self.keys])
+        means, _ = average(self.means[rows], self.sems[rows], np.zeros(len(rows), dtype=int))
+        return dict(zip(self.metrics, means.ravel().tolist(), strict=False))
 
     def baseline(self, metric: str) -> float:
         """The status quo's mean result, or NaN."""
@@ -151,5 +191,52 @@ class History:
         """`x`, at the steps at which a metric was observed."""
         if not self.columns.progression:
             return self.x
-        steps = torch.from_numpy(self.steps[:, metric]).nan_to_num(math.inf)
-        return torch.cat([self.x[:, :-1], steps.minimum(self.x[:, -1])[:, None]], -1)
+        return torch.cat([self.x[:, :-1], torch.from_numpy(self.steps[:, [metric]])], -1)
+
+    def points(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The position in `rows` of each distinct point's first, and each row's point."""
+        features = self.columns.layout.manifold.embed(self.x[rows]).numpy().round(9) + 0.0
+        _, first, group = np.unique(features, axis=0, return_index=True, return_inverse=True)
+        return first, group
+
+    def has(self, metrics: Sequence[str]) -> np.ndarray:
+        """`rows x len(metrics)`: where there is a result."""
+        padded = np.c_[~np.isnan(self.means), np.zeros(len(self.keys), dtype=bool)]
+        return padded[:, [self.metrics.index(m) if m in self.metrics else -1 for m in metrics]]
+
+    def successes_and_failures(self, needed: Collection[str]) -> tuple[np.ndarray, np.ndarray]:
+        """Which rows gave the `needed` metrics, and which were run for them and did not.
+
+        A metric that nobody asked of a trial is merely missing, and so is one that another trial
+        gives at the same point. Such a row is neither.
+        """
+        metrics = sorted(needed) or self.metrics
+        has, completed = self.has(metrics), self.having(TrialStatus.COMPLETED)
+        empty = np.isnan(self.means).all(1)
+        failed = self.having(TrialStatus.FAILED, TrialStatus.COMPLETED) & empty
+        partial = completed & ~empty & ~has.all(1)
+        if not (needed and partial.any()):
+            return np.any(has, axis=1), failed
+        rows = np.flatnonzero(has.any(1) | partial)
+        _, group = self.points(rows)
+        at_point = np.zeros((len(rows), len(metrics)), dtype=bool)
+        np.logical_or.at(at_point, group, has[rows])
+        lacking = np.zeros_like(has)
+        lacking[rows] = ~at_point[group]
+        unanswered = np.zeros_like(failed)
+        for row, column in np.argwhere(lacking & partial[:, None]):
+            unanswered[row] |= self._was_asked(row, metrics[column])
+        # Where one metric can fail alone, the others say nothing about a trial's chances.
+        succeeded = has.any(1) & ~(lacking.any(1) & unanswered.any())
+        return succeeded, failed | unanswered
+
+    def _was_asked(self, row: int, metric: str) -> bool:
+        reported = self._reported[metric]
+        if reported[row]:  # as NaN
+            return True
+        runs = self._experiment.trials[self.keys[row][0]].generator_runs
+        if not any(internals.generator_key(run) not in (None, "Manual") for run in runs):
+            return False  # attached by the user
+        asked = internals.state_of(runs[0]).get(STATE, {}).get("metrics")
+        # Runs of Ax's generators, and of formats 1 and 2, do not say what they were for.
+        return reported[:row].any() if asked is None else metric in asked

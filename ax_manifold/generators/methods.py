@@ -77,7 +77,14 @@ class Method:
     def kernels(self) -> dict[str, ManifoldKernel]:
         return {"extrinsic": ExtrinsicKernel(self.layout.manifold)}
 
-    def fit(self, data: Observations, ids: Sequence[int], memory: Memory, count: int) -> Fit:
+    def fit(
+        self,
+        data: Observations,
+        ids: Sequence[int],
+        memory: Memory,
+        count: int,
+        values: torch.Tensor,
+    ) -> Fit:
         return fit_kernels(self.kernels(), data, memory, count)
 
     def fixed_embedding(self, domain: Product) -> FactorEmbedding | None:
@@ -101,8 +108,15 @@ class Extrinsic(Method):
 class Auto(Method):
     allowed = SHARED_OPTIONS
 
-    def fit(self, data: Observations, ids: Sequence[int], memory: Memory, count: int) -> Fit:
-        return hold_contest(self.layout.manifold, data, ids, memory, count)
+    def fit(
+        self,
+        data: Observations,
+        ids: Sequence[int],
+        memory: Memory,
+        count: int,
+        values: torch.Tensor,
+    ) -> Fit:
+        return hold_contest(self.layout.manifold, data, ids, memory, count, values)
 
     def plan(self, fits: Sequence[Any], goals: Goals, turn: Turn) -> Plan:
         return take_turn(self.layout.manifold, fits, goals, turn)
@@ -171,7 +185,14 @@ class Nested(Method):
     def index(self) -> int:
         return self.layout.names.index(self.parameter(self.layout.space))
 
-    def fit(self, data: Observations, ids: Sequence[int], memory: Memory, count: int) -> Fit:
+    def fit(
+        self,
+        data: Observations,
+        ids: Sequence[int],
+        memory: Memory,
+        count: int,
+        values: torch.Tensor,
+    ) -> Fit:
         size = self.options.get("latent_size", "auto")
         size, distance = None if size == "auto" else size, self.options.get("distance", "exact")
         return fit_nested(self.layout.manifold, self.index, data, size, distance, memory, count)

@@ -17,6 +17,7 @@ from ax.exceptions.core import AxError
 
 from ax_manifold.errors import ManifoldInputError, refusing
 from ax_manifold.generators import internals
+from ax_manifold.generators.misreadings import check_as_written
 from ax_manifold.parameters.expressions import RESERVED, check_expression, escaped, unescaped
 
 
@@ -122,15 +123,22 @@ def read_config(objective: str, outcome_constraints: Sequence[str] | None) -> Op
         raise ManifoldInputError("outcome_constraints is a list of strings. Put it in brackets.")
     goal = _storable(_read(AnyNameObjective, objective))
     constraints = [_storable(_read(AnyNameConstraint, c)) for c in outcome_constraints or ()]
+    config = OptimizationConfig if not goal.is_multi_objective else _with_thresholds
     with refusing(f"The optimization of {objective!r:.200}"):
-        if not goal.is_multi_objective:
-            return OptimizationConfig(goal, constraints)
-        on_objectives = [[name] for name in goal.metric_names]
-        return MultiObjectiveOptimizationConfig(
-            goal,
-            [each for each in constraints if each.metric_names not in on_objectives],
-            [each for each in constraints if each.metric_names in on_objectives],
-        )
+        read = config(goal, constraints)
+    check_as_written(read)
+    return read
+
+
+def _with_thresholds(
+    goal: Objective, constraints: Sequence[OutcomeConstraint]
+) -> MultiObjectiveOptimizationConfig:
+    on_objectives = [[name] for name in goal.metric_names]
+    return MultiObjectiveOptimizationConfig(
+        goal,
+        [each for each in constraints if each.metric_names not in on_objectives],
+        [each for each in constraints if each.metric_names in on_objectives],
+    )
 
 
 def check_for_database(config: OptimizationConfig) -> None:

@@ -53,12 +53,14 @@ class StandardizeOutcomes(StandardizeY):
         scale: Each metric's standard deviation.
         means: The standardised results.
         sems: Their standard errors.
+        readings: The results in the user's units, untamed.
     """
 
     def __init__(
         self, metrics: Sequence[str], means: np.ndarray, sems: np.ndarray, goals: Goals
     ) -> None:
         means, sems, center, scale = means.copy(), sems.copy(), [], []
+        self.readings = means.copy()
         for column, values in enumerate(means.T):
             terms = goals.matrix[:, column]
             limits = np.nan_to_num(goals.limits[terms != 0] / terms[terms != 0], nan=math.inf)
@@ -67,7 +69,9 @@ class StandardizeOutcomes(StandardizeY):
             for sign in (-goal,) if goal else (1, -1):
                 values = sign * without_outliers(sign * values, (sign * limits).tolist())
             spread = np.nanmax(values) - np.nanmin(values)
+            tamed = values != self.readings[:, column]
             means[:, column] = values = as_stored(values, spread)
+            self.readings[~tamed, column] = values[~tamed]
             sems[:, column] = as_stored(sems[:, column], spread)
             seen = values[~np.isnan(values)]
             deviation = seen.std(ddof=1) if len(seen) > 1 else 0.0

@@ -12,7 +12,7 @@ from botorch.utils.multi_objective.pareto import is_non_dominated
 from torch import Tensor
 
 from ax_manifold.generators.goals import Goals, check_baseline
-from ax_manifold.generators.history import History
+from ax_manifold.generators.history import History, average
 from ax_manifold.manifolds import Product
 
 # Takes `n x width` points to `n x metrics` means and variances, in the user's units.
@@ -20,11 +20,19 @@ Predictor = Callable[[Tensor], tuple[np.ndarray, np.ndarray]]
 
 
 class Estimates(NamedTuple):
-    """Distinct points: each one's first row in a history, and `points x metrics` estimates."""
+    """Distinct points.
+
+    Attributes:
+        rows: Each one's first row in a history.
+        means: `points x metrics` estimates.
+        variances: Theirs.
+        measured: The averages of the results, which are the `means` where there is no model.
+    """
 
     rows: np.ndarray
     means: np.ndarray
     variances: np.ndarray
+    measured: np.ndarray
 
     def at(self, chosen: np.ndarray | slice) -> Estimates:
         return Estimates(*(part[chosen] for part in self))
@@ -38,26 +46,12 @@ def in_domain(history: History, domain: Product) -> np.ndarray:
 
 
 def _pooled(history: History, rows: np.ndarray, results: np.ndarray) -> Estimates:
-    """The results of repeated points, averaged by their standard errors if all are known."""
-    rows = rows[np.argsort(np.isnan(results[rows]).sum(1), kind="stable")]
-    features = history.columns.layout.manifold.embed(history.x[rows]).numpy().round(9) + 0.0
+    """The results of repeated points, averaged."""
     # A point is named after its first trial whose results can be believed.
-    _, first, group = np.unique(features, axis=0, return_index=True, return_inverse=True)
-
-    def total(values: np.ndarray) -> np.ndarray:
-        sums = np.zeros((len(first), values.shape[1]))
-        np.add.at(sums, group, values)
-        return sums
-
-    seen = ~np.isnan(results[rows])
-    y, sems = np.nan_to_num(results[rows]), np.where(seen, history.sems[rows], 1.0)
-    with np.errstate(all="ignore"):
-        weights = seen * np.where(total(~(sems > 0))[group] > 0, 1.0, sems**-2.0)
-        weights = weights / total(weights)[group]
-        means, stated = total(weights * y), total((weights * sems) ** 2)
-        scatter = total(weights * (y - means[group]) ** 2) / (total(seen) - 1)
-    variances = np.where(np.isnan(stated), scatter, stated)
-    return Estimates(rows[first], means, variances).at(rows[first].argsort())
+    rows = rows[np.argsort(np.isnan(results[rows]).sum(1), kind="stable")]
+    first, group = history.points(rows)
+    means, variances = average(results[rows], history.sems[rows], group)
+    return Estimates(rows[first], means, variances, means).at(rows[first].argsort())
 
 
 def recommendable(
@@ -77,7 +71,7 @@ def recommendable(
     check_baseline(goals)
     rows = np.flatnonzero(history.having(TrialStatus.COMPLETED) & in_domain(history, domain))
     if len(rows) == 0:
-        return Estimates(rows, history.means[:0], history.sems[:0])
+        return Estimates(rows, history.means[:0], history.sems[:0], history.means[:0])
 
     def feasible(means: np.ndarray) -> np.ndarray:
         y = np.where(goals.used, means, 0.0)
@@ -92,12 +86,30 @@ def recommendable(
     )
     points = points.at(feasible(points.means))
     if predict is not None and len(points.rows) > 0:
-        points = Estimates(points.rows, *predict(history.x[points.rows]))
+        points = Estimates(points.rows, *predict(history.x[points.rows]), points.measured)
         points = points.at(agreed) if (agreed := feasible(points.means)).any() else points
     return points.at(np.argsort(-np.nan_to_num(points.means) @ goals.weights[0], kind="stable"))
 
 
+def with_ties(estimates: np.ndarray, measured: np.ndarray) -> np.ndarray:
+    """`n x m` estimates, of which those that were `measured` alike share their mean.
+
+    A model never gives two points quite the same estimate, and in a tie that trifle would keep a
+    beaten point on the front.
+    """
+    tied = estimates.copy()
+    for column, values in enumerate(measured.T):
+        size = np.abs(np.nan_to_num(values)).max(initial=0.0) or 1.0
+        _, group = np.unique((values / size).round(13), return_inverse=True, equal_nan=False)
+        tied[:, column] = (np.bincount(group, estimates[:, column]) / np.bincount(group))[group]
+    return tied
+
+
 def pareto_front(points: Estimates, goals: Goals) -> Estimates:
     """The points that no other beats in every objective."""
-    gains = torch.from_numpy(np.nan_to_num(points.means) @ goals.weights.T)
-    return points.at(is_non_dominated(gains, deduplicate=False).numpy())
+    estimates = np.nan_to_num(points.means) @ goals.weights.T
+    measured = np.nan_to_num(points.measured) @ goals.weights.T
+    kept = np.arange(len(points.rows))
+    for gains in (with_ties(estimates, measured), estimates):
+        kept = kept[is_non_dominated(torch.from_numpy(gains[kept]), deduplicate=False).numpy()]
+    return points.at(kept)

@@ -9,10 +9,12 @@ from ax.adapter.registry import (
     GeneratorRegistryBase,
     GeneratorSetup,
 )
+from ax.generation_strategy.transition_criterion import MinTrials
 from ax.storage.json_store.registry import CORE_DECODER_REGISTRY, CORE_ENCODER_REGISTRY
 from ax.storage.transform_registry import register_transform
 
 from ax_manifold.generators.adapter import DesignAdapter, ManifoldAdapter
+from ax_manifold.generators.criteria import MinResults, MinSuggestions
 from ax_manifold.generators.design import STATE, DesignGenerator
 from ax_manifold.generators.generator import ManifoldGenerator
 from ax_manifold.generators.objectives import AnyNameConstraint, AnyNameObjective
@@ -62,6 +64,9 @@ def _register() -> None:
     CORE_DECODER_REGISTRY["ManifoldSpace"] = from_record
     for kind in (AnyNameObjective, AnyNameConstraint):
         CORE_ENCODER_REGISTRY[kind], CORE_DECODER_REGISTRY[kind.__name__] = _encode_expression, kind
+    for criterion in (MinResults, MinSuggestions):
+        CORE_ENCODER_REGISTRY[criterion] = CORE_ENCODER_REGISTRY[MinTrials]
+        CORE_DECODER_REGISTRY[criterion.__name__] = criterion
     CORE_DECODER_REGISTRY["ManifoldGenerators"] = ManifoldGenerators
 
 

@@ -18,12 +18,9 @@ from ax.storage.botorch_modular_registry import (
     ACQUISITION_FUNCTION_REGISTRY,
     register_acquisition_function,
 )
-from ax.storage.json_store.registry import CORE_DECODER_REGISTRY, CORE_ENCODER_REGISTRY
 
 from ax_manifold.errors import ManifoldInputError, refusing
-from ax_manifold.generators import internals
-from ax_manifold.generators.design import STATE
-from ax_manifold.generators.direct import states_of
+from ax_manifold.generators.criteria import MinResults, MinSuggestions
 from ax_manifold.generators.methods import METHODS, Fixed, check_options, check_several_objectives
 from ax_manifold.generators.objectives import has_reserved_name
 from ax_manifold.generators.reading import columns_of
@@ -33,26 +30,6 @@ from ax_manifold.parameters import checks
 from ax_manifold.parameters.space import ManifoldSpace
 
 DESIGN_SIZE = 5
-
-
-class MinSuggestions(MinTrials):
-    """`MinTrials` that also counts the points of the batch in progress, which are no trials yet.
-
-    The model can then take over in the middle of a batch.
-    """
-
-    def is_met(self, experiment: Experiment, curr_node: GenerationNode) -> bool:
-        missing = self.num_till_threshold(experiment, curr_node.trials_from_node)
-        last_run = curr_node.generation_strategy.last_generator_run
-        if missing > 0 and last_run is not None:
-            suggested = internals.state_of(last_run).get(STATE, {}).get("count", 0)
-            started = next((state.get("count", 0) for _, state in states_of(experiment)), 0)
-            missing -= max(suggested - started, 0)
-        return missing <= 0
-
-
-CORE_ENCODER_REGISTRY[MinSuggestions] = CORE_ENCODER_REGISTRY[MinTrials]
-CORE_DECODER_REGISTRY["MinSuggestions"] = MinSuggestions
 
 
 def is_left_to_ax(method: str, space: ManifoldSpace | None) -> bool:
@@ -162,7 +139,7 @@ def manifold_generation_strategy(
         "not_in_statuses": [TrialStatus.FAILED, TrialStatus.ABANDONED],
         "use_all_trials_in_exp": use_existing_trials_for_initialization,
     }
-    observed = MinTrials(
+    observed = MinResults(
         threshold=max(1, budget // 2) if results is None else results,
         transition_to=method,
         only_in_statuses=[TrialStatus.COMPLETED],
@@ -182,13 +159,16 @@ def manifold_generation_strategy(
 def let_default_design_grow(strategy: GenerationStrategy) -> None:
     """Lift the limit that earlier releases stored with the default design.
 
-    They stored an `initialization_budget` of 5 in the same way, so that is lifted too.
+    They stored an `initialization_budget` of 5 in the same way, so that is lifted too. Their
+    count of results passed over trials that have only some of the metrics.
     """
     node = strategy.nodes_by_name.get("design")
     if node is None or not strategy.name.startswith("design+"):
         return
     criteria: Any = node.transition_criteria
     pauses: Any = node.pausing_criteria
+    if len(criteria) == 2 and type(results := criteria[1]) is MinTrials:
+        criteria[1] = MinResults(results.threshold, results.transition_to, results.only_in_statuses)
     if criteria and type(size := criteria[0]) is MinTrials and size.threshold == DESIGN_SIZE:
         criteria[0] = MinSuggestions(
             threshold=size.threshold,

@@ -9,6 +9,7 @@ from ax.core.optimization_config import OptimizationConfig, PreferenceOptimizati
 from ax.core.parameter import ParameterType, RangeParameter
 
 from ax_manifold.errors import ManifoldInputError
+from ax_manifold.generators.misreadings import check_as_written
 from ax_manifold.parameters.hierarchy import conditions_of
 from ax_manifold.parameters.space import ManifoldSpace
 
@@ -77,3 +78,4 @@ def check_supported(
             f"The preference profile {config.preference_profile_name!r} cannot be honoured by "
             "these methods. Use one of Ax's own strategies."
         )
+    check_as_written(config)

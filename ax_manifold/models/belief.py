@@ -103,12 +103,21 @@ class Belief:
             return self.fitted
         return self.constant + self.scale * (self._cross(Probe(x))[0] @ self._weights)
 
+    def interval(self, x: Tensor, noisy: bool, deviations: float) -> Array:
+        """`3 x n` outcomes: the median, and the values so many deviations below and above it."""
+        mean, deviation = self.normals(x)
+        if noisy:
+            noise = self.noise.mean()
+            if self.objective.warped:  # a warp stretches noise that is even in the outcome's units
+                order = self.targets.argsort()
+                noise = np.interp(mean, self.targets[order], self.noise[order])
+            deviation = np.sqrt(deviation**2 + noise)
+        return self.outcome(mean + np.array([[0.0], [-deviations], [deviations]]) * deviation)
+
     def predict(self, x: Tensor, observation_noise: bool = False) -> tuple[Array, Array]:
         """As `ManifoldGP.predict`: the median, and the squared half-width of the central 68%."""
-        mean, deviation = self.normals(x)
-        deviation = np.sqrt(deviation**2 + observation_noise * self.noise.mean())
-        half_width = (self.outcome(mean + deviation) - self.outcome(mean - deviation)) / 2
-        return self.outcome(mean), half_width**2
+        median, low, high = self.interval(x, observation_noise, 1.0)
+        return median, ((high - low) / 2) ** 2
 
     def precision(self) -> Array:
         """The inverse of the outcomes' covariance, from which leave-one-out forecasts follow."""

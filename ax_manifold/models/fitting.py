@@ -37,6 +37,8 @@ class Fit:
         vectors: Each kernel's hyperparameters.
         scores: Each kernel's running forecast score. The highest wins, and the first among equals.
         notes: Anything else that the next fit should know.
+        unseen: Which outcomes the remembered hyperparameters were not fitted to. By default those
+            by which the count has grown.
     """
 
     count: int
@@ -44,6 +46,7 @@ class Fit:
     vectors: dict[str, np.ndarray] = field(default_factory=dict)
     scores: dict[str, float] = field(default_factory=dict)
     notes: dict[str, Any] = field(default_factory=dict)
+    unseen: np.ndarray | None = None
     _beliefs: dict[str, Belief] = field(default_factory=dict)
 
     @property
@@ -78,8 +81,9 @@ class Fit:
             (objective.initial, FAILED),
         )
         if warm.shape == objective.initial.shape:
-            if len(scores) > 1 and (newest := self.count - memory["count"]) > 0:
-                score = FORGETTING**newest * score + objective.forecast_score(warm, newest)
+            unseen = newest(data, self.count, memory) if self.unseen is None else self.unseen
+            if len(scores) > 1 and unseen.any():
+                score = FORGETTING ** unseen.sum() * score + objective.forecast_score(warm, unseen)
             # A kernel that has fallen far behind is only refitted along with the restarts.
             behind = scores.get(name, 0.0) < max(scores.values(), default=0.0) - FAR_BEHIND
             resting = behind and not is_restart_due(memory, self.count)
@@ -109,6 +113,11 @@ class Fit:
         return loss
 
 
+def newest(data: Observations, count: int, memory: Memory) -> np.ndarray:
+    """The last outcomes, as many as the `count` has grown by since `memory` was taken."""
+    return np.arange(len(data.y)) >= len(data.y) - (count - memory.get("count", 0))
+
+
 def is_restart_due(memory: Memory, count: int) -> bool:
     """Whether to fit afresh: often while data are few, and ever more rarely."""
     period = 3 if count < 20 else 8 if count < 200 else 40
@@ -120,6 +129,7 @@ def fit_kernels(
     data: Observations,
     memory: Memory | None = None,
     count: int | None = None,
+    unseen: np.ndarray | None = None,
 ) -> Fit:
     """Fit each kernel, and score it on the outcomes that arrived since `memory` was taken.
 
@@ -128,7 +138,7 @@ def fit_kernels(
     all outcomes, where `data` holds only some.
     """
     forms = {name: form_of(kernel) for name, kernel in kernels.items()}
-    fit = Fit(count or len(data.y))
+    fit = Fit(count or len(data.y), unseen=unseen if memory else None)
     if not memory and len(forms) > 1 and len(data.y) >= 16:  # imported data: hold a quarter out
         held_out = len(data.y) - 3 * len(data.y) // 4
         earlier = Fit(fit.count - held_out)

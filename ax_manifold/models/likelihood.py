@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import copy
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -13,9 +15,10 @@ from torch import Tensor
 
 from ax_manifold.kernels.base import ManifoldKernel
 from ax_manifold.kernels.stretched import Stretching
-from ax_manifold.models.forms import Array, Form, Pullback, as_array, form_of
+from ax_manifold.models.forms import Array, Form, as_array, form_of
 
 FAILED = 1e10
+NOISE_WITHIN_BEND = 4.0  # standard deviations
 # Noise to add until a matrix can be factorised, as shares of the signal's variance.
 JITTERS = (0.0, *10.0 ** np.arange(-10, 4))
 
@@ -115,13 +118,31 @@ class MarginalLikelihood:
         self.warped = bool(data.goal and not self._known.any() and np.abs(self._plain).max() > 0.1)
         if self.warped:
             self._shortfall = ((data.goal * y).max() - data.goal * y) / np.ptp(y)
+        self.unit = float(np.ptp(y)) if self.warped else self.deviation  # of the density's outcomes
+        self.learns_noise = bool(self._unknown.any())
         # Monte Carlo acquisition functions, which unwarped outcomes go to, need more room.
         self.nugget = max(self.form.least_noise, 1e-8 * (data.goal == 0))
         self.least = Own(-4.0, math.log(self.nugget) - 2, 1e-3, self.form.least_log_offset)
         self.bounds = [*zip(self.least, Own(14.0, 3.0, 2.0, 1.0), strict=True), *self.form.bounds]
         self.initial = np.concatenate([PRIOR_MEANS, self.form.initial])
 
-    def _targets(self, own: Own) -> tuple[Array, Array, Pullback | None]:
+    def with_noise(self, deviation: float) -> MarginalLikelihood:
+        """The same with this standard deviation for all unknown noise, in the outcome's units.
+
+        Under a warp, each outcome's noise is carried through the warp's slope there. That holds
+        only while the warp bends little within the noise.
+        """
+        fixed = copy.copy(self)
+        fixed._known = np.where(self._unknown, (deviation / self.unit) ** 2, self._known)
+        fixed._unknown = np.zeros_like(self._unknown)
+        least = math.log(NOISE_WITHIN_BEND * deviation / self.unit + 1e-300)
+        place = Own._fields.index("log_offset")
+        low, high = self.bounds[place]
+        fixed.bounds = [*self.bounds[:place], (min(max(low, least), high), high)]
+        fixed.bounds += self.bounds[place + 1 :]
+        return fixed
+
+    def _targets(self, own: Own) -> tuple[Array, Array, Callable[..., Any] | None]:
         """The warped outcomes, the logs of the warp's slopes, and its pullback."""
         if not self.warped:
             return self._plain, np.zeros_like(self._plain), None
@@ -133,23 +154,23 @@ class MarginalLikelihood:
         deviation = math.sqrt(centred @ centred / (count - 1))
         unit = centred / deviation
 
-        def pullback(by_targets: Array) -> tuple[float, float]:
+        def pullback(by_targets: Array, by_slopes: Array) -> tuple[float, float]:
             by_unit, grown, share = -goal * by_targets, power * bent + 1, ratio / (1 + ratio)
+            total = by_slopes.sum()
             by_bent = (
-                by_unit - by_unit.sum() / count + unit * ((count - by_unit @ unit) / (count - 1))
+                by_unit - by_unit.sum() / count - unit * ((total + by_unit @ unit) / (count - 1))
             )
-            by_power = by_bent @ (logs * grown - bent) / (power * deviation) - logs.sum()
-            return by_power, count + (power - 1) * share.sum() - by_bent @ (
-                grown * share
-            ) / deviation
+            by_power = by_bent @ (logs * grown - bent) / (power * deviation) + by_slopes @ logs
+            by_offset = -total - (power - 1) * (by_slopes @ share)
+            return by_power, by_offset - by_bent @ (grown * share) / deviation
 
         return -goal * unit, (power - 1) * logs - (own.log_offset + math.log(deviation)), pullback
 
     def _factored(
-        self, own: Own, matrix: Array, targets: Array, extra: float = 0.0
+        self, own: Own, matrix: Array, targets: Array, slopes: Array, extra: float = 0.0
     ) -> Factored | None:
         scale = math.exp(own.log_scale)
-        noise = self._known + scale * (
+        noise = self._known * np.exp(2 * slopes) + scale * (
             self.nugget + extra + math.exp(own.log_noise) * self._unknown
         )
         covariance = scale * matrix
@@ -167,16 +188,16 @@ class MarginalLikelihood:
         own, values = split(vector)
         matrix, to_kernel = self.form.gram(values)
         targets, slopes, to_warp = self._targets(own)
-        if (solved := self._factored(own, matrix, targets)) is None:
+        if (solved := self._factored(own, matrix, targets, slopes)) is None:
             return FAILED, np.zeros_like(vector)
         scale, noise, _, constant, factor, weights = solved
         pull = (inverse(factor) - weights[:, None] * weights) / 2
         log_prior, by_kernel = to_kernel(scale * pull)
-        by_noise = pull.diagonal()
+        by_noise, known = pull.diagonal(), self._known * np.exp(2 * slopes)
         by_own = Own(
-            scale * np.vdot(pull, matrix) + by_noise @ (noise - self._known),
+            scale * np.vdot(pull, matrix) + by_noise @ (noise - known),
             scale * math.exp(own.log_noise) * (by_noise @ self._unknown),
-            *(to_warp(weights) if to_warp else (0.0, 0.0)),
+            *(to_warp(weights, 2 * by_noise * known - 1) if to_warp else (0.0, 0.0)),
         )
         distance = (own - PRIOR_MEANS) / PRIOR_DEVIATIONS
         gradient = np.concatenate([by_own + distance / PRIOR_DEVIATIONS, by_kernel])
@@ -204,9 +225,9 @@ class MarginalLikelihood:
     def factored(self, vector: Array) -> Factored:
         """The factorisation at `vector`, with more noise if it needs that."""
         own, values = split(vector)
-        matrix, targets = self.form.gram(values)[0], self._targets(own)[0]
+        matrix, (targets, slopes, _) = self.form.gram(values)[0], self._targets(own)
         for extra in JITTERS:
-            if solved := self._factored(own, matrix, targets, extra):
+            if solved := self._factored(own, matrix, targets, slopes, extra):
                 return solved
         raise ArithmeticError("The kernel matrix is not positive definite at any noise level.")
 
@@ -217,19 +238,23 @@ class MarginalLikelihood:
         )
         return Solution(*(torch.tensor(part).to(self.data.y) for part in parts))
 
-    def forecast_score(self, vector: Array, newest: int) -> float:
-        """How well hyperparameters that never saw the `newest` outcomes predict them.
+    def forecast_score(self, vector: Array, unseen: Array) -> float:
+        """How well hyperparameters predict the outcomes that are `unseen` by them.
 
         It is a sum of log densities, each given all earlier outcomes. Student's tails keep one
         surprise from outweighing the rest.
         """
         own, values = split(vector)
         targets, slopes, _ = self._targets(own)
-        if (solved := self._factored(own, self.form.gram(values)[0], targets)) is None:
-            return -20.0 * newest
+        matrix, order = self.form.gram(values)[0], np.argsort(unseen, kind="stable")
+        ordered = copy.copy(self)
+        ordered._known, ordered._unknown = self._known[order], self._unknown[order]
+        matrix, targets, slopes = matrix[np.ix_(order, order)], targets[order], slopes[order]
+        if (solved := ordered._factored(own, matrix, targets, slopes)) is None:
+            return -20.0 * unseen.sum()
         errors = lapack.dtrtrs(solved.factor, targets - solved.constant, lower=1)[0]
         densities = slopes - np.log(solved.factor.diagonal()) - 3 * np.log1p(errors**2 / 5)
-        return float(densities[max(len(densities) - newest, 0) :].sum())
+        return float(densities[unseen[order]].sum())
 
 
 def inverse(factor: Array) -> Array:

@@ -80,7 +80,7 @@ def add_nested(
     restart = is_restart_due(memory, count)
 
     def attempt(frame: Tensor, start: Memory) -> _Attempt:
-        trial = Fit(count)
+        trial = Fit(count, unseen=fit.unseen)
         loss = trial.add("nested", NestedKernel(domain, frame, index, distance), data, start)
         if restart:  # a frame needs more steps than lengthscales do
             loss = trial.refine("nested", 12 if start else 42)

@@ -33,8 +33,8 @@ def checked_constraints(texts: Any) -> tuple[str, ...]:
     return texts
 
 
-def read_constraint(text: str, names: Collection[str]) -> list[Rule]:
-    """One rule for each comparison in `text`, or a `ValueError`. `names` may hold any sign."""
+def _parse(text: str, names: Collection[str]) -> tuple[ast.expr, list[str]]:
+    """The syntax tree, in which each of the returned names is a mark with its position."""
     check_size(text)
     present = sorted((name for name in names if name in text), key=len, reverse=True)
     # A name is not part of a longer word or a number, nor the function that it is spelled like.
@@ -43,9 +43,21 @@ def read_constraint(text: str, names: Collection[str]) -> list[Rule]:
     plain = re.sub(pattern, lambda match: f"{_MARK}{present.index(match[0])}", text)
     plain = plain.translate({ord("^"): "**", ord("≤"): "<=", ord("≥"): ">=", ord("\n"): " "})
     try:
-        tree = ast.parse(plain.strip(), mode="eval").body
+        return ast.parse(plain.strip(), mode="eval").body, present
     except (SyntaxError, ValueError, RecursionError, MemoryError):
         raise ValueError(f"it cannot be read as arithmetic. {GRAMMAR}") from None
+
+
+def read_terms(text: str, names: Collection[str]) -> list[Rule]:
+    """The expressions between the commas of `text`, each as the excess of a rule."""
+    tree, present = _parse(text, names)
+    parts = tree.elts if isinstance(tree, ast.Tuple) else [tree]
+    return [Rule(text, *_steps(part, present, names), "<=") for part in parts]
+
+
+def read_constraint(text: str, names: Collection[str]) -> list[Rule]:
+    """One rule for each comparison in `text`, or a `ValueError`. `names` may hold any sign."""
+    tree, present = _parse(text, names)
     if not isinstance(tree, ast.Compare) or any(type(op) not in RELATIONS for op in tree.ops):
         raise ValueError(f"it is no comparison. {GRAMMAR}")
     rules = []

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
@@ -10,7 +11,7 @@ import torch
 
 from ax_manifold.manifolds import Product
 from ax_manifold.models.auto import auto_kernels
-from ax_manifold.models.fitting import Fit, Memory, fit_kernels
+from ax_manifold.models.fitting import Fit, Memory, fit_kernels, newest
 from ax_manifold.models.forms import Form, form_of
 from ax_manifold.models.likelihood import Observations, Own
 from ax_manifold.policy.doubts import NONE, Doubts, screen
@@ -41,8 +42,7 @@ class Contest(Fit):
 
         A bad surprise far from other trials is not among them: it may well be true.
         """
-        rows = self.doubts.rows[self.doubts.contradicted | self.doubts.wary]
-        return [self.ids[row] for row in sorted({*rows.tolist(), *self.records})]
+        return [self.ids[row] for row in self.doubts.rows[self.doubts.contradicted]]
 
     @property
     def records(self) -> list[int]:
@@ -58,6 +58,7 @@ def hold_contest(
     ids: Sequence[int],
     memory: Memory,
     count: int | None = None,
+    values: torch.Tensor | None = None,
 ) -> Contest:
     """Fit the competing kernels to the readings that can be believed.
 
@@ -67,16 +68,19 @@ def hold_contest(
         ids: A lasting name for each.
         memory: What the last contest left.
         count: The number of all readings, where `data` holds only some, with the newest.
+        values: The readings in units that never change, if `data` holds them in others.
     """
     forms = {name: form_of(kernel) for name, kernel in auto_kernels(manifold).items()}
     count = count or len(ids)
-    first_new = len(ids) - (count - memory.get("count", 0))
-    if (judge := _judge(forms, memory)) and 2 * first_new > len(ids):
-        earlier = np.flatnonzero(np.isin(ids, memory.get("doubted", [])))
-        unvetted = [*earlier, *range(first_new, len(ids))]
+    digests = _digests(ids, data.y if values is None else values)
+    unseen = newest(data, count, memory)
+    if "seen" in memory:  # results arrive in any order, and may be corrected
+        unseen = ~np.isin(digests, memory["seen"].split())
+    if (judge := _judge(forms, memory)) and 2 * unseen.sum() < len(ids):
+        unvetted = np.flatnonzero(np.isin(ids, memory.get("doubted", [])) | unseen)
         vector = np.array(memory["vectors"][judge], dtype=float)
         doubts = screen(manifold, forms[judge], vector, data, unvetted, memory.get("wary", False))
-        fit = fit_kernels(forms, doubts.applied_to(data), memory, count)
+        fit = fit_kernels(forms, doubts.applied_to(data), memory, count, unseen)
     else:  # most readings are new, so fits and doubts take turns
         doubts, memory = NONE, {}
         for _ in range(4):
@@ -92,9 +96,16 @@ def hold_contest(
             memory = _rehearsal(manifold, forms, doubts.applied_to(data), count)
             fit = fit_kernels(forms, doubts.applied_to(data), memory, count)
     add_projections(fit, manifold, memory)
+    fit.notes["seen"] = " ".join(digests)
     if len(doubts.rows):
         fit.notes |= {"doubted": [ids[row] for row in doubts.rows], "wary": doubts.wary}
     return Contest(**vars(fit), readings=data.y, ids=ids, doubts=doubts)
+
+
+def _digests(ids: Sequence[int], values: torch.Tensor) -> list[str]:
+    """A short text for each reading, which changes with its value."""
+    pairs = zip(ids, values.tolist(), strict=True)
+    return [f"{zlib.crc32(f'{name} {value:.6e}'.encode()):x}" for name, value in pairs]
 
 
 def _rehearsal(manifold: Product, forms: dict[str, Form], data: Observations, count: int) -> Memory:

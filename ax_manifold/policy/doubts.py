@@ -9,7 +9,8 @@ import numpy as np
 import torch
 from scipy.spatial.distance import cdist
 
-from ax_manifold.manifolds import Manifold
+from ax_manifold.manifolds import Product
+from ax_manifold.manifolds.categorical import Categorical
 from ax_manifold.models.belief import Belief
 from ax_manifold.models.forms import Array, Form, as_array
 from ax_manifold.models.likelihood import MarginalLikelihood, Observations
@@ -51,7 +52,7 @@ NONE = Doubts(np.zeros(0, int), np.zeros(0), np.zeros(0, bool), False)
 
 
 def screen(
-    manifold: Manifold,
+    manifold: Product,
     form: Form,
     vector: Array,
     data: Observations,
@@ -126,9 +127,23 @@ def screen(
     values = belief.outcome(forecasts + np.sign(errors[rows]) * KEPT_ERROR * reach)
     values = values.clip(y[~aside].min(), y[~aside].max())
     widths = np.abs(belief.outcome(forecasts + reach) - belief.outcome(forecasts - reach)) / 2
-    contradicted = widths < CLEAR * spread
-    proven = any(gaps(row).min() < NEAR for row in rows[contradicted])
-    return Doubts(rows, values, contradicted, bool(proven or (wary and len(rows))))
+    # Another choice is another experiment, however alike the other settings are.
+    choices = as_array(data.x)[:, _choice_columns(manifold)]
+    nearest = np.array(
+        [gaps(row)[~aside & (choices == choices[row]).all(1)].min(initial=np.inf) for row in rows]
+    )
+    near, clear = nearest < NEAR, np.isfinite(nearest) & (widths < CLEAR * spread)
+    wary = bool((near & clear).any() or (wary and len(rows)))
+    contradicted = near | clear | (wary & np.isfinite(nearest))
+    # A surprise that may be good news is believed until something contradicts it.
+    bad = data.goal * (y[rows] - values) < 0
+    kept = contradicted | bad
+    return Doubts(rows[kept], values[kept], contradicted[kept], wary)
+
+
+def _choice_columns(manifold: Product) -> list[int]:
+    pairs = zip(manifold.factors, manifold.columns, strict=True)
+    return [columns[0] for factor, columns in pairs if isinstance(factor, Categorical)]
 
 
 def _borne_out(y: Array, gaps: Array, row: int, forecast: float) -> bool:

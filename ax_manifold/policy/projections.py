@@ -57,7 +57,7 @@ def _add_few_ranges(fit: Fit, manifold: Product, memory: Memory) -> None:
     chosen = chosen if np.isin(chosen, wide).all() else []
 
     def attempt(ranges: list[int], start: Memory) -> _Attempt:
-        trial = Fit(fit.count)
+        trial = Fit(fit.count, unseen=fit.unseen)
         loss = trial.add("few", stretchings.few_ranges(manifold, ranges), data, start)
         return _Attempt(loss + PRICE * len(ranges) * math.log(len(wide)), ranges, trial)
 

@@ -95,3 +95,11 @@ def test_the_classifiers_gradient_agrees_with_differences(generator):
         rtol=1e-5,
         atol=1e-12,
     )
+
+
+def test_the_gradient_under_a_given_noise_and_a_warp_agrees_with_differences(fitted):
+    objective, vector = fitted
+    fixed = objective.with_noise(0.05)
+    step = 1e-6 * np.random.default_rng(1).normal(size=len(vector))
+    difference = (fixed(vector + step)[0] - fixed(vector - step)[0]) / 2
+    assert fixed.warped and fixed(vector)[1] @ step == pytest.approx(difference, rel=1e-5)

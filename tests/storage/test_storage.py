@@ -130,9 +130,8 @@ def test_a_run_reloaded_at_every_step_repeats_the_uninterrupted_one(store, scale
             client = am.ManifoldClient.load_from_database("a", config)
         if number > 5:  # these work straight after loading, and change nothing
             best, _, index, _ = client.get_best_parameterization()
-            assert client.predict([best])[0]["cost"][0] == pytest.approx(
-                measure(expected[index]), rel=0.05, abs=0.05 * scale
-            )
+            mean, error = client.predict([best])[0]["cost"]
+            assert abs(mean - measure(expected[index])) < error < 0.5 * scale
         assert np.array_equal(run(client, 1, measure)[0]["u"], point["u"])
 
 

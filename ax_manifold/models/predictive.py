@@ -1,0 +1,125 @@
+"""The predictions that users are given, which allow for not knowing the noise.
+
+A search may take the most probable noise for the truth. A report may not: few results seldom rule
+out that there is none, and the best of them is then believed to its last digit.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial.distance import cdist
+from scipy.special import softmax
+from torch import Tensor
+
+from ax_manifold.manifolds import Manifold
+from ax_manifold.models.belief import Belief
+from ax_manifold.models.forms import Array, as_array
+from ax_manifold.models.likelihood import MarginalLikelihood
+
+# Standard deviations of the noise, as shares of that of the results.
+NOISE_LEVELS = np.array(
+    [0, 1e-4, 1e-3, 3e-3, 0.01, 0.02, 0.04, 0.08, 0.14, 0.22, 0.35, 0.5, 0.7, 0.9, 1.1]
+)
+# The data must show that the noise is below a tenth, since a range that is too wide does less harm.
+LOG_PRIOR = np.log(NOISE_LEVELS.clip(3e-4, 0.1))
+# The other hyperparameters are maximised and not integrated out, which overstates the evidence.
+TEMPERATURE = 1.8
+NEGLIGIBLE = 7.0  # a fall in the log weight
+REFIT_EVALUATIONS = 12
+
+
+class Prediction(NamedTuple):
+    """Estimates in the outcome's units, and how far an interval reaches to either side."""
+
+    mean: Array
+    below: Array
+    above: Array
+
+    @property
+    def half_width(self) -> Array:
+        return (self.below + self.above) / 2
+
+
+def _over_noise(
+    likelihood: MarginalLikelihood, start: Array, first: int
+) -> Iterator[tuple[float, MarginalLikelihood, Array]]:
+    """Refit at each noise level, up and down from the `first`, until the weights are negligible."""
+    y = as_array(likelihood.data.y)
+    log_jacobian = len(y) * math.log(likelihood.unit)
+    best = -math.inf
+    for levels in (range(first, len(NOISE_LEVELS)), range(first - 1, -1, -1)):
+        vector = start
+        for level in levels:
+            fixed = likelihood.with_noise(NOISE_LEVELS[level] * likelihood.deviation)
+            vector, loss = fixed.descend(vector, REFIT_EVALUATIONS)
+            log_weight = LOG_PRIOR[level] - (loss + log_jacobian) / TEMPERATURE
+            best = max(best, log_weight)
+            if log_weight < best - NEGLIGIBLE:
+                break
+            yield log_weight, fixed, vector
+
+
+def average_over_noise(fitted: Belief) -> tuple[Array, list[Belief]]:
+    """The weights and the posteriors of a mixture over noise levels, with and without the warp."""
+    likelihood, data = fitted.objective, fitted.data
+    if not likelihood.learns_noise or len(data.y) < 3 or np.ptp(as_array(data.y)) == 0:
+        return np.ones(1), [fitted]
+    likelihoods = [likelihood]
+    if likelihood.warped:
+        likelihoods.append(MarginalLikelihood(likelihood.form, data._replace(goal=0)))
+    # The results with the least noise, in their own units, are those at the warp's steep end.
+    noise = np.sqrt(fitted.noise)
+    reach = np.abs(fitted.outcome(fitted.targets + noise) - fitted.outcome(fitted.targets))
+    first = int(np.abs(NOISE_LEVELS - np.quantile(reach, 0.25) / likelihood.deviation).argmin())
+    found = [each for own in likelihoods for each in _over_noise(own, fitted.vector, first)]
+    weights = softmax([log_weight for log_weight, _, _ in found])
+    kept = np.flatnonzero(weights > 1e-3)
+    return weights[kept] / weights[kept].sum(), [Belief(*found[i][1:]) for i in kept]
+
+
+class Predictive:
+    """The posterior of one outcome, averaged over its noise.
+
+    Args:
+        manifold: The whole space.
+        fitted: The posterior that the search uses.
+        readings: The results as they were measured, and NaN for those that are wrong. Where the
+            model was spared a dreadful result that may well be true, predictions near it show it.
+    """
+
+    def __init__(self, manifold: Manifold, fitted: Belief, readings: Array) -> None:
+        self.manifold, self._x = manifold, fitted.x[~np.isnan(readings)]
+        data, as_told = fitted.data, np.isclose(readings, as_array(fitted.data.y), 1e-12, 1e-12)
+        if not as_told.all():
+            fitted = Belief(
+                MarginalLikelihood(fitted.objective.form, data.at(as_told)), fitted.vector
+            )
+        self.weights, self.components = average_over_noise(fitted)
+        self._excess = np.zeros(0)
+        if (spared := ~as_told & ~np.isnan(readings)).any():
+            self._excess = (spared * (readings - self(data.x).mean))[~np.isnan(readings)]
+
+    def __call__(self, x: Tensor, noisy: bool = False, deviations: float = 1.0) -> Prediction:
+        """Of the mean result at `n x width` points or, if `noisy`, of one measurement."""
+        parts = np.array([each.interval(x, noisy, deviations) for each in self.components])
+        middles, reaches = parts[:, 0], np.abs(parts[:, 1:] - parts[:, :1])
+        mean = self.weights @ middles
+        shift, unsure = self._near_spared_results(x)
+        between = deviations**2 * (self.weights @ (middles - mean) ** 2 + unsure)
+        below, above = np.sqrt(np.tensordot(self.weights, reaches**2, 1) + between)
+        return Prediction(mean + shift, below, above)
+
+    def _near_spared_results(self, x: Tensor) -> tuple[Array, Array]:
+        """The mean and the variance of the excess, were each point like a trial near it."""
+        if not self._excess.any():
+            return np.zeros(len(x)), np.zeros(len(x))
+        points, trials = (
+            as_array(self.manifold.embed(each)) * self.manifold.balance for each in (x, self._x)
+        )
+        chances = softmax(-8 * np.log(cdist(points, trials) + 1e-12), axis=1)
+        mean = chances @ self._excess
+        return mean, (chances @ self._excess**2 - mean**2).clip(0)

@@ -1,0 +1,82 @@
+"""Random text gives the value that Python gives it, or a `ManifoldInputError`."""
+
+import math
+import random
+from contextlib import suppress
+
+import numpy as np
+import pytest
+from ax import RangeParameterConfig
+
+import ax_manifold as am
+from ax_manifold.generators.goals import read_goals
+from ax_manifold.generators.objectives import read_config
+from ax_manifold.parameters.constraints import read_constraint
+
+FUNCTIONS = {"sqrt": math.sqrt, "exp": math.exp, "log": math.log, "sin": math.sin, "abs": abs}
+SCRAPS = [*"abv()+-*/^,.<>=%[]'\"\\:; \n01_é≤", "**", "<=", "1e999", "abs(", "baseline", "if", "\0"]
+
+
+def expression(rng, names, depth):
+    if depth == 0 or rng.random() < 0.2:
+        return rng.choice([*names, *names, "2", "0.5", "3e-2"])
+    left, right = (expression(rng, names, depth - 1) for _ in range(2))
+    forms = [f"{left} + {right}", f"{left} - ({right})", f"-({left})", f"3 * ({left})"] * 2
+    forms += [f"({left}) {sign} ({right})" for sign in "*/"]
+    return rng.choice([*forms, f"({left})**2", f"{rng.choice(list(FUNCTIONS))}(1 + {left})"])
+
+
+def value(text, values):
+    with suppress(ArithmeticError, ValueError):
+        return eval(text, FUNCTIONS | values)
+    return math.nan
+
+
+def test_a_constraint_on_parameters_has_pythons_value():
+    rng, compared = random.Random(0), 0
+    for _ in range(400):
+        left, right = expression(rng, "abc", 3), expression(rng, "abc", 2)
+        values = {name: rng.uniform(0.1, 2) for name in "abc"}
+        expected = value(f"({left}) - ({right})", values)
+        if math.isfinite(expected):
+            (rule,) = read_constraint(f"{left} + 0 * a <= {right}", "abc")
+            found = rule.excess(np.array([values[name] for name in rule.names])).values
+            assert found == pytest.approx(expected, rel=1e-9, abs=1e-12), rule.text
+            compared += 1
+    assert compared > 300
+
+
+def test_an_objective_and_a_limit_have_pythons_value_or_are_refused():
+    rng, compared = random.Random(1), 0
+    for _ in range(250):
+        objective = expression(rng, "uv", 2)
+        limit = f"{expression(rng, 'z', 1)} <= {expression(rng, ['baseline'], 1)}"
+        for texts in ((objective, []), ("u", [limit])):
+            try:
+                goals = read_goals(read_config(*texts), list("uvz"), lambda metric: 1.5)
+            except am.ManifoldInputError:
+                continue
+            for y in np.random.default_rng(0).uniform(0.1, 6, (8, 3)):
+                values = dict(zip("uvz", y.tolist(), strict=True)) | {"baseline": 1.5}
+                assert goals.weights[0] @ y == pytest.approx(value(texts[0], values)), texts
+                if texts[1]:
+                    assert (goals.matrix @ y <= goals.limits)[0] == value(limit, values), texts
+            compared += 1
+    assert compared > 100
+
+
+def test_scraps_raise_nothing_but_our_own_error():
+    rng, refused = random.Random(2), 0
+    configs = [RangeParameterConfig(name, (0, 1), "float") for name in "ab"]
+    for _ in range(600):
+        text = "".join(rng.choices(SCRAPS, k=rng.randint(0, 7)))
+        for attempt in (
+            lambda t: read_config(t, []),
+            lambda t: read_config("v", [f"a {t} <= 1"]),
+            lambda t: am.ManifoldClient().configure_experiment(configs, [f"{t} a <= 1"]),
+        ):
+            try:
+                attempt(text)
+            except am.ManifoldInputError:
+                refused += 1
+    assert 1000 < refused < 1800
