@@ -227,7 +227,10 @@ class ConfiguredClient(TransactionalClient):
         self.set_generation_strategy(strategy)
 
     def _to_json_snapshot(self) -> dict[str, Any]:
-        snapshot, config = super()._to_json_snapshot(), self._experiment.optimization_config
+        experiment, strategy = self._experiment, self._maybe_generation_strategy
+        snapshot: dict[str, Any] = {"_type": type(self).__name__}
+        snapshot |= snapshots.encode(experiment, strategy, self._storage_config)
+        config = experiment.optimization_config
         if config is not None and needs_own_encoding(config):
             snapshot["experiment"]["optimization_config"] = object_to_json(config)
         return snapshot

@@ -16,10 +16,17 @@ from ax.core import Experiment
 from ax.exceptions.core import AxError
 from ax.generation_strategy.generation_strategy import GenerationStrategy
 from ax.storage.json_store.decoder import generation_strategy_from_json, object_from_json
+from ax.storage.json_store.encoder import object_to_json
+from ax.storage.json_store.registry import (
+    CORE_CLASS_ENCODER_REGISTRY,
+    CORE_DECODER_REGISTRY,
+    CORE_ENCODER_REGISTRY,
+)
 
 from ax_manifold.errors import ManifoldInputError
 from ax_manifold.storage import results
 from ax_manifold.storage.guard import refuse_code
+from ax_manifold.storage.unregistered import check_registered, encode_without_unregistered
 
 
 def write_atomically(path: str | os.PathLike[str], text: str) -> None:
@@ -49,6 +56,20 @@ def read_snapshot(path: str | os.PathLike[str]) -> dict[str, Any]:
     return snapshot
 
 
+def encode(
+    experiment: Experiment, strategy: GenerationStrategy | None, config: StorageConfig | None
+) -> dict[str, Any]:
+    """The inverse of `decode`."""
+    encoders, class_encoders = CORE_ENCODER_REGISTRY, CORE_CLASS_ENCODER_REGISTRY
+    if config is not None and config.registry_bundle is not None:
+        known = config.registry_bundle.sqa_config
+        encoders, class_encoders = known.json_encoder_registry, known.json_class_encoder_registry
+    return {
+        "experiment": encode_without_unregistered(experiment, encoders, class_encoders),
+        "generation_strategy": object_to_json(strategy, encoders, class_encoders),
+    }
+
+
 def decode(
     snapshot: dict[str, Any], config: StorageConfig | None
 ) -> tuple[Experiment, GenerationStrategy | None]:
@@ -58,6 +79,8 @@ def decode(
         known = config.registry_bundle.sqa_config
         registries["decoder_registry"] = known.json_decoder_registry
         registries["class_decoder_registry"] = known.json_class_decoder_registry
+    decoders = registries.get("decoder_registry", CORE_DECODER_REGISTRY)
+    check_registered(snapshot["experiment"], decoders)
     experiment = object_from_json(snapshot["experiment"], **registries)
     if (strategy := snapshot.get("generation_strategy")) is None:
         return experiment, None

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import uuid
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -18,6 +19,7 @@ from ax.generation_strategy.generation_strategy import GenerationStrategy
 from ax.storage.metric_registry import CORE_METRIC_REGISTRY
 from ax.storage.sqa_store import load, save
 from ax.storage.sqa_store.sqa_config import SQAConfig
+from sqlalchemy.orm.attributes import set_committed_value
 
 from ax_manifold.errors import ManifoldInputError
 from ax_manifold.generators import internals
@@ -103,6 +105,7 @@ class Transaction:
         """The experiment and its strategy. Each row is checked before Ax decodes it."""
         with sessions.routed_to(self.connection) as session:
             sql.event.listen(session, "loaded_as_persistent", refuse_code_in_row)
+            sql.event.listen(session, "loaded_as_persistent", _restore_dependents)
             experiment = load.load_experiment(name, self.config)
             # A server returns rows in any order, and Ax relies on that of the trials.
             trials = experiment.trials
@@ -163,3 +166,14 @@ class Transaction:
                 save.save_experiment(experiment, self.config)
             else:
                 save.update_properties_on_experiment(experiment, self.config)
+
+
+def _restore_dependents(_session: Any, row: Any) -> None:
+    """Give a choice's `dependents` their keys back, or Ax cannot load the experiment.
+
+    The column is JSON, which turns keys that are numbers or booleans into text.
+    """
+    dependents = vars(row).get("dependents")
+    if dependents and row.parameter_type.name != "STRING":
+        restored = {json.loads(key): names for key, names in dependents.items()}
+        set_committed_value(row, "dependents", restored)

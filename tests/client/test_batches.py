@@ -48,12 +48,20 @@ def test_the_design_grows_until_there_are_results():
     assert len({tuple(as_row(point)) for point in points}) == 12
 
 
-def test_the_service_api_and_axs_own_methods_fill_a_first_batch():
+@pytest.mark.parametrize("sizes", [(8,), (2, 2, 2, 2)])
+def test_the_service_api_fills_its_batches(sizes):
     service = AxClient(am.manifold_generation_strategy(SPACE), verbose_logging=False)
     service.create_experiment(
         SPACE.parameter_dicts(), objectives={"cost": ObjectiveProperties(minimize=True)}
     )
-    assert len(service.get_next_trials(8)[0]) == 8
+    for size in sizes:
+        trials, _ = service.get_next_trials(size)
+        assert len(trials) == size
+        for index, point in trials.items():
+            service.complete_trial(index, {"cost": cost(point)})
+
+
+def test_axs_own_methods_fill_a_first_batch():
     assert len(make_client([SPEED], method="fast").get_next_trials(8)) == 8
 
 

@@ -8,9 +8,11 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from multiprocessing import get_context
 
+import psycopg2
 import pytest
-from ax import Client, RangeParameterConfig
+from ax import ChoiceParameterConfig, Client, RangeParameterConfig
 from ax.api.configs import StorageConfig
+from sqlalchemy import create_engine, make_url
 from sqlalchemy.exc import IntegrityError
 
 import ax_manifold as am
@@ -26,9 +28,31 @@ def sqlite(folder, name="a"):
 
 @pytest.fixture(params=["sqlite", "postgresql"])
 def config(request, tmp_path):
+    if request.param is None:
+        return None
     if request.param == "sqlite":
         return sqlite(tmp_path)
     return StorageConfig(url=request.getfixturevalue("database_server"), registry_bundle=bundle())
+
+
+@pytest.fixture
+def other(config, tmp_path):
+    """A second database of the same kind."""
+    url = make_url(config.url)
+    if url.get_backend_name() == "sqlite":
+        return sqlite(tmp_path, "other")
+    engine = create_engine(url, isolation_level="AUTOCOMMIT")
+    with engine.connect() as connection:
+        connection.exec_driver_sql("CREATE DATABASE other")
+    engine.dispose()
+    return StorageConfig(url=str(url.set(database="other")), registry_bundle=bundle())
+
+
+def connect(config):
+    url = make_url(config.url)
+    if url.get_backend_name() == "sqlite":
+        return sqlite3.connect(url.database)
+    return psycopg2.connect(str(url.set(drivername="postgresql")))
 
 
 def new(config, objective="-cost"):
@@ -61,27 +85,31 @@ def in_threads(*calls):
 # Several databases
 
 
-def test_run_trials_keeps_to_its_own_database(tmp_path):
-    one, two = sqlite(tmp_path, "one"), sqlite(tmp_path, "two")
-    first = new(one)
+def test_run_trials_keeps_to_its_own_database(config, other):
+    first = new(config)
     run_trials(first, 0, None)
-    run(new(two), 4, lambda p: 2.0)
+    run(new(other), 4, lambda p: 2.0)
     run_trials(first, 3, lambda index, p: {"cost": 1.0})
-    assert (costs(load(one)), costs(load(two))) == ([1] * 3, [2] * 4)
+    assert (costs(load(config)), costs(load(other))) == ([1] * 3, [2] * 4)
 
 
-def test_clients_on_threads_keep_to_their_own_databases(tmp_path):
-    def work(number):
-        run(new(sqlite(tmp_path, number)), 3, lambda p: float(number))
-        return costs(load(sqlite(tmp_path, number)))
+def test_clients_on_threads_keep_to_their_own_databases(config, other):
+    barrier = threading.Barrier(2)
 
-    assert in_threads(lambda: work(1), lambda: work(2)) == [[1] * 3, [2] * 3]
+    def work(database, value):
+        client = new(database)
+        for _ in range(3):
+            barrier.wait(60)
+            run(client, 1, lambda p: value)
+
+    in_threads(lambda: work(config, 1.0), lambda: work(other, 2.0))
+    assert (costs(load(config)), costs(load(other))) == ([1] * 3, [2] * 3)
 
 
-def test_a_creator_gets_its_own_database(tmp_path):
-    run(new(sqlite(tmp_path, "one")), 1, lambda p: 1.0)
-    run(new(StorageConfig(creator=lambda: sqlite3.connect(tmp_path / "two.db"))), 2, lambda p: 2.0)
-    assert [costs(load(sqlite(tmp_path, name))) for name in ("one", "two")] == [[1], [2, 2]]
+def test_a_creator_gets_its_own_database(config, other):
+    run(new(config), 1, lambda p: 1.0)
+    run(new(StorageConfig(creator=lambda: connect(other))), 2, lambda p: 2.0)
+    assert (costs(load(config)), costs(load(other))) == ([1], [2, 2])
 
 
 def test_a_relative_path_and_a_database_in_memory_stay_where_they_are(tmp_path, monkeypatch):
@@ -155,9 +183,9 @@ def test_processes_at_once_lose_nothing(config):
     assert sorted(table["cost"]) == [1] * 3 + [2] * 3 and table["speed"].is_unique
 
 
-@pytest.mark.parametrize("stored", [False, True])
-def test_threads_that_share_a_client_get_different_trials(stored, tmp_path):
-    client, barrier = new(sqlite(tmp_path) if stored else None), threading.Barrier(3)
+@pytest.mark.parametrize("config", [None, "sqlite", "postgresql"], indirect=True)
+def test_threads_that_share_a_client_get_different_trials(config):
+    client, barrier = new(config), threading.Barrier(3)
     run(client, 5)
 
     def work():
@@ -166,7 +194,7 @@ def test_threads_that_share_a_client_get_different_trials(stored, tmp_path):
 
     speeds = [point["speed"] for points in in_threads(work, work, work) for point in points]
     assert len(set(speeds)) == 6
-    kept = costs(load(sqlite(tmp_path)) if stored else client)[5:]
+    kept = costs(load(config) if config else client)[5:]
     assert sorted(kept) == pytest.approx(sorted(speeds))
 
 
@@ -183,15 +211,15 @@ def test_copies_and_stock_clients_count_as_other_writers(tmp_path):
 
 def test_others_can_write_while_a_runner_runs(tmp_path):
     client = new(sqlite(tmp_path))
-    other, waiting = load(sqlite(tmp_path)), []
+    second, waiting = load(sqlite(tmp_path)), []
 
     def measure(index, point):
-        waiting.append(ask(other)[0])
+        waiting.append(ask(second)[0])
         return {"cost": 1.0}
 
     run_trials(client, 2, measure)
     for index in waiting:
-        other.complete_trial(index, {"cost": 2.0})
+        second.complete_trial(index, {"cost": 2.0})
     assert costs(client) == [1, 2, 1, 2]
 
 
@@ -257,26 +285,22 @@ def test_a_refused_name_leaves_the_client_free(tmp_path):
 # What comes back
 
 
-@pytest.mark.parametrize("store", ["json", "sql"])
-def test_small_outcomes_of_run_trials_survive(store, tmp_path):
-    config = sqlite(tmp_path)
+def test_small_outcomes_of_run_trials_survive(config, other, tmp_path):
     client = new(config)
     run_trials(client, 2, lambda index, p: {"cost": (index + 1) * 1e-13, "step": 1 / 3})
-    if store == "json":
-        client.save_to_json_file(tmp_path / "a.json")
-        client = am.ManifoldClient.load_from_json_file(tmp_path / "a.json", sqlite(tmp_path, "b"))
-        config = sqlite(tmp_path, "b")
-    assert costs(client) == costs(load(config)) == [1e-13, 2e-13]
+    client.save_to_json_file(tmp_path / "a.json")
+    moved = am.ManifoldClient.load_from_json_file(tmp_path / "a.json", other)
+    assert costs(load(config)) == costs(moved) == costs(load(other)) == [1e-13, 2e-13]
 
 
-def test_a_snapshot_that_a_database_would_change_is_refused_whole(tmp_path):
+def test_a_snapshot_that_a_database_would_change_is_refused_whole(config, tmp_path):
     new(None, "a + c, -b").save_to_json_file(tmp_path / "a.json")
     with pytest.raises(am.ManifoldInputError, match="cannot hold the sum"):
-        am.ManifoldClient.load_from_json_file(tmp_path / "a.json", sqlite(tmp_path))
-    new(sqlite(tmp_path))  # the name is still free
+        am.ManifoldClient.load_from_json_file(tmp_path / "a.json", config)
+    new(config)  # the name is still free
     new(None).save_to_json_file(tmp_path / "a.json")
     with pytest.raises(am.ManifoldInputError, match="already holds"):
-        am.ManifoldClient.load_from_json_file(tmp_path / "a.json", sqlite(tmp_path))
+        am.ManifoldClient.load_from_json_file(tmp_path / "a.json", config)
 
 
 def test_a_snapshot_with_reserved_names_carries_on_in_a_database(tmp_path):
@@ -294,6 +318,22 @@ def test_a_snapshot_with_reserved_names_carries_on_in_a_database(tmp_path):
     assert costs(load(sqlite(tmp_path))) == [2] * 3
     with closing(sqlite3.connect(tmp_path / "a.db")) as database:
         assert database.execute("SELECT count(*) FROM trial_v2").fetchone() == (3,)
+
+
+@pytest.mark.parametrize("values", [[1, 2, 3], [False, True], [0.5, 2.0], ["1", "true"]])
+def test_dependents_of_any_type_of_choice_come_back(values, tmp_path):
+    kind = type(values[0]).__name__
+    mode = ChoiceParameterConfig("mode", values, kind, True, {values[1]: ["speed"]})
+    client = am.ManifoldClient(sqlite(tmp_path), random_seed=0)
+    client.configure_experiment([mode, SPEED], name="a")
+    client.configure_optimization("-cost")
+    run(client, 1, lambda p: 1.0)
+    load(sqlite(tmp_path)).update_parameters([RangeParameterConfig("speed", (5, 6), "float")])
+    (point,) = client.get_next_trials(1, {"mode": values[1]}).values()
+    assert point["speed"] >= 5
+    assert load(sqlite(tmp_path))._experiment.parameters["mode"].dependents == {
+        values[1]: ["speed"]
+    }
 
 
 def test_a_strategy_that_is_set_again_is_the_one_that_loads(tmp_path):
@@ -321,3 +361,25 @@ def test_an_experiment_can_change_after_run_trials():
     client.configure_optimization("cost", ["note <= 1"])
     with pytest.warns(am.ManifoldWarning, match=r"Nothing fetches the metrics \['note'\]"):
         client.run_trials(0)
+
+
+def test_a_snapshot_keeps_the_results_of_an_unregistered_runner(tmp_path):
+    client, path = new(None), str(tmp_path / "a.json")
+    run_trials(client, 2, lambda index, p: {"cost": 1e-13})
+    with pytest.warns(am.ManifoldWarning, match=r"\['Reading', 'Rig'\]") as caught:
+        client.save_to_json_file(path)
+    assert caught[0].filename == __file__
+    client.run_trials(1, initial_seconds_between_polls=0)  # it still has both
+    assert costs(client) == [1e-13] * 3
+    assert len(costs(Client.load_from_json_file(path))) == 2
+    loaded = am.ManifoldClient.load_from_json_file(path)
+    run_trials(loaded, 1, lambda index, p: {"cost": 2.0})
+    assert costs(loaded) == [1e-13, 1e-13, 2]
+
+
+def test_a_snapshot_that_needs_a_bundle_is_not_called_damaged(tmp_path):
+    client = new(sqlite(tmp_path))
+    run_trials(client, 1, lambda index, p: {"cost": 1.0})
+    client.save_to_json_file(tmp_path / "a.json")
+    with pytest.raises(am.ManifoldInputError, match=r"\['Reading', 'Rig'\].*registry_bundle"):
+        am.ManifoldClient.load_from_json_file(tmp_path / "a.json")
