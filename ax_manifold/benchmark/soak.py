@@ -1,130 +1,52 @@
-"""Random spaces, methods and sequences of calls, with every suggestion and trial checked."""
+"""Random spaces, methods and sequences of calls, with every trial and result checked."""
 
 from __future__ import annotations
 
+import argparse
 import copy
 import math
+import tempfile
+import uuid
 import warnings
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import torch
-from ax.api.configs import ChoiceParameterConfig, RangeParameterConfig
+from ax.api.configs import RangeParameterConfig, StorageConfig
 from ax.exceptions.core import DataRequiredError, SearchSpaceExhausted
 
 import ax_manifold as am
-from ax_manifold.benchmark.problems.curved import random_geoopt_config
-from ax_manifold.benchmark.soak_rules import RULES, is_makeable, random_rules
-from ax_manifold.generators.methods import METHODS, Linear, Nested
-from ax_manifold.optim.solvers import SOLVERS
+from ax_manifold.benchmark.report import markdown
+from ax_manifold.benchmark.rig import Reading, bundle, rig
+from ax_manifold.benchmark.runner import quiet_and_single_threaded
+from ax_manifold.benchmark.soak_checks import (
+    Results,
+    check_in_domain,
+    domains_of,
+    results_agree,
+    results_of,
+    terms_of,
+)
+from ax_manifold.benchmark.soak_rules import Point
+from ax_manifold.benchmark.soak_setup import Setup
+from ax_manifold.generators.objectives import read_config
+from ax_manifold.progress import progress_bar
 
-Point = dict[str, Any]
 Check = Callable[[list[Any], Point], None]
-CALLS = {"ask": 5, "tell": 3, "fail": 0.3, "attach": 0.4, "reload": 0.3, "move": 0.1, "best": 0.4}
-CALLS |= {"narrow": 0.2}
-
-
-def _random_config(name: str, rng: np.random.Generator) -> Any:
-    size, unit, angle = int(rng.integers(3, 6)), 10.0 ** rng.integers(-4, 5), rng.uniform(0.05, 3)
-    pole = np.linalg.qr(rng.normal(size=(size + 1, 1)))[0][:, 0]
-    group, periods = (
-        str(rng.choice(["C2", "C5", "C24", "D2", "D6", "T", "O", "I"])),
-        [360, 120, unit],
-    )
-    choices: list[Callable[[], Any]] = [
-        lambda: am.SphereParameterConfig(name, size),
-        lambda: am.SphereParameterConfig(name, size, bounds=(-0.2, 0.8)),
-        lambda: am.SphereParameterConfig(name, size + 1, center=pole, max_angle=angle),
-        lambda: am.RotationParameterConfig(name),
-        lambda: am.RotationParameterConfig(name, (0.5, -0.5, 0.5, 0.5), angle),
-        lambda: am.RotationParameterConfig(name, symmetry=group),
-        lambda: am.RotationParameterConfig(name, (0.5, -0.5, 0.5, 0.5), angle, symmetry=group),
-        lambda: am.CorrelationParameterConfig(name, size - 1, (angle / 4) ** 3),
-        lambda: am.SPDParameterConfig(name, size - 1, (unit, unit * 10 ** (2 * angle))),
-        lambda: random_geoopt_config(name, rng),
-        lambda: random_geoopt_config(name, rng),
-        lambda: am.GrassmannParameterConfig(name, size, 2),
-        lambda: am.StiefelParameterConfig(name, size, 3),
-        lambda: am.TorusParameterConfig(name, size - 2, unit),
-        lambda: am.TorusParameterConfig(name, 3, periods, low=[-180, angle, -unit / 3]),
-        lambda: am.SimplexParameterConfig(name, size),
-        lambda: am.SimplexParameterConfig(name, size, (0.05, 0.4)),
-        lambda: am.VectorParameterConfig(name, size, (-unit, 3 * unit)),
-        lambda: RangeParameterConfig(name, (unit, 100 * unit), "float", scaling="log"),
-        lambda: _discrete_config(name, rng),
-        lambda: _discrete_config(name, rng),
-    ]
-    return choices[rng.integers(len(choices))]()
-
-
-def _discrete_config(name: str, rng: np.random.Generator) -> Any:
-    return [
-        RangeParameterConfig(name, (0, int(rng.integers(3, 6))), "int"),
-        RangeParameterConfig(name, (1, 30), "int", scaling="log"),
-        RangeParameterConfig(name, (1, 1.3), "float", step_size=0.1),
-        RangeParameterConfig(name, (0, 1), "float", step_size=0.125),
-        ChoiceParameterConfig(name, ["a", "bb", "ccc"], "str", is_ordered=False),
-        ChoiceParameterConfig(name, [False, True], "bool", is_ordered=True),
-    ][rng.integers(6)]
-
-
-class Setup:
-    """A random experiment: its parameters, its constraints and its method."""
-
-    def __init__(self, seed: int, rng: np.random.Generator) -> None:
-        self.seed, self.method = seed, list(METHODS)[seed % len(METHODS)]
-        self.constraints: list[str] = []
-        kind = METHODS[self.method]
-        if rng.random() < 0.2 and kind is not Nested:
-            self.configs = [_discrete_config(f"p{i}", rng) for i in range(rng.integers(1, 3))]
-            self.configs.append(RangeParameterConfig("count", (0, 3), "int"))
-        else:
-            self.configs = [_random_config(f"p{i}", rng) for i in range(rng.integers(1, 3))]
-            self.configs.append(RangeParameterConfig("speed", (0, 1), "float"))
-            if issubclass(kind, Linear) or rng.random() < 0.2:
-                self.configs.append(am.VectorParameterConfig("box", 12, (0, 5)))
-                rules = ["box_0 + 2 * speed <= 1.5", "box_1 + box_2 + box_3 == 7"]
-                self.constraints = [rule for rule in rules if rng.random() < 0.3]
-            if kind is Nested:
-                self.configs.append(am.SphereParameterConfig("large", 5))
-            if rng.random() < 0.4:
-                configs, rules = random_rules(rng)
-                self.configs += configs
-                self.constraints += [] if issubclass(kind, Linear) else rules
-        if rng.random() < 0.3:
-            values: Any = [["on", "off"], [1, 2, 3]][rng.integers(2)]
-            type_name: Any = type(values[0]).__name__
-            branch = ChoiceParameterConfig("mode", values, type_name, True, {values[0]: ["p0"]})
-            self.configs.append(branch)
-        self.objective = "-cost, yield" if rng.random() < 0.1 else "-cost"
-        self.limits = ["load <= 0.5"] if rng.random() < 0.1 else None
-        varied = self.method != "random_search" and rng.random() < 0.3
-        self.optimizer = str(rng.choice(list(SOLVERS))) if varied else None
-
-    def client(self, method: str | None = None, seed: int | None = None) -> am.ManifoldClient:
-        client = am.ManifoldClient(random_seed=seed or self.seed)
-        client.configure_experiment(self.configs, self.constraints)
-        client.configure_optimization(self.objective, self.limits)
-        client.configure_generation_strategy(
-            method or self.method, optimizer=None if method else self.optimizer
-        )
-        return client
-
-    def present(self, point: Point) -> list[Any]:
-        """The configs of the parameters that must exist at a point."""
-        absent = "mode" in point and point["mode"] not in ("on", 1)
-        return [config for config in self.configs if not (absent and config.name == "p0")]
-
-    def obeys_rules(self, flat: Point) -> bool:
-        recipes = [c for c in self.configs if c.name == "mix"]
-        return all(RULES[rule](flat) for rule in self.constraints) and all(
-            is_makeable(c, np.array([flat[name] for name in c.components])) for c in recipes
-        )
+METRICS = ("cost", "load", "yield")
+GOALS = [
+    ("-cost", None),
+    ("cost", None),
+    ("yield", None),
+    ("-cost", ["load <= 0.5"]),
+    ("-cost - 2 * load", None),
+    ("-cost, yield", None),
+]
+STORED_SHARE = 0.2  # of the experiments are in a database
 
 
 def _outcome(flat: Point, scale: float, rng: np.random.Generator) -> dict[str, float]:
@@ -134,38 +56,47 @@ def _outcome(flat: Point, scale: float, rng: np.random.Generator) -> dict[str, f
     return {"cost": scale * cost, "load": math.sin(x[0]), "yield": math.cos(x[-1])}
 
 
-def _check_in_domain(configs: list[Any], point: Point) -> None:
-    for config in configs:
-        value = point[config.name]
-        if manifold := getattr(config, "manifold", None):
-            x = manifold.pack(torch.from_numpy(value))
-            valid = manifold.defect(x) <= 1e-9 and manifold.contains(x)
-        elif isinstance(config, ChoiceParameterConfig):
-            valid = value in config.values
-        else:
-            steps = (value - config.bounds[0]) / (config.step_size or math.inf)
-            valid = (
-                config.bounds[0] <= value <= config.bounds[1] and abs(steps - round(steps)) < 1e-9
-            )
-        if not valid:
-            raise AssertionError(f"{config} was given the invalid value {value}.")
-
-
 class _Episode:
     """One experiment, and what must be true of it by the calls so far."""
 
-    def __init__(self, seed: int, folder: Path, check: Check) -> None:
+    def __init__(self, seed: int, folder: Path, check: Check, url: str | None) -> None:
         self.rng, self.counts = np.random.default_rng(seed), Counter[str]()
         self.setup, self.path, self.check = Setup(seed, self.rng), folder / "soak.json", check
-        self.configs, self.client = copy.deepcopy(self.setup.configs), self.setup.client()
+        self.storage = None
+        if self.rng.random() < STORED_SHARE:
+            on_server = url is not None and seed % 2 == 1
+            url = url if on_server else f"sqlite:///{folder}/soak.db"
+            self.storage = StorageConfig(url=url, registry_bundle=bundle())
+            self.counts["on the server" if on_server else "in SQLite"] += 1
+        self.stepped = self.rng.random() < 0.25
+        self.only_goal_measured = self.rng.random() < 0.3  # a new goal then lacks earlier results
+        self.counts["with steps"] += self.stepped
+        self.counts["of choices only"] += self.setup.has_only_choices
+        self.configs = copy.deepcopy(self.setup.configs)
+        self.start()
         self.search_space = self.client._experiment.search_space.clone()
         self.scale = 10.0 ** self.rng.choice([-12, 0, 0, 12])
         self.arms: dict[int, Point] = {}
         self.statuses: dict[int, str] = {}
+        self.results: Results = {}
+
+    def start(self) -> None:
+        self.name = uuid.uuid4().hex
+        self.client = self.setup.client(storage=self.storage, name=self.name)
+        self.idle = self.client  # a second writer, once `reload` has made one
 
     @property
     def running(self) -> list[int]:
         return [index for index, status in self.statuses.items() if status == "RUNNING"]
+
+    @property
+    def is_grid(self) -> bool:
+        return all(config.name != "speed" for config in self.configs)
+
+    @property
+    def goal_metrics(self) -> tuple[str, ...]:
+        goal = " ".join([self.setup.objective, *(self.setup.limits or ())])
+        return tuple(name for name in METRICS if name in goal)
 
     def require(self, condition: bool, promise: str) -> None:
         if not condition:
@@ -180,23 +111,63 @@ class _Episode:
 
     def ask(self) -> None:
         options, luck = dict[str, Any](), self.rng.random()
-        slow = luck < 0.1 and any(config.name == "speed" for config in self.configs)
+        slow = luck < 0.1 and not self.is_grid
         if slow:
             options["feasible"] = lambda point: point["speed"] < 0.5
         elif luck > 0.95:
             other = self.setup.client("random_search", self.setup.seed + len(self.arms) + 1)
             with suppress(SearchSpaceExhausted):
                 options["candidates"] = list(other.get_next_trials(6).values())
-        with suppress(DataRequiredError, SearchSpaceExhausted):  # the design waits, or all is tried
-            trials = self.client.get_next_trials(self.rng.choice([1, 1, 1, 3]), **options)
+        count = self.rng.choice([1, 1, 1, 3])
+        with suppress(SearchSpaceExhausted):
+            trials = self.client.get_next_trials(count, **options)
             pool = [self.client.space.flatten(each) for each in options.get("candidates", ())]
+            self.require(len(trials) == count or bool(pool) or self.is_grid, "a batch is short")
             for index, point in trials.items():
-                flat = self.valid(point)
-                self.require(flat not in self.arms.values(), "a point was suggested again")
+                flat = self.suggested(index, point)
                 self.require(not slow or point["speed"] < 0.5, "a point is not feasible")
                 self.require(not pool or flat in pool, "a point is not in the pool")
-                self.arms[index], self.statuses[index] = flat, "RUNNING"
-                self.counts["suggestions"] += 1
+
+    def suggested(self, index: int, point: Point) -> Point:
+        flat = self.valid(point)
+        self.require(flat not in self.arms.values(), "a point was suggested again")
+        self.require(index not in self.arms, "an index was given again")
+        self.arms[index], self.statuses[index] = flat, "RUNNING"
+        self.counts["suggestions"] += 1
+        return flat
+
+    def measured(self, index: int, step: int | None, missing: float) -> dict[str, float]:
+        """Outcomes that the trial must hold from now on. Each is left out with some odds."""
+        outcome = _outcome(self.arms[index], self.scale, self.rng)
+        wanted = self.goal_metrics if self.only_goal_measured else METRICS
+        names = [name for name in wanted if self.rng.random() >= missing] or ["load"]
+        self.results |= {(index, name, step): outcome[name] for name in names}
+        return {name: outcome[name] for name in names}
+
+    def run_trials(self) -> None:
+        while self.running:  # the runner would be asked about them
+            self.tell()
+        points, outcomes = dict[int, Point](), dict[int, dict[str, float]]()
+        step = 100 if self.stepped else 0
+
+        def measure(index: int, flat: Mapping[str, Any]) -> dict[str, Any]:
+            points[index] = self.client.space.unflatten(flat)
+            outcomes[index] = _outcome(dict(flat), self.scale, self.rng)
+            return outcomes[index] | {"step": step}
+
+        self.client.configure_runner(runner := rig(measure))
+        self.client.configure_metrics([Reading(name) for name in METRICS])
+        self.client.run_trials(2, int(self.rng.integers(1, 3)), initial_seconds_between_polls=0)
+        del runner.measure
+        self.require(len(points) == 2 or self.is_grid, "run_trials ran too few")
+        for index, point in points.items():
+            self.suggested(index, point)
+            self.results |= {(index, name, step): outcomes[index][name] for name in METRICS}
+            self.statuses[index] = "COMPLETED"
+
+    def goal(self) -> None:
+        self.setup.objective, self.setup.limits = GOALS[self.rng.integers(len(GOALS))]
+        self.client.configure_optimization(self.setup.objective, self.setup.limits)
 
     def narrow(self) -> None:
         speed = RangeParameterConfig("speed", (0, round(self.rng.uniform(0.6, 1), 2)), "float")
@@ -207,13 +178,27 @@ class _Episode:
 
     def tell(self) -> None:
         index = int(self.rng.choice(self.running))
-        outcome = _outcome(self.arms[index], self.scale, self.rng)
-        self.statuses[index] = self.client.complete_trial(index, outcome).name
+        step = 100 if self.stepped else None
+        outcome = self.measured(index, step, missing=0.07)
+        self.statuses[index] = self.client.complete_trial(index, outcome, step).name
+
+    def report(self) -> None:
+        """Some results of any trial, running or long over, and at any step."""
+        index = int(self.rng.choice(list(self.arms)))
+        step = int(self.rng.choice([0, 10, 50, 100])) if self.stepped else None
+        self.client.attach_data(index, self.measured(index, step, missing=0.4), step)
 
     def fail(self) -> None:
         index, failed = self.running[0], self.rng.random() < 0.7
         (self.client.mark_trial_failed if failed else self.client.mark_trial_abandoned)(index)
         self.statuses[index] = "FAILED" if failed else "ABANDONED"
+
+    def stop(self) -> None:
+        """Stop a trial early, after results at a first step."""
+        index = int(self.rng.choice(self.running))
+        self.client.attach_data(index, self.measured(index, 10, missing=0.07), 10)
+        self.client.mark_trial_early_stopped(index)
+        self.statuses[index] = "EARLY_STOPPED"
 
     def attach(self) -> None:
         """An earlier point again, mostly rounded to two decimals."""
@@ -229,15 +214,35 @@ class _Episode:
         )
 
     def reload(self) -> None:
-        self.client.save_to_json_file(self.path)
-        self.client = am.ManifoldClient.load_from_json_file(self.path)
+        if self.storage is not None:
+            self.idle = self.client
+            self.client = am.ManifoldClient.load_from_database(self.name, self.storage)
+        else:
+            self.client.save_to_json_file(self.path)
+            self.client = am.ManifoldClient.load_from_json_file(self.path)
+
+    def switch(self) -> None:
+        """Carry on with the client that has been idle, from whatever call comes next."""
+        self.client, self.idle = self.idle, self.client
+        self.step()
 
     def move(self) -> None:
         """Carry all trials over to a new experiment, as a table."""
         table: pd.DataFrame = self.client.summarize()
         self.setup.seed += 1000
-        self.client = self.setup.client()
+        self.start()
         self.client.attach_dataframe(table)
+        # A table has no steps, and only the metrics of the goal are read from it.
+        self.results = {
+            (index, name, None): value
+            for name in self.goal_metrics
+            for index, value in enumerate(table.get(name, ()))
+            if not math.isnan(value)
+        }
+        with_results = {index for index, _, _ in self.results}
+        for index, status in self.statuses.items():
+            if status == "EARLY_STOPPED" and index not in with_results:
+                self.statuses[index] = "ABANDONED"  # Ax stops no trial that has no data
 
     def best(self) -> None:
         modelled = bool(self.rng.random() < 0.7)
@@ -253,35 +258,75 @@ class _Episode:
 
     def step(self) -> None:
         running, any_trial = len(self.running), bool(self.arms)
-        odds = np.array([*CALLS.values()]) * [
-            1,
-            running,
-            running,
-            any_trial,
-            1,
-            any_trial,
-            any_trial,
-            any(config.name == "speed" for config in self.configs),
-        ]
-        call = str(self.rng.choice(list(CALLS), p=odds / odds.sum()))
+        odds = {
+            "ask": 5,
+            "tell": 3 * running,
+            "fail": 0.3 * running,
+            "stop": 0.5 * running * self.stepped,
+            "report": (2 if self.stepped else 0.3) * any_trial,
+            "attach": 0.4 * any_trial,
+            "run_trials": 0.2,
+            "reload": 0.3 if self.storage is None else 1,
+            "switch": 2 * (self.storage is not None and self.idle is not self.client),
+            "move": 0.1 * any_trial,
+            "best": 0.4 * any_trial,
+            "narrow": 0.2 * (not self.is_grid),
+            "goal": 0.2,
+        }
+        call = str(self.rng.choice(list(odds), p=np.array([*odds.values()]) / sum(odds.values())))
         getattr(self, call)()
         self.counts[call] += 1
+        self.client._refresh()  # a call that did nothing has not caught up
         experiment = self.client._experiment
         held = {i: (t.arms[0].parameters, t.status.name) for i, t in experiment.trials.items()}
         expected = {index: (self.arms[index], self.statuses[index]) for index in self.arms}
         self.require(held == expected, f"{call!r} lost or changed a trial")
-        self.require(experiment.search_space == self.search_space, f"{call!r} changed the space")
+        self.require(
+            results_agree(results_of(self.client), self.results), f"{call!r} changed a result"
+        )
+        goal = experiment.optimization_config
+        wanted = read_config(self.setup.objective, self.setup.limits)
+        self.require(
+            goal is not None and terms_of(goal) == terms_of(wanted), f"{call!r} changed the goal"
+        )
+        self.require(
+            domains_of(experiment.search_space) == domains_of(self.search_space),
+            f"{call!r} changed the space",
+        )
         self.require(self.setup.configs == self.configs, f"{call!r} changed a config")
 
 
 def episode(
-    seed: int, folder: Path, calls: int = 45, check: Check = _check_in_domain
+    seed: int, folder: Path, calls: int = 45, check: Check = check_in_domain, url: str | None = None
 ) -> Counter[str]:
     """Run one random experiment and count what happened. Raises if a promise is broken."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        run = _Episode(seed, folder, check)
+        run = _Episode(seed, folder, check, url)
         for _ in range(calls):
             run.step()
     run.counts["fallbacks"] = sum(" failed" in str(warning.message) for warning in caught)
     return run.counts
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--experiments", type=int, default=200)
+    parser.add_argument("--first-seed", type=int, default=0)
+    parser.add_argument("--url", help="a scratch database for half of the stored experiments")
+    options = parser.parse_args(arguments)
+    quiet_and_single_threaded()
+    totals = Counter[str]()
+    with tempfile.TemporaryDirectory() as folder, progress_bar(options.experiments, "Soak") as bar:
+        for seed in range(options.first_seed, options.first_seed + options.experiments):
+            try:
+                totals.update(episode(seed, Path(folder), url=options.url))
+            except Exception as error:
+                error.add_note(f"To repeat it: --first-seed {seed} --experiments 1")
+                raise
+            bar.update()
+    print(markdown([["experiments", options.experiments], *map(list, sorted(totals.items()))]))
+
+
+if __name__ == "__main__":
+    main()
