@@ -15,7 +15,7 @@ WRAPPER = re.compile(
 )
 SCALAR_CALL = re.compile(r"\(([^(),;\s\[]+)\)")
 ITEM = re.compile(r"[^\[\],;\s]+")
-NUMBER = re.compile(r"[-+]?(?!0\d)(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?%?")
+NUMBER = re.compile(r"[-+]?(?!0\d)(\d+(\.\d*)?|\.\d+)([eE][-+]?\d+)?%?")
 BRACKETS = str.maketrans("(){}", "[][]")
 
 
