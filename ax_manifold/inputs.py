@@ -90,7 +90,7 @@ def flat_parameters(
     """`read_parameters`, with its cautions as warnings."""
     flat, cautions = read_parameters(space, search_space, parameters, **options)
     for message in cautions:
-        warnings.warn(message, ManifoldWarning, stacklevel=4)
+        warnings.warn(message, ManifoldWarning, stacklevel=5)
     return flat
 
 

@@ -37,6 +37,7 @@ from ax_manifold.progress import counted, shown_if_slow
 from ax_manifold.sheets.candidates import read_pool
 from ax_manifold.sheets.files import read_file
 from ax_manifold.sheets.frames import Row, read_frame
+from ax_manifold.sheets.headers import Names
 
 Parameterization = dict[str, Any]
 logger = logging.getLogger("ax.api.client")
@@ -234,26 +235,47 @@ class TrialClient(ConfiguredClient):
         return trial.status
 
     @changes
-    def attach_dataframe(self, frame: pd.DataFrame) -> list[int]:
+    def attach_dataframe(
+        self,
+        frame: pd.DataFrame,
+        *,
+        columns: Mapping[Any, str | None] | None = None,
+        defaults: Mapping[str, Any] | None = None,
+    ) -> list[int]:
         """Attach earlier results, all or nothing, and return their trial indices.
 
         Columns are matched by name: components, metrics, and `{metric}_sem` for standard errors.
         Other columns and empty rows are passed over. A row with no outcome stays running, unless
         a column `trial_status`, as in `summarize()`, says what became of it.
+
+        Args:
+            frame: The table.
+            columns: What a column is, by its title, as in `{"Aqua": "water"}`. None leaves it out.
+                Several columns for one metric are replicates, and give a mean and standard error.
+            defaults: Values for missing columns and empty cells, as in `{"supplier": "old"}`.
         """
-        return self._attach_rows(read_frame(self.space, self._experiment, frame))
+        names = Names(self.space, self._experiment, columns, defaults)
+        return self._attach_rows(read_frame(names, frame))
 
     @changes
     def attach_file(
-        self, path: str | os.PathLike[str], sheet: str | int | None = None
+        self,
+        path: str | os.PathLike[str],
+        sheet: str | int | None = None,
+        *,
+        columns: Mapping[Any, str | None] | None = None,
+        defaults: Mapping[str, Any] | None = None,
     ) -> list[int]:
         """`attach_dataframe` for CSV, TSV and Excel files as people save them.
 
         Args:
             path: The file.
             sheet: A workbook's sheet, by name or position. By default the one that has the table.
+            columns: What a column is, by its title, as in `attach_dataframe`.
+            defaults: Values for missing columns and empty cells.
         """
-        return self._attach_rows(read_file(self.space, self._experiment, path, sheet))
+        names = Names(self.space, self._experiment, columns, defaults)
+        return self._attach_rows(read_file(names, path, sheet))
 
     def _attach_rows(self, rows: Sequence[Row]) -> list[int]:
         if not rows:
@@ -286,8 +308,12 @@ def _explained(error: SearchSpaceExhausted, ask: Ask) -> Exception:
             "where it holds."
         )
     if ask.pool is not None:
+        inside, offered = len(ask.pool.x), ask.pool.offered
+        used = f"have been tried{' or are not feasible' * bool(ask.feasible)}"
+        causes = [f"{inside} {used}"] if inside else []
+        if inside < offered:
+            causes.append(f"{offered - inside} lie outside the domain, a rule or the fixed values")
         return SearchSpaceExhausted(
-            f"No candidate is left: {len(ask.pool.x)} obey the rules, and each of those has been "
-            f"tried{' or is not feasible' * bool(ask.feasible)}."
+            f"No candidate is left. Of {offered}, {' and '.join(causes) or 'none was given'}."
         )
     return error

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Mapping, Sequence
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -71,6 +72,13 @@ def is_units(cells: Sequence[Any], values: Sequence[Any]) -> bool:
     )
 
 
+def counts_up(cells: Sequence[Any]) -> bool:
+    """Whether cells read 1, 2, 3 or `Rep 1`, `Rep 2`, `Rep 3`."""
+    found = [re.fullmatch(r"\D*(\d\d?)(\.0)?\D*", str(cell)) for cell in cells]
+    numbers = [int(each[1]) for each in found if each]
+    return len(numbers) == len(cells) and all(b == a + 1 for a, b in pairwise(numbers))
+
+
 def is_note(cells: Sequence[Any], values: Sequence[Any]) -> bool:
     """Whether the used cells of a row hold words, and nothing that was meant as a value."""
     if not all(value is None or isinstance(value, Unreadable) for value in values):
@@ -82,7 +90,7 @@ def is_note(cells: Sequence[Any], values: Sequence[Any]) -> bool:
 
 
 def is_statistic(
-    row: Mapping[str, Any], above: Sequence[Mapping[str, Any]], labelled: bool
+    row: Mapping[Any, Any], above: Sequence[Mapping[Any, Any]], labelled: bool
 ) -> bool:
     """Whether each number in a row is one statistic of its column, as far as it is written."""
     # Without a label, a sum needs four rows: the 3 of 0, 1, 2, 3 is no total.
@@ -101,7 +109,7 @@ def is_statistic(
     return varying >= (1 if labelled else 2)
 
 
-def sums_up_replicates(row: Mapping[str, Any], above: Sequence[Mapping[str, Any]]) -> bool:
+def sums_up_replicates(row: Mapping[Any, Any], above: Sequence[Mapping[Any, Any]]) -> bool:
     """Whether a labelled row is a statistic of the last few rows."""
     counts = range(2, min(len(above), MOST_REPLICATES) + 1)
     return any(is_statistic(row, above[-count:], labelled=True) for count in counts)

@@ -8,7 +8,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from ax.core.parameter import Parameter
+from ax.core.parameter import ChoiceParameter, FixedParameter, Parameter
 from ax.core.trial_status import TrialStatus
 
 from ax_manifold.errors import listed
@@ -29,6 +29,8 @@ DEGREES = re.compile(r"°|deg(rees?)?")
 
 def _choice(parameter: Parameter, cell: Any) -> Any:
     values = getattr(parameter, "values", [])
+    if isinstance(parameter, FixedParameter):
+        values = [parameter.value]
     if isinstance(cell, str) and (exact := [v for v in (cell, cell.strip()) if v in values]):
         return exact[0]
     if not isinstance(cell, str) and is_missing(cell):
@@ -39,13 +41,13 @@ def _choice(parameter: Parameter, cell: Any) -> Any:
     alike = [value for value in values if folded(value) == text]
     if not alike and is_missing(cell):
         return None
-    if not values:
-        return str(cell).strip()
     # Spreadsheets and pandas turn the label 01 into the number 1.
     if not (alike and isinstance(cell, str | bool)) and (number := _as_number(cell)) is not None:
         alike = [value for value in values if _as_number(value) == number]
     if len(alike) > 1:
         raise ValueError(f"{cell!r:.40} may be any of {listed(alike)}. Write one, as text")
+    if not alike and not isinstance(parameter, ChoiceParameter):
+        return str(cell).strip()
     if not alike:
         raise ValueError(f"{cell!r:.40} is not among the choices {listed(values)}")
     return alike[0]

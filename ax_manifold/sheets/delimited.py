@@ -90,7 +90,11 @@ def _from_code_page(names: Names, data: bytes) -> str:
     detected = [e for e in detected if b"0,1;\t\n".decode(e, "replace") == "0,1;\t\n"]
     candidates = ["utf-8"] * western + detected + ["utf-8", "cp1252", *CODE_PAGES]
     choices = (value for p in names.parameters.values() for value in getattr(p, "values", []))
-    expected = {folded(word) for word in (*names.wanted, *choices) if not str(word).isascii()}
+    expected = {
+        folded(word)
+        for word in (*names.wanted, *names.columns, *choices)
+        if not str(word).isascii()
+    }
 
     def decoded(content: bytes, encoding: str) -> str:
         if encoding == "utf-8":

@@ -7,10 +7,7 @@ import warnings
 from numbers import Integral
 from pathlib import Path
 
-from ax.core import Experiment
-
 from ax_manifold.errors import ManifoldInputError, ManifoldWarning
-from ax_manifold.parameters.space import ManifoldSpace
 from ax_manifold.sheets.delimited import read_delimited
 from ax_manifold.sheets.frames import Row, read_grid
 from ax_manifold.sheets.headers import Names
@@ -25,12 +22,7 @@ OTHER_FORMATS = {
 }
 
 
-def read_file(
-    space: ManifoldSpace,
-    experiment: Experiment,
-    path: str | os.PathLike[str],
-    sheet: str | int | None,
-) -> list[Row]:
+def read_file(names: Names, path: str | os.PathLike[str], sheet: str | int | None) -> list[Row]:
     """Every trial in a CSV, TSV or Excel file, or one error that says what to mend."""
     if not isinstance(path, str | os.PathLike):
         raise ManifoldInputError(
@@ -39,7 +31,7 @@ def read_file(
         )
     if isinstance(sheet, bool) or not isinstance(sheet, str | Integral | None):
         raise ManifoldInputError(f"sheet must be one name or position, not {sheet!r:.80}.")
-    names, subject = Names(space, experiment), f"File {os.fspath(path)[-200:]!r}"
+    subject = f"File {os.fspath(path)[-200:]!r}"
     try:
         data = _content(Path(os.path.expanduser(path)))
         if data.startswith(b"PK\x03\x04"):
@@ -53,7 +45,7 @@ def read_file(
     except ManifoldInputError as error:
         raise ManifoldInputError(f"{subject}: {error.message}") from None
     if not rows:
-        warnings.warn(f"{subject} has no trials below its header.", ManifoldWarning, stacklevel=3)
+        warnings.warn(f"{subject} has no trials below its header.", ManifoldWarning, stacklevel=4)
     return rows
 
 

@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 import difflib
-import re
-from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 from ax.core import Experiment
@@ -14,122 +12,179 @@ from ax_manifold.errors import ManifoldInputError, listed
 from ax_manifold.parameters.hierarchy import conditions_of
 from ax_manifold.parameters.space import ManifoldSpace
 from ax_manifold.sheets.cells import Grid, Merged, folded, is_blank
+from ax_manifold.sheets.titles import NOT_A_RESULT, bare, labels_of, without_units
 
 STATUS = "trial_status"
 MOST_ROWS_ABOVE = 200  # not counting empty ones
-UNIT = re.compile(r"(.+?) ?(?:\(([^()]*)\)|\[([^\[\]]*)\]|((?:in |wt ?|mol ?|vol ?)?%))")
-# In brackets after a name, these make another quantity of it.
-NOT_A_UNIT = re.compile(r".*\b(sd|se|sem|std|stdev|err|error|var|log\d*|ln|predicted)\b|±")
-
-
-def _bare(text: str) -> str:
-    return re.sub(r"[\s_()\[\]]+|(?<=[^\W\d])[-.](?=\w)", "", text)
-
-
-def _without_units(text: str) -> list[str]:
-    """`text` with one more bracket taken off its end each time."""
-    parts = UNIT.fullmatch(text) if len(text) < 200 else None
-    if not parts or NOT_A_UNIT.match(parts[2] or parts[3] or ""):
-        return []
-    return [parts[1], *_without_units(parts[1])]
-
-
-def unit_of(title: Any) -> str:
-    """The unit at the end of a header, or nothing."""
-    parts = UNIT.fullmatch(folded(title)[-200:])
-    return (parts[2] or parts[3] or parts[4] or "") if parts else ""
+MOST_UNTITLED = 48  # columns after the last title of a workbook's header
 
 
 class Header(NamedTuple):
     """A row of a grid, taken as its header.
 
     Attributes:
-        positions: For each name, the columns that spell it best. More than one is an error.
+        labels: What `columns=` and messages call each column.
+        positions: For each name, the columns that the user gave it, or that spell it best.
+        told: The position of each key of `columns=` that is there.
     """
 
     row: int
     titles: list[Any]
+    labels: list[str]
     positions: dict[str, list[int]]
+    told: dict[str, int]
 
     @property
     def found(self) -> str:
         return listed([title for title in self.titles if not is_blank(title)], width=40)
 
+    @property
+    def unused(self) -> list[int]:
+        """The columns that are not read, and that the user has said nothing about."""
+        used = {at for each in self.positions.values() for at in each} | {*self.told.values()}
+        return [at for at, label in enumerate(self.labels) if label and at not in used]
+
+    def is_untitled(self, position: int) -> bool:
+        return is_blank(self.titles[position])
+
 
 class Names:
-    """The names that an experiment expects in a header."""
+    """The names that an experiment expects in a header.
 
-    def __init__(self, space: ManifoldSpace, experiment: Experiment) -> None:
-        self.space, self.experiment = space, experiment
+    Args:
+        space: The experiment's manifolds.
+        experiment: Ax's.
+        columns: The name that the user gives a column, by its label. None leaves it out.
+        defaults: Values that the table need not give, by name.
+        needs_results: Whether a header must name a metric or the status.
+    """
+
+    def __init__(
+        self,
+        space: ManifoldSpace,
+        experiment: Experiment,
+        columns: Mapping[Any, str | None] | None = None,
+        defaults: Mapping[str, Any] | None = None,
+        needs_results: bool = True,
+    ) -> None:
+        self.space, self.experiment, self.needs_results = space, experiment, needs_results
         self.parameters = experiment.search_space.parameters
         self.metrics = list(experiment.metrics)
         errors = [f"{metric}_sem" for metric in self.metrics]
         self.wanted = dict.fromkeys([*self.parameters, *space.arrays, *self.metrics, *errors])
         self.wanted[STATUS] = None
-        conditions = conditions_of(experiment.search_space)
-        self.required = dict.fromkeys(
-            name for name in experiment.search_space.tunable_parameters if name not in conditions
-        )
+        self.conditions = conditions_of(experiment.search_space)
+        tunable = experiment.search_space.tunable_parameters
+        self.required = dict.fromkeys(name for name in tunable if name not in self.conditions)
+        self.columns = {str(key): name for key, name in _as_dict("columns", columns).items()}
+        self.defaults = _as_dict("defaults", defaults)
+        self._check_arguments()
         self._by_fold: dict[str, list[str]] = {}
         self._by_bare: dict[str, list[str]] = {}
         self._by_stem: dict[str, list[str]] = {}
         for name in self.wanted:
             self._by_fold.setdefault(text := folded(name), []).append(name)
-            self._by_bare.setdefault(_bare(text), []).append(name)
-            for stem in _without_units(text):
-                self._by_stem.setdefault(_bare(stem), []).append(name)
+            self._by_bare.setdefault(bare(text), []).append(name)
+            for stem in without_units(text):
+                self._by_stem.setdefault(bare(stem), []).append(name)
+
+    def _check_arguments(self) -> None:
+        given = [name for name in self.columns.values() if name is not None]
+        for argument, each in (("columns", given), ("defaults", self.defaults)):
+            for name in (n for n in each if not isinstance(n, str) or n not in self.wanted):
+                close = difflib.get_close_matches(folded(name)[:200], self.wanted, 1)
+                fix = f"Is it {close[0]!r}?" if close else f"Use {listed([*self.wanted], 30)}."
+                raise ManifoldInputError(
+                    f"{argument} has the name {name!r:.80}, which is no parameter or metric. {fix}"
+                )
+        for name in (name for name in given if name not in self.metrics and given.count(name) > 1):
+            labels = [label for label, meaning in self.columns.items() if meaning == name]
+            raise ManifoldInputError(
+                f"columns gives {listed(labels)} all the name {name!r}, but only a metric has "
+                "replicates. Give the others None."
+            )
 
     def _meanings(self, title: Any) -> list[list[str]]:
         """The names that a title may stand for, from the closest spelling to the loosest."""
         text, exact = folded(title), [n for n in (str(title), str(title).strip()) if n in self]
-        stems = [self._by_bare.get(_bare(stem), []) for stem in _without_units(text)]
+        stems = [self._by_bare.get(bare(stem), []) for stem in without_units(text)]
+        loose = next(filter(None, stems), self._by_stem.get(bare(text), []))
         return [
             exact[:1],
             self._by_fold.get(text, []),
-            self._by_bare.get(bare := _bare(text), []),
-            next(filter(None, stems), self._by_stem.get(bare, [])),
+            self._by_bare.get(bare(text), []),
+            [name for name in loose if name not in self.metrics or _same_aims(text, name)],
         ]
 
     def __contains__(self, name: str) -> bool:
         return name in self.wanted
 
-    def matched(self, titles: Sequence[Any]) -> dict[str, list[int]]:
-        """Case, spaces and units count only where they must."""
+    def header_of(self, titles: Sequence[Any], row: int = -1) -> Header:
+        """What a row means as a header. Case, spaces and units count only where they must."""
+        labels = labels_of(titles)
+        told = self._told(labels)
         waiting = {
             position: self._meanings(title)
             for position, title in enumerate(titles)
             if isinstance(title, str | int) and not is_blank(title)
         }
         positions: dict[str, list[int]] = {}
+        for key, position in told.items():
+            waiting.pop(position, None)
+            if (given := self.columns[key]) is not None:
+                positions.setdefault(given, []).append(position)
+        # A parameter has one column. A metric's own column is one more replicate.
+        taken = {name for name in positions if name not in self.metrics}
         for closeness in range(4):
-            taken = set(positions)
+            matched = set()
             for position, meanings in list(waiting.items()):
                 for name in (name for name in meanings[closeness] if name not in taken):
                     positions.setdefault(name, []).append(position)
+                    matched.add(name)
                     waiting.pop(position, None)
-        return positions
+            taken |= matched
+            if closeness == 2:  # the user's word beats a title with brackets
+                taken |= set(positions)
+        positions = {name: sorted(each) for name, each in positions.items()}
+        return Header(row, list(titles), labels, positions, told)
+
+    def _told(self, labels: Sequence[str]) -> dict[str, int]:
+        if not self.columns:
+            return {}
+        exact = {label: at for at, label in enumerate(labels) if label}
+        loose = {folded(label): at for label, at in exact.items() if label not in self.columns}
+        told = {}
+        for key in self.columns:
+            if (position := exact.get(key, loose.pop(folded(key), None))) is not None:
+                told[key] = position
+        return told
 
     def missing(self, header: Header) -> list[str]:
-        arrays = [config for name, config in self.space.arrays.items() if name in header.positions]
-        covered = {*header.positions, *(part for config in arrays for part in config.components)}
+        covered = {*header.positions, *self.defaults}
+        for name in covered & self.space.arrays.keys():
+            covered.update(self.space.arrays[name].components)
         return [name for name in self.required if name not in covered]
 
     def is_complete(self, header: Header) -> bool:
-        has_results = any(name in header.positions for name in (*self.metrics, STATUS))
-        return has_results and not self.missing(header)
+        given = {*header.positions, *self.defaults}
+        has_results = not given.isdisjoint([*self.metrics, STATUS]) or not self.needs_results
+        return has_results and len(header.told) == len(self.columns) and not self.missing(header)
 
     def rank(self, header: Header) -> tuple[bool, int]:
-        return self.is_complete(header), len(header.positions)
+        return self.is_complete(header), len(header.positions) + len(header.told)
 
     def find_header(self, grid: Grid) -> Header:
         """The first row that names all that is needed, or else the one that comes closest."""
-        best, above, seen = Header(-1, [], {}), list[Any](), 0
+        best, above, seen = self.header_of([]), list[Any](), 0
+        # A workbook does not store the empty cells at the end of a header.
+        width = 0 if grid.separator else max(map(len, grid.rows), default=0)
         for index, row in enumerate(grid.rows):
             if all(map(is_blank, row)):
                 above = []
                 continue
             was_complete = self.is_complete(best)
-            header = self._header_at(index, row, above)
+            untitled = [None] * min(width - len(row), MOST_UNTITLED)
+            header = self._header_at(index, row + untitled, above)
             if best.row < 0 or self.rank(header) > self.rank(best):
                 best = header
             # One row past a complete header is tried, since that may have been a row of groups.
@@ -140,75 +195,26 @@ class Names:
 
     def _header_at(self, index: int, row: list[Any], above: list[Any]) -> Header:
         titles = [None if isinstance(cell, Merged) else cell for cell in row]
-        positions = self.matched(titles)
-        if positions and sum(not is_blank(cell) for cell in above) > 1:
-            # In a header of two rows, a name with nothing to group stands in the upper one.
-            titles += [None] * (len(above) - len(titles))
-            for name, (position, *_) in self.matched(above).items():
-                if name not in positions and is_blank(titles[position]):
-                    titles[position] = above[position]
-            positions = self.matched(titles)
-        return Header(index, titles, positions)
+        header = self.header_of(titles, index)
+        if not header.positions or sum(not is_blank(cell) for cell in above) <= 1:
+            return header
+        # In a header of two rows, a title with nothing to group stands in the upper one.
+        upper = self.header_of([None if isinstance(cell, Merged) else cell for cell in above])
+        groups = {at for name in header.positions for at in upper.positions.get(name, ())}
+        groups -= set(upper.told.values())
+        titles += [None] * (len(above) - len(titles))
+        for position, title in enumerate(upper.titles):
+            if is_blank(titles[position]) and position not in groups:
+                titles[position] = title
+        return self.header_of(titles, index)
 
-    def columns(self, header: Header) -> dict[str, int]:
-        """The position of each column to read, or an error about the header."""
-        self._check(header)
-        used = {name: position for name, (position,) in header.positions.items()}
-        for name, config in self.space.arrays.items():
-            # Where an array is given both ways, its components count if all are there.
-            if name in used and name not in self.parameters:
-                spelled = all(part in used for part in config.components)
-                for unused in [name] if spelled else config.components:
-                    used.pop(unused, None)
-        return dict(sorted(used.items(), key=lambda item: item[1]))
 
-    def _check(self, header: Header) -> None:
-        positions, found = header.positions, f"Found {header.found}."
-        if not positions:
-            raise ManifoldInputError(
-                f"No row names the columns. Add a header with {listed([*self.required])} and the "
-                f"metrics {listed(self.metrics)}. {found}"
-            )
-        claims = Counter(position for each in positions.values() for position in each)
-        for position in (position for position, count in claims.items() if count > 1):
-            meanings = [name for name, each in positions.items() if position in each]
-            raise ManifoldInputError(
-                f"Column {header.titles[position]!r} may mean any of {listed(meanings)}. Rename it."
-            )
-        # pandas reads a second column `cost` as `cost.1`.
-        others = {str(title) for title in self._others(header)}
-        if repeated := [
-            name
-            for name, each in positions.items()
-            if len(each) > 1 or f"{header.titles[each[0]]}.1" in others
-        ]:
-            raise ManifoldInputError(
-                f"Columns {listed(repeated)} appear more than once. Keep one of each. {found}"
-            )
-        if missing := self.missing(header):
-            raise ManifoldInputError(
-                f"Columns {listed(missing)} are missing. Add or rename them. {found}"
-            )
-        if not self.is_complete(header):
-            raise ManifoldInputError(
-                f"No column is named after a metric ({listed(self.metrics)}). Configure the "
-                f"optimization first, and name the columns as its metrics. {found}"
-            )
+def _as_dict(argument: str, value: Any) -> dict[Any, Any]:
+    if not isinstance(value, Mapping | None):
+        raise ManifoldInputError(f"{argument} must be a dict, not {value!r:.80}.")
+    return dict(value or {})
 
-    def _others(self, header: Header) -> list[Any]:
-        used = {position for each in header.positions.values() for position in each}
-        return [t for i, t in enumerate(header.titles) if i not in used and not is_blank(t)]
 
-    def absent_metrics(self, header: Header) -> list[str]:
-        """A warning for each metric whose column was probably meant to be there."""
-        config, found, messages = self.experiment.optimization_config, header.positions, []
-        others = [str(title) for title in self._others(header)]
-        for metric in (name for name in self.metrics if name not in found):
-            close = difflib.get_close_matches(metric, others, 1, 0.5)
-            needed = config is not None and metric in config.metric_names and STATUS not in found
-            if needed or close or f"{metric}_sem" in found:
-                hint = f" Is it {close[0]!r}?" if close else ""
-                messages.append(
-                    f"No column is named {metric!r}, so these trials have no result for it.{hint}"
-                )
-        return messages
+def _same_aims(title: str, metric: str) -> bool:
+    """False for `foam (target)` and `foam`: what was hoped for is not what came out."""
+    return NOT_A_RESULT.findall(title) == NOT_A_RESULT.findall(folded(metric))

@@ -2,40 +2,51 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 from ax_manifold.sheets import asides
-from ax_manifold.sheets.cells import Grid, Merged, folded, is_blank, is_missing
+from ax_manifold.sheets.cells import Grid, Merged, Unreadable, folded, is_blank, is_missing
 from ax_manifold.sheets.columns import cell_reader
-from ax_manifold.sheets.headers import Header, Names, unit_of
+from ax_manifold.sheets.headers import Header, Names
+from ax_manifold.sheets.titles import unit_of
 
 
 class Table(NamedTuple):
     """The rows that say something, each at least as wide as the header.
 
     Attributes:
-        positions: Of the columns that are used, by name.
+        positions: Of the columns that are used, by name. Several are replicates.
         problems: Of the rows that are left out because their cells are not where they belong.
     """
 
     rows: list[list[Any]]
     labels: list[Any]
-    positions: dict[str, int]
+    positions: Mapping[str, list[int]]
     units: dict[str, str]
     problems: list[str]
 
     @property
     def columns(self) -> dict[str, list[Any]]:
-        return {name: [row[at] for row in self.rows] for name, at in self.positions.items()}
+        """The cells by name. Replicates follow each other, so that all are read in one way."""
+        return {
+            name: [row[at] for at in each for row in self.rows]
+            for name, each in self.positions.items()
+        }
 
 
-def table_under(names: Names, grid: Grid, header: Header) -> Table:
+def table_under(
+    names: Names, grid: Grid, header: Header, positions: Mapping[str, list[int]]
+) -> Table:
     """The table without empty rows, repeated headers and a row of units."""
-    positions, width = names.columns(header), len(header.titles)
-    units = {name: unit_of(header.titles[at]) or unit_of(name) for name, at in positions.items()}
+    width = len(header.titles)
+    units = {
+        name: _common_unit([unit_of(header.titles[at]) for at in each]) or unit_of(name)
+        for name, each in positions.items()
+    }
     table = Table([], [], positions, units, [])
-    readers = {at: cell_reader(names, name) for name, at in positions.items()}
+    owners = {at: name for name, each in positions.items() for at in each}
+    readers = {at: cell_reader(names, name) for at, name in owners.items()}
     body = list(zip(grid.labels, grid.rows, strict=True))[header.row + 1 :]
     lengths = {len(row) for _, row in body if sum(not is_blank(cell) for cell in row[:3]) > 1}
     follows_header, units_row = True, None
@@ -44,11 +55,14 @@ def table_under(names: Names, grid: Grid, header: Header) -> Table:
         if grid.separator and (fault := _swallowed_rows(written, grid.separator, width)):
             table.problems.append(f"row {label!r}: {fault}")
             continue
+        if follows_header:
+            _clear_replicate_labels(names, row, positions)
         if all(_says_nothing(row[at], read) for at, read in readers.items()):
             continue
         cells = [row[at] for at in readers]
-        if _is_wordy(cells) and len(again := names.matched(row)) >= max(len(positions) // 2, 2):
-            if any(again.get(name) != [at] for name, at in positions.items()) or any(
+        again = names.header_of(row).positions if _is_wordy(cells) else {}
+        if len(again) >= max(len(positions) // 2, 2):
+            if any(again.get(name) != each for name, each in positions.items()) or any(
                 unit_of(row[at]) != unit_of(header.titles[at]) for at in readers
             ):
                 fault = "this header differs from the first. Give each table a file or sheet"
@@ -62,7 +76,8 @@ def table_under(names: Names, grid: Grid, header: Header) -> Table:
                 table.problems.append(f"row {label!r}: these units differ from the first. Convert")
             if not table.rows:
                 units_row = given
-                units.update((n, u.strip("()[]")) for n, u in zip(units, given, strict=True) if u)
+                pairs = zip(owners.values(), given, strict=True)
+                units.update((name, unit.strip("()[]")) for name, unit in pairs if unit)
                 follows_header = False
             if given == units_row:
                 continue
@@ -76,6 +91,28 @@ def table_under(names: Names, grid: Grid, header: Header) -> Table:
         table.rows.append(row)
         table.labels.append(label)
     return table
+
+
+def _common_unit(units: Sequence[str]) -> str:
+    """The unit of replicates, some of which have `(repeat)` or nothing in its place."""
+    return "%" if "%" in units else next(filter(None, units), "")
+
+
+def _clear_replicate_labels(
+    names: Names, row: list[Any], positions: Mapping[str, list[int]]
+) -> None:
+    """Under a merged title, a row without settings may number the replicates."""
+    settings = [(name, each[0]) for name, each in positions.items() if name not in names.metrics]
+    if not settings or len(settings) == len(positions):
+        return
+    for name, at in settings:
+        value = None if isinstance(row[at], Merged) else cell_reader(names, name)(row[at])
+        if value is not None and not isinstance(value, Unreadable):
+            return
+    for each in positions.values():
+        if len(each) > 1 and asides.counts_up([row[at] for at in each]):
+            for at in each:
+                row[at] = None
 
 
 def _says_nothing(cell: Any, read: Any) -> bool:

@@ -12,6 +12,7 @@ from ax import ChoiceParameterConfig, RangeParameterConfig
 import ax_manifold as am
 from ax_manifold.sheets.files import read_file
 from ax_manifold.sheets.frames import read_frame
+from ax_manifold.sheets.headers import Names
 from tests.helpers import CONFIGS
 
 pytestmark = pytest.mark.filterwarnings("error::ax_manifold.ManifoldWarning")
@@ -69,12 +70,13 @@ def read(tmp_path):
 
     def values(content, client=None, sheet=None):
         client = client or bakery()
+        names = Names(client.space, client._experiment)
         if isinstance(content, pd.DataFrame):
-            rows = read_frame(client.space, client._experiment, content)
+            rows = read_frame(names, content)
         else:
             path = tmp_path / "results.csv"
             path.write_bytes(content.encode() if isinstance(content, str) else content)
-            rows = read_file(client.space, client._experiment, path, sheet)
+            rows = read_file(names, path, sheet)
         return [
             [round(v, 12) if isinstance(v, float) else v for v in (p | outcomes).values()]
             for p, outcomes, _ in rows
@@ -149,7 +151,7 @@ FAULTS = {
     r"row 5: it is the mean": CLEAN + "0.55,0.45,543.5,415.25\n",
     r"\['heat'\] are missing.*Found \['flour', 'sucré', 'warmth'": CLEAN.replace("heat", "warmth"),
     r"\['heat'\] appear more than once": "flour,sucré,heat (C),heat (F),cost\n1,0,0,32,1\n",
-    r"\['cost'\] appear more": pd.read_csv(io.StringIO("flour,sucré,heat,cost,cost\n1,0,0,1,2")),
+    r"'cost.1'\] may each": pd.read_csv(io.StringIO("flour,sucré,heat,cost,cost\n1,0,0,1,2")),
     r"No column is named after a metric": CLEAN.replace("cost", "cost (sd)"),
     r"No row names the columns.*Found \['0.25'": BODY,
     r"It is empty": "\n",

@@ -1,0 +1,174 @@
+"""The columns that are read. Where that is not plain, the error shows the call to make."""
+
+from __future__ import annotations
+
+import difflib
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from ax_manifold.errors import ManifoldInputError, listed
+from ax_manifold.sheets.headers import STATUS, Header, Names
+from ax_manifold.sheets.lookalikes import LookAlike, find_lookalikes
+from ax_manifold.sheets.titles import may_be_a_result, unnumbered
+
+MOST_SHOWN = 5
+
+
+def select_columns(
+    names: Names, header: Header, body: Sequence[Sequence[Any]]
+) -> tuple[dict[str, list[int]], list[str]]:
+    """The positions of each name's columns, and warnings. Only a metric has several."""
+    _check_titles(names, header)
+    _check_repeats(names, header)
+    lookalikes = find_lookalikes(names, header, body)
+    _check_missing(names, header, lookalikes)
+    if rivals := [each for each in lookalikes if each.is_rival]:
+        name = rivals[0].name
+        own = header.positions.get(name, [])
+        others = [each.position for each in rivals if each.name == name]
+        raise ManifoldInputError(_which_of(names, header, name, own + others))
+    cautions = _passed_over(names, header, lookalikes) + _unasked_replicates(names, header)
+    return spelled_once(names, header), cautions + _absent_metrics(names, header, lookalikes)
+
+
+def spelled_once(names: Names, header: Header) -> dict[str, list[int]]:
+    """The columns in their order. Of an array given both ways, the components count if all are."""
+    used = dict(header.positions)
+    for name, config in names.space.arrays.items():
+        if name in used and name not in names.parameters:
+            spelled = all(part in used for part in config.components)
+            for unused in [name] if spelled else config.components:
+                used.pop(unused, None)
+    return dict(sorted(used.items(), key=lambda item: item[1]))
+
+
+def _call(names: Names, meanings: Mapping[str, str | None]) -> str:
+    return f"columns={ ({**names.columns, **meanings})!r:.1000}"
+
+
+def _check_titles(names: Names, header: Header) -> None:
+    found = f"Found {header.found}."
+    if unknown := [key for key in names.columns if key not in header.told]:
+        raise ManifoldInputError(
+            f"columns names {listed(unknown)}, which the header lacks. Its keys are the table's "
+            f"titles, and its values the experiment's names. {found}"
+        )
+    if not header.positions:
+        raise ManifoldInputError(
+            f"No row names the columns. Add a header with {listed([*names.required])} and the "
+            f"metrics {listed(names.metrics)}, or say what its titles mean, as in "
+            f"{_call(names, {'its title': next(iter(names.wanted))})}. {found}"
+        )
+    claims = Counter(position for each in header.positions.values() for position in each)
+    for position in (position for position, count in claims.items() if count > 1):
+        label = header.labels[position]
+        meanings = [name for name, each in header.positions.items() if position in each]
+        raise ManifoldInputError(
+            f"Column {label!r} may mean any of {listed(meanings)}. Say which, as in "
+            f"{_call(names, {label: meanings[0]})}."
+        )
+
+
+def _check_repeats(names: Names, header: Header) -> None:
+    for name, positions in header.positions.items():
+        if len(positions) > 1 and name not in names.columns.values():
+            raise ManifoldInputError(
+                f"Columns {listed([name])} appear more than once. "
+                + _which_of(names, header, name, positions)
+            )
+
+
+def _which_of(names: Names, header: Header, name: str, positions: Sequence[int]) -> str:
+    labels = [header.labels[at] for at in positions]
+    if len(labels) == 1:
+        return f"Column {labels[0]!r} may hold {name!r}. {_read_or_not(names, labels[0], name)}"
+    one = _call(names, {**dict.fromkeys(labels), labels[-1]: name})
+    message = f"Columns {listed(labels)} may each hold {name!r}."
+    if any(header.is_untitled(at) for at in positions):
+        message += " Those without a title, as under a merged header, are named after the last."
+    if name in names.metrics:
+        message += f" If they are replicates, pass {_call(names, dict.fromkeys(labels, name))}."
+    return f"{message} To read only one, say which, as in {one}."
+
+
+def _read_or_not(names: Names, label: str, name: str) -> str:
+    return f"If so, pass {_call(names, {label: name})}, and if not, {_call(names, {label: None})}."
+
+
+def _guesses(
+    names: Names, header: Header, name: str, lookalikes: Sequence[LookAlike]
+) -> dict[str, str]:
+    """The columns that most likely hold a name which has none, for the call in a message."""
+    alike = [header.labels[each.position] for each in lookalikes if each.name == name]
+    others = [header.labels[at] for at in header.unused if not header.is_untitled(at)]
+    if name in names.metrics:
+        alike, others = ([t for t in each if may_be_a_result(t)] for each in (alike, others))
+        if len(set(map(unnumbered, alike))) == 1:
+            return dict.fromkeys(alike, name)  # one column, or numbered replicates
+    return dict.fromkeys(alike[:1] or difflib.get_close_matches(name, others, 1, 0.5), name)
+
+
+def _check_missing(names: Names, header: Header, lookalikes: Sequence[LookAlike]) -> None:
+    found = f"Found {header.found}."
+    if missing := names.missing(header):
+        guesses: dict[str, str] = {}
+        for name in missing[:MOST_SHOWN]:
+            guesses = _guesses(names, header, name, lookalikes) | guesses
+        raise ManifoldInputError(
+            f"Columns {listed(missing)} are missing. Say which column is which, as in "
+            f"{_call(names, guesses or {'its title': missing[0]})}, or give one value for all "
+            f"rows, as in defaults={{{missing[0]!r}: ...}}. {found}"
+        )
+    if not names.is_complete(header):
+        fix = "Configure the optimization first"
+        if names.metrics:
+            each = (_guesses(names, header, metric, lookalikes) for metric in names.metrics)
+            guesses = next(filter(None, each), {"its title": names.metrics[0]})
+            fix = f"Say which holds the results, as in {_call(names, guesses)}"
+        raise ManifoldInputError(
+            f"No column is named after a metric ({listed(names.metrics)}). {fix}. {found}"
+        )
+
+
+def _passed_over(names: Names, header: Header, lookalikes: Sequence[LookAlike]) -> list[str]:
+    beside = [each for each in lookalikes if each.name in header.positions]
+    if not beside:
+        return []
+    sentences = [
+        f"{name!r} is read from {header.labels[header.positions[name][0]]!r}, and "
+        f"{header.labels[position]!r} is passed over."
+        for name, position, _ in beside[:MOST_SHOWN]
+    ]
+    ignored = _call(names, {header.labels[each.position]: None for each in beside})
+    return [
+        f"Some columns look alike: {' '.join(sentences)} If that is right, pass {ignored}. If not, "
+        "put a name in place of None."
+    ]
+
+
+def _unasked_replicates(names: Names, header: Header) -> list[str]:
+    messages = []
+    for name, positions in header.positions.items():
+        unasked = [header.labels[at] for at in positions if at not in header.told.values()]
+        if unasked and len(positions) > 1:
+            messages.append(
+                f"Columns {listed(unasked)} are read as further replicates of {name!r}. To leave "
+                f"them out, pass {_call(names, dict.fromkeys(unasked))}."
+            )
+    return messages
+
+
+def _absent_metrics(names: Names, header: Header, lookalikes: Sequence[LookAlike]) -> list[str]:
+    """A warning for each metric whose column was probably meant to be there."""
+    config, found, messages = names.experiment.optimization_config, header.positions, []
+    for metric in (name for name in names.metrics if name not in {*found, *names.defaults}):
+        guesses = _guesses(names, header, metric, lookalikes)
+        needed = config is not None and metric in config.metric_names and STATUS not in found
+        alike = any(each.name == metric for each in lookalikes)
+        if needed or guesses or alike or f"{metric}_sem" in found:
+            message = f"No column is named {metric!r}, so these trials have no result for it."
+            if guesses:
+                message += f" Is it {next(iter(guesses))!r}? Then pass {_call(names, guesses)}."
+            messages.append(message)
+    return messages

@@ -1,0 +1,77 @@
+"""The text at the head of a column: its words, its unit, and what users call the column."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
+from ax_manifold.sheets.cells import folded, is_blank
+
+LONGEST = 200  # a longer text is no title
+UNIT = re.compile(r"(.+?) ?(?:\(([^()]*)\)|\[([^\[\]]*)\]|((?:in |wt ?|mol ?|vol ?)?%))")
+# In brackets after a name, these make another quantity of it.
+NOT_A_UNIT = re.compile(
+    r"\b(r?sd|se|sem|st\.?d\.?(ev|dev|err)?|s\.[de]|err|error|var|variance|deviation|sigma|"
+    r"uncertainty|log\d*|ln|predicted)\b|±|\+/?-|\N{GREEK SMALL LETTER SIGMA}|95 ?% ?ci"
+)
+# These do so only to a metric: a parameter's target is its setting, and CV may be its unit.
+NOT_A_RESULT = re.compile(
+    r"(?<!of )\b(target|goal|aim|spec|specification|expected|plan|planned|desired|required|"
+    r"nominal|limit|threshold|forecast|pred|set ?point|soll|ziel|cv)\b"
+)
+
+
+def bare(text: str) -> str:
+    """Folded text without spaces, brackets and the marks that join words."""
+    return re.sub(r"[\s_()\[\]]+|(?<=[^\W\d])[-.](?=\w)", "", text)
+
+
+def without_units(text: str) -> list[str]:
+    """Folded text with one more bracket taken off its end each time."""
+    parts = UNIT.fullmatch(text) if len(text) < LONGEST else None
+    if not parts or NOT_A_UNIT.search(parts[2] or parts[3] or ""):
+        return []
+    return [parts[1], *without_units(parts[1])]
+
+
+def unit_of(title: Any) -> str:
+    """The unit at the end of a title, or nothing."""
+    parts = UNIT.fullmatch(folded(title)[-LONGEST:])
+    return (parts[2] or parts[3] or parts[4] or "") if parts else ""
+
+
+def words_of(title: Any) -> tuple[str, ...]:
+    """The words and numbers of a title: `FoamRep2` has foam, rep and 2."""
+    spaced = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", str(title)[:LONGEST])
+    return tuple(re.findall(r"[^\W\d_]+|\d+", folded(spaced)))
+
+
+def unnumbered(title: Any) -> tuple[str, ...]:
+    """The words that `Foam 1` and `Foam 2` share."""
+    return tuple(word for word in words_of(title) if not word.isdigit())
+
+
+def may_be_a_result(title: Any) -> bool:
+    """False for a target, a standard deviation and the like."""
+    text = " ".join([folded(title)[:LONGEST], *words_of(title)])
+    return not (NOT_A_RESULT.search(text) or NOT_A_UNIT.search(text))
+
+
+def labels_of(titles: Sequence[Any]) -> list[str]:
+    """A different label for each column, by which `columns=` and messages refer to it.
+
+    The second `Foam` is `Foam.1`, as in pandas. So is an untitled column after the first, which is
+    what a merged header leaves. Columns before the first title have an empty label.
+    """
+    texts = ["" if is_blank(title) else str(title) for title in titles]
+    labels, written, repeats, last = [], set(texts), Counter[str](), ""
+    for text in texts:
+        label = last = text or last
+        while last and repeats[last] and label in written:
+            label = f"{last}.{repeats[last]}"
+            repeats[last] += 1
+        repeats[last] = repeats[last] or 1
+        labels.append(label)
+    return labels

@@ -1,0 +1,203 @@
+"""The right column is read, or the user is told and shown the call to make."""
+
+import ast
+import io
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+from ax import ChoiceParameterConfig, RangeParameterConfig
+
+import ax_manifold as am
+from tests.client.test_files import refused, workbook
+from tests.helpers import make_client
+
+pytestmark = pytest.mark.filterwarnings("error::ax_manifold.ManifoldWarning")
+
+MIX = am.SimplexParameterConfig("mix", 2, component_names=["water", "oil"], total=100)
+SUPPLIER = ChoiceParameterConfig("supplier", ["old", "new"], "str", is_ordered=False)
+HEAT = RangeParameterConfig("heat", (20, 90), "float")
+
+
+@pytest.fixture(params=["csv", "xlsx", "frame"])
+def attach(request, tmp_path):
+    """The summary of a new client that has read a table, in each of its forms."""
+
+    def summary(text, configs=(MIX,), **options):
+        client, path = make_client(list(configs), "foam"), tmp_path / "runs"
+        if request.param == "frame":
+            client.attach_dataframe(pd.read_csv(io.StringIO(text)), **options)
+            return client.summarize()
+        rows = [[cell or None for cell in line.split(",")] for line in text.splitlines()]
+        path.write_bytes(workbook(A=rows) if request.param == "xlsx" else text.encode())
+        client.attach_file(path, **options)
+        return client.summarize()
+
+    return summary
+
+
+def calls_in(message):
+    return [ast.literal_eval(each) for each in re.findall(r"columns=(\{.*?\})", str(message))]
+
+
+def offered_calls(attach, text):
+    with refused("columns=") as caught:
+        attach(text)
+    return calls_in(caught.value.message)
+
+
+def outcomes(client):
+    return client._experiment.lookup_data().df[["mean", "sem"]].to_numpy()
+
+
+@pytest.mark.parametrize(
+    "other", ["(target)", "[spec]", "(% RSD)", "(%RSD)", "(CV)", "(s.d.)", "(+/-)", "(goal) (mm)"]
+)
+def test_a_target_or_a_spread_is_never_the_result(attach, other):
+    text = f"Water,Oil,Foam {other},Foam measured\n60,40,100,7\n"
+    (call,) = offered_calls(attach, text)
+    assert attach(text, columns=call)["foam"].tolist() == [7]
+    with refused("No column is named after a metric"):
+        attach(f"Water,Oil,Foam {other}\n60,40,100\n")
+
+
+@pytest.mark.parametrize("title", ["Foam (mm)", "Foam (Ross-Miles)", "Foam (% of target)"])
+def test_other_brackets_are_units_and_a_target_is_a_setting(attach, title):
+    table = attach(f"Water (target),Oil (target),{title}\n60,40,7\n")
+    assert table[["water", "foam"]].values.tolist() == [[60, 7]]
+
+
+@pytest.mark.parametrize("title", ["Foam (repeat)", "Foam rep 2", "FoamRetest", "Foam", ""])
+def test_a_second_measurement_is_not_dropped(attach, title):
+    text = f"Water,Oil,Foam,{title}\n60,40,7,9\n50,50,3,\n"
+    both, last = offered_calls(attach, text)
+    assert attach(text, columns=both)["foam"].tolist() == [8, 3]
+    assert attach(text, columns=last)["trial_status"].tolist() == ["COMPLETED", "RUNNING"]
+
+
+@pytest.mark.parametrize("title", ["Heat (actual)", "Actual heat (°C)", "heat as measured"])
+def test_what_was_really_set_is_not_dropped(attach, title):
+    text = f"Heat,{title},Foam\n60,61.5,7\n"
+    with refused("may each hold 'heat'") as caught:
+        attach(text, [HEAT])
+    (call,) = calls_in(caught.value.message)
+    assert attach(text, [HEAT], columns=call)["heat"].tolist() == [61.5]
+    assert attach(text, [HEAT], columns={title: "heat"})["heat"].tolist() == [61.5]
+    assert attach(text, [HEAT], columns={title: None})["heat"].tolist() == [60]
+
+
+@pytest.mark.parametrize(
+    "title", ["Foam (target)", "Foam 2", "Foam stability", "Actual water temperature", "Oil2"]
+)
+def test_a_column_that_looks_alike_is_pointed_out(attach, title):
+    text = f"Water,Oil,Foam,{title}\n60,40,7,9\n"
+    with pytest.warns(am.ManifoldWarning, match=re.escape(f"{title!r} is passed over")) as caught:
+        assert attach(text)["foam"].tolist() == [7]
+    (warning,) = (each for each in caught if each.category is am.ManifoldWarning)
+    assert warning.filename == __file__
+    assert attach(text, columns=calls_in(warning.message)[0])["foam"].tolist() == [7]
+
+
+def test_comments_copies_and_empty_columns_need_no_word(attach):
+    text = "Foam,,Foam notes,Water,Oil,Water (actual),Foam (repeat),Boiler\n"
+    assert attach(text + "7,3 bubbles,fine,60,40,60,,5\n")["foam"].tolist() == [7]
+
+
+@pytest.mark.parametrize("below", ["", ",,1,2,3\n", "g,g,Rep 1,Rep 2,Rep 3\n", ",,A,B,C\n"])
+def test_replicates_under_a_merged_header(attach, below):
+    text = f"Water,Oil,Foam,,\n{below}60,40,1,2,3\n50,50,,4,8\n"
+    assert attach(text, columns=offered_calls(attach, text)[0])["foam"].tolist() == [2, 6]
+
+
+def test_a_header_merged_across_and_down(tmp_path):
+    def merge(sheet):
+        for cells in ("A1:A2", "B1:B2", "C1:D1"):
+            sheet.merge_cells(cells)
+
+    rows = [["Water", "Oil", "Foam"], [None, None, "first", "second"], [60, 40, 7, 9]]
+    (path := tmp_path / "runs.xlsx").write_bytes(workbook(merge, A=rows))
+    with refused("merged header"):
+        make_client([MIX], "foam").attach_file(path)
+    for columns in ({"Foam": "foam", "Foam.1": "foam"}, {"first": "foam", "second": "foam"}):
+        (client := make_client([MIX], "foam")).attach_file(path, columns=columns)
+        assert outcomes(client).tolist() == [[8, pytest.approx(1)]]
+
+
+def test_replicates_give_a_mean_and_its_standard_error():
+    rows = [[30, 1, 2, 6, None], [40, 5, 5, 5, None], [50, None, 4, None, None], [60, 1, 2, 3, 9]]
+    frame = pd.DataFrame(rows, columns=["heat", "Foam 1", "Foam 2", "Foam 3", "foam_sem"])
+    client = make_client([HEAT], "foam")
+    with refused("No column is named after a metric") as caught:
+        client.attach_dataframe(frame)
+    client.attach_dataframe(frame, columns=calls_in(caught.value.message)[0])
+    expected = [[3, np.sqrt(7 / 3)], [5, np.nan], [4, np.nan], [2, 9]]
+    np.testing.assert_allclose(outcomes(client), expected)
+
+
+def test_a_replicate_that_columns_does_not_name_is_pointed_out(attach):
+    with pytest.warns(am.ManifoldWarning, match=r"\['Foam'\] are read as further replicates"):
+        table = attach("Heat,Foam,Again\n60,7,9\n", [HEAT], columns={"Again": "foam"})
+    assert table["foam"].tolist() == [8]
+    with pytest.warns(am.ManifoldWarning, match="'R3' is passed over"):
+        attach("Heat,R1,R2,R3\n60,7,9,2\n", [HEAT], columns={"R1": "foam", "R2": "foam"})
+    with refused("column 'foam': 'lost'"):
+        attach("Heat,R1,R2\n60,7,lost\n", [HEAT], columns={"R1": "foam", "R2": "foam"})
+
+
+def test_columns_says_what_a_column_is(attach):
+    columns = {"aqua (%)": "water", "Water": "oil", "Oil": None, "Height": "foam"}
+    before = dict(columns)
+    table = attach("Runs,,,\nAqua (%),Water,Oil,Height\n60,40,1,7\n", columns=columns)
+    assert table[["water", "oil", "foam"]].values.tolist() == [[60, 40, 7]] and columns == before
+
+
+def test_a_frame_without_titles():
+    client = make_client([HEAT], "foam")
+    client.attach_dataframe(pd.DataFrame([[30, 1], [40, 0]]), columns={0: "heat", 1: "foam"})
+    assert client.summarize()[["heat", "foam"]].values.tolist() == [[30, 1], [40, 0]]
+
+
+def test_defaults_fill_missing_columns_and_empty_cells(attach):
+    text, configs = "Water,Oil,Heat,Foam\n60,40,,7\n50,50,30,8\n", [MIX, SUPPLIER, HEAT]
+    with refused(r"defaults=\{'supplier'"):
+        attach(text, configs)
+    table = attach(text, configs, defaults={"supplier": "old", "heat": 25})
+    assert table[["supplier", "heat"]].values.tolist() == [["old", 25], ["old", 30]]
+    for text in ("Heat,Foam\n30,7\n", "Water,Oil,Heat,Foam\n,,30,7\n", "Mix,Heat,Foam\n,30,7\n"):
+        assert attach(text, [MIX, HEAT], defaults={"mix": [70, 30]})["oil"].tolist() == [30]
+
+
+def test_a_default_is_not_scaled_with_its_column_and_not_given_to_a_note(attach):
+    share = RangeParameterConfig("share", (0, 1), "float")
+    with pytest.warns(am.ManifoldWarning, match="passed over as notes"):
+        table = attach("Share (%),Foam\n40,7\n,8\nby Ana,\n", [share], defaults={"share": 0.1})
+    assert table["share"].tolist() == [0.4, 0.1]
+
+
+def test_a_default_counts_only_where_its_parameter_exists(attach):
+    oven = ChoiceParameterConfig("oven", ["on", "off"], "str", False, {"on": ["heat"]})
+    table = attach("Oven,Foam\n,7\noff,8\n", [oven, HEAT], defaults={"heat": 50, "oven": "on"})
+    np.testing.assert_array_equal(table["heat"], [50, np.nan])
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"columns": ["Water"]}, "columns must be a dict"),
+        ({"columns": {"Water": "watr"}}, "'watr'.*Is it 'water'"),
+        ({"columns": {"Water": ["water"]}}, "no parameter or metric"),
+        ({"columns": {"Aqua": "water"}}, r"\['Aqua'\], which the header lacks"),
+        ({"columns": {"Fome": None}}, r"\['Fome'\], which the header lacks"),
+        ({"columns": {"Water": "oil", "Oil": "oil"}}, "only a metric has replicates"),
+        ({"defaults": {"Supplier": "old"}}, "Is it 'supplier'"),
+        ({"defaults": {"supplier": "other"}}, "default of 'supplier'.*not among the choices"),
+        ({"defaults": {"water": None}}, "default of 'water'.*empty"),
+        ({"defaults": {"water": np.inf}}, "default of 'water'.*finite"),
+        ({"defaults": {"mix": [1, 2]}}, "default of 'mix'.*sum to 3 of 100"),
+    ],
+)
+def test_a_wrong_argument_is_named(options, cause):
+    frame = pd.DataFrame({"Water": [60], "Oil": [40], "Supplier": ["new"], "Foam": [7]})
+    with refused(cause):
+        make_client([MIX, SUPPLIER], "foam").attach_dataframe(frame, **options)
