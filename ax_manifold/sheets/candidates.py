@@ -108,10 +108,13 @@ def _plain_columns(names: Names, frame: pd.DataFrame, header: Header) -> pd.Data
                 return None
         elif not parameter.is_numeric:
             values[name] = _each_once(read, cells)
-        elif cells.infer_objects().dtype.kind in "fiu" and not _scales(header.titles[at], name):
-            values[name] = cells.to_numpy(dtype=float, na_value=np.nan)
-        else:
+        elif cells.dtype.kind not in "fiuO" or _scales(header.titles[at], name):
             return None
+        else:
+            try:
+                values[name] = cells.to_numpy(dtype=float, na_value=np.nan)
+            except (TypeError, ValueError, OverflowError):
+                return None
     return pd.DataFrame({name: np.asarray(each) for name, each in values.items()}, frame.index)
 
 

@@ -18,7 +18,7 @@ MIX = am.SimplexParameterConfig("mix", 3, (0, 0.7), list("abc"))
 DOSE = RangeParameterConfig("dose", (0.1, 0.3), "float")
 GRID = RangeParameterConfig("grid", (0, 1), "float", step_size=0.1)
 LEVEL = ChoiceParameterConfig("level", [0.1, 0.7], "float", is_ordered=False)
-STIR = ChoiceParameterConfig("stir", [True, False], "bool")
+STIR = ChoiceParameterConfig("stir", [True, False], "bool", is_ordered=False)
 SHARES = [RangeParameterConfig(name, (0, 1), "float") for name in "abc"]
 BLENDS = pd.DataFrame([[0.7, 0.1, 0.2], [0.1, 0.3, 0.6], [0.3, 0.7, 0.0]], columns=list("abc"))
 THIRDS = pd.DataFrame([[0.33, 0.33, 0.33], [0.67, 0.17, 0.17]], columns=list("abc"))
@@ -45,6 +45,7 @@ POOLS = {
     "a rounded equation": (SHARES, THIRDS, "a + b + c == 1"),
     "a rounded blend at a limit": ([MIX], THIRDS, "b + c <= 0.66"),
     "titles": ([DOSE, TOOL], text(" Dose (g);TOOL;id\n0.2;saw;1\n0.3;saw;2")),
+    "numbers as text": ([DOSE, GRID], text("dose;grid\n0.125;0.1\n;\n0.3;1").astype("string")),
     "decimal commas": ([DOSE], text("dose\n0,15\n0,25 ")),
     "percentages": ([MIX], text("a;b;c\n70%;10%;20%\n50%;50%;")),
     "percentages in the titles": ([MIX], text("a (%);b (%);c (%)\n70;10;20\n50;50;0")),
@@ -132,6 +133,7 @@ def test_a_fault_in_a_pool_is_named(pool, cause):
 def test_a_large_pool_is_read_a_column_at_a_time():
     weights = np.random.default_rng(0).dirichlet([1] * 3, 200_000).astype("float32")
     pool = pd.DataFrame(weights, columns=["A (g)", "B (g)", "C (g)"]).assign(Tool="Saw ")
+    pool = pool.astype({"A (g)": str})
     client, start = make_client([MIX, TOOL]), time.process_time()
     client.get_next_trials(0, candidates=pool)
     assert time.process_time() - start < 2
