@@ -12,13 +12,13 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial.distance import cdist
-from scipy.special import softmax
+from scipy.special import logsumexp, softmax
 from torch import Tensor
 
 from ax_manifold.manifolds import Manifold
 from ax_manifold.models.belief import Belief
 from ax_manifold.models.forms import Array, as_array
-from ax_manifold.models.likelihood import MarginalLikelihood
+from ax_manifold.models.likelihood import MarginalLikelihood, Own
 
 # Standard deviations of the noise, as shares of that of the results.
 NOISE_LEVELS = np.array(
@@ -30,6 +30,9 @@ LOG_PRIOR = np.log(NOISE_LEVELS.clip(3e-4, 0.1))
 TEMPERATURE = 1.8
 NEGLIGIBLE = 7.0  # a fall in the log weight
 REFIT_EVALUATIONS = 12
+# That the settings have no effect, against the best kernel, which finds some pattern in any noise.
+NULL_ODDS = 2.0
+LEAST_FOR_NULL = 8  # fewer results cannot refute it, so it would flatten every prediction
 
 
 class Prediction(NamedTuple):
@@ -44,23 +47,42 @@ class Prediction(NamedTuple):
         return (self.below + self.above) / 2
 
 
-def _over_noise(
-    likelihood: MarginalLikelihood, start: Array, first: int
-) -> Iterator[tuple[float, MarginalLikelihood, Array]]:
+class _Refit(NamedTuple):
+    log_weight: float
+    log_evidence: float
+    likelihood: MarginalLikelihood
+    vector: Array
+
+
+def _log_evidence(likelihood: MarginalLikelihood, loss: float) -> float:
+    """Tempered, and in the outcome's own units, so that warped and plain fits compare."""
+    return -(loss + len(likelihood.data.y) * math.log(likelihood.unit)) / TEMPERATURE
+
+
+def _over_noise(likelihood: MarginalLikelihood, start: Array, first: int) -> Iterator[_Refit]:
     """Refit at each noise level, up and down from the `first`, until the weights are negligible."""
-    y = as_array(likelihood.data.y)
-    log_jacobian = len(y) * math.log(likelihood.unit)
     best = -math.inf
     for levels in (range(first, len(NOISE_LEVELS)), range(first - 1, -1, -1)):
         vector = start
         for level in levels:
             fixed = likelihood.with_noise(NOISE_LEVELS[level] * likelihood.deviation)
             vector, loss = fixed.descend(vector, REFIT_EVALUATIONS)
-            log_weight = LOG_PRIOR[level] - (loss + log_jacobian) / TEMPERATURE
+            log_evidence = _log_evidence(fixed, loss)
+            log_weight = LOG_PRIOR[level] + log_evidence
             best = max(best, log_weight)
             if log_weight < best - NEGLIGIBLE:
                 break
-            yield log_weight, fixed, vector
+            yield _Refit(log_weight, log_evidence, fixed, vector)
+
+
+def _null_model(unwarped: MarginalLikelihood, rivals: list[_Refit]) -> _Refit:
+    """The results as a constant and noise, with the least signal that a model can have."""
+    fixed, vector = unwarped.with_noise(unwarped.deviation), unwarped.initial.copy()
+    vector[Own._fields.index("log_scale")] = unwarped.least.log_scale
+    log_evidence = _log_evidence(fixed, fixed(vector)[0])
+    log_odds = math.log(NULL_ODDS) + log_evidence - max(each.log_evidence for each in rivals)
+    log_weight = log_odds + logsumexp([each.log_weight for each in rivals])
+    return _Refit(log_weight, log_evidence, fixed, vector)
 
 
 def average_over_noise(fitted: Belief) -> tuple[Array, list[Belief]]:
@@ -76,9 +98,12 @@ def average_over_noise(fitted: Belief) -> tuple[Array, list[Belief]]:
     reach = np.abs(fitted.outcome(fitted.targets + noise) - fitted.outcome(fitted.targets))
     first = int(np.abs(NOISE_LEVELS - np.quantile(reach, 0.25) / likelihood.deviation).argmin())
     found = [each for own in likelihoods for each in _over_noise(own, fitted.vector, first)]
-    weights = softmax([log_weight for log_weight, _, _ in found])
+    if len(data.y) >= LEAST_FOR_NULL:
+        found.append(_null_model(likelihoods[-1], found))
+    weights = softmax([each.log_weight for each in found])
     kept = np.flatnonzero(weights > 1e-3)
-    return weights[kept] / weights[kept].sum(), [Belief(*found[i][1:]) for i in kept]
+    posteriors = [Belief(found[i].likelihood, found[i].vector) for i in kept]
+    return weights[kept] / weights[kept].sum(), posteriors
 
 
 class Predictive:
