@@ -17,6 +17,7 @@ from ax_manifold.analysis.trust import trust
 
 LEAST_RESULTS, LEAST_RECENT = 12, 6
 GAIN, ROOM = 0.02, 0.05  # as shares of a scene's stake
+MOST_NOISE = 1.25  # in standard deviations of the results, which few results may understate
 
 
 def _recent(count: int) -> int:
@@ -41,6 +42,18 @@ def _room(scene: Scene) -> float:
     return float(found)
 
 
+def _gains(scene: Scene, rows: np.ndarray, by_model: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Estimates of some rows, signed so that more is better, and their standard errors."""
+    if by_model:
+        middle, low, high = scene.forecast(scene.x[rows])
+        return scene.sign * middle, (high - low) / 3.92
+    campaign, quantity, values = scene.campaign, scene.quantity, scene.values[rows]
+    squared = quantity._replace(terms={name: w**2 for name, w in quantity.terms.items()})
+    stated = np.sqrt(campaign.summed(squared, campaign.history.sems**2))[rows]
+    # With no model and no stated error, all differences between results may be noise.
+    return scene.sign * values, np.where(np.isnan(stated), MOST_NOISE * values.std(), stated)
+
+
 def convergence(scene: Scene) -> str:
     """A verdict on one objective, with its evidence. It is safe in markup."""
     campaign, rows = scene.campaign, np.sort(scene.rows)
@@ -49,15 +62,22 @@ def convergence(scene: Scene) -> str:
         return f"Too early to judge convergence, with {counted(len(rows), 'result')}."
     if not counts.any() or scene.best not in campaign.ranked.rows:
         return "Not converged: no trial can be recommended yet."
-    reliable = scene.kept(trust).grade in ("good", "rough")
-    # A record among noisy readings may be luck, so a model that can be believed judges them.
-    values = scene.forecast(scene.x[rows]).middle if reliable else scene.values[rows]
-    gains, recent = np.where(counts, scene.sign * values, -np.inf), _recent(len(rows))
-    gain, last = max(gains[-recent:].max() - gains[:-recent].max(), 0), f"last {recent:,} results"
-    if gain == np.inf:
+    recent = _recent(len(rows))
+    last = f"last {recent:,} results"
+    earlier = int(counts[:-recent].sum())
+    if earlier == 0:
         return f"Still improving: the first trial that counts is among the {last}."
+    grade = scene.kept(trust).grade
+    # A record among noisy readings may be luck, so a model that can be believed judges them.
+    gains, errors = _gains(scene, rows[counts], by_model=scene.modelled and grade != "poor")
+    old, new = gains[:earlier].argmax(), gains.argmax()
+    gain = gains[new] - gains[old]
     if gain > GAIN * scene.stake:
-        return f"Still improving: the {last} gained {number(gain, digits=2)}."
+        gained = f"the {last} gained {number(gain, digits=2)}"
+        if gain > np.hypot(errors[old], errors[new]):
+            return f"Still improving: {gained}."
+        return f"Unclear whether it still improves: {gained}, but noise could do that."
+    reliable = grade in ("good", "rough")
     notable = gain > scene.stake / 1000
     gained = (
         f"the {last} gained {f'only {number(gain, digits=2)}' if notable else 'next to nothing'}"
@@ -77,18 +97,34 @@ def convergence(scene: Scene) -> str:
     )
 
 
+def _additions(gains: np.ndarray, errors: np.ndarray, recent: int) -> int:
+    """How many `recent` rows beat each earlier one in some objective, by more than chance would.
+
+    Both arrays are `results x objectives`. A gain must also be worth having.
+    """
+    least = ROOM * (gains.max(0) - np.median(gains, 0))
+    count = 0
+    for gain, error in zip(gains[-recent:], errors[-recent:], strict=True):
+        margins = np.maximum(least, np.hypot(error, errors[:-recent]))
+        count += bool((gain - gains[:-recent] > margins).any(1).all())
+    return count
+
+
 def front_convergence(campaign: Campaign) -> str:
     """Whether recent trials pushed the front out, anywhere along it."""
-    table = [q.sign * campaign.summed(q, campaign.history.means) for q in campaign.objectives]
-    gains = np.array(table).T[campaign.counting]
-    if len(gains) < LEAST_RESULTS:
-        return f"Too early to judge convergence, with {counted(len(gains), 'usable result')}."
-    recent = _recent(len(gains))
-    gains = gains / np.maximum(gains.max(0) - np.median(gains, 0), 1e-300)
-    # By how much each recent result escapes the earlier one that comes nearest to beating it.
-    pushes = [(each - gains[:-recent]).max(1).min() for each in gains[-recent:]]
-    if count := int((np.array(pushes) > ROOM).sum()):
+    rows = np.flatnonzero(campaign.counting)
+    if len(rows) < LEAST_RESULTS:
+        return f"Too early to judge convergence, with {counted(len(rows), 'usable result')}."
+    recent = _recent(len(rows))
+    scenes = [Scene(campaign, quantity) for quantity in campaign.objectives]
+    gains, errors = np.stack([_gains(scene, rows, scene.modelled) for scene in scenes], -1)
+    if count := _additions(gains, errors, recent):
         return f"The front is still growing: {count:,} of the last {recent:,} results added to it."
+    if count := _additions(gains, np.zeros_like(errors), recent):
+        return (
+            f"Unclear whether the front still grows: {count:,} of the last {recent:,} results "
+            "added to it, but noise could do that."
+        )
     return (
         f"The front has levelled off: none of the last {recent:,} results added much to it. That "
         "does not prove that nothing better exists."

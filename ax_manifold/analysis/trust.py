@@ -16,6 +16,8 @@ from ax_manifold.analysis.text import number
 
 LEAST_RESULTS = 10
 GOOD, ROUGH = 0.8, 0.4  # shares of the results' variance that the forecasts explain
+# Hyperparameters fitted to few results let the forecasts explain half of pure noise.
+FEW_RESULTS, ROUGH_IF_FEW = 30, 0.6
 GOOD_ORDER = 0.8  # a rank correlation, which a few wild results cannot spoil
 LEAST_COVERED = 0.8
 VAGUE = 0.5  # the typical error that the model expects, in deviations of its predictions
@@ -65,9 +67,10 @@ def trust(scene: Scene) -> Trust:
     ranks = [pd.Series(each).rank() for each in (y, middle)]
     order = ranks[0].corr(ranks[1]) if np.ptp(middle) else 0.0
     covered = np.mean((y >= low) & (y <= high))
+    rough = ROUGH_IF_FEW if len(y) < FEW_RESULTS else ROUGH
     if explained >= GOOD and covered >= LEAST_COVERED:
         grade, verdict = "good", "The model forecasts well."
-    elif explained >= ROUGH or order >= GOOD_ORDER:
+    elif explained >= rough or order >= GOOD_ORDER:
         grade, verdict = "rough", "The model gives a rough guide."
     else:
         grade, verdict = "poor", "The model forecasts poorly. Do not rely on its pictures yet."
@@ -78,6 +81,8 @@ def trust(scene: Scene) -> Trust:
         f"{covered:.0%} of the results lie in their 95% range"
         f"{', so the ranges are too narrow' * bool(covered < LEAST_COVERED)}."
     )
+    if grade == "poor" and explained >= ROUGH:
+        words += " With so few results, chance can explain as much."
     if grade != "poor" and scene.kept(is_vague):
         words += " That holds near the trials: over much of the domain it is still unsure."
     if len(rows) < len(scene.rows):

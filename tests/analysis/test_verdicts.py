@@ -1,0 +1,82 @@
+"""Ranges and verdicts tell a gain from luck."""
+
+import numpy as np
+import pytest
+
+import ax_manifold as am
+from ax_manifold.analysis import ForecastPlot, FrontPlot, ProgressPlot
+from tests.analysis.campaigns import card_of, filled
+from tests.helpers import SPEED, make_client
+
+BOX = am.VectorParameterConfig("v", 4, (0, 1))
+
+
+def pure_noise(seed, count, metrics=("a",)):
+    rng = np.random.default_rng(seed)
+    client = make_client([BOX], ", ".join(metrics))
+    points = [{"v": row} for row in rng.random((count, 4))]
+    return filled(client, points, lambda p: {name: rng.normal() for name in metrics})
+
+
+def without_a_model(results):
+    client = make_client([SPEED], ", ".join(results[0]), method="random_search")
+    speeds = np.linspace(0.1, 2, len(results)).tolist()
+    readings = iter(results)
+    return filled(client, [{"speed": speed} for speed in speeds], lambda p: next(readings))
+
+
+def test_pure_noise_is_seldom_taken_for_an_effect():
+    covered, improving, trusted = 0, 0, 0
+    for seed in range(16):
+        client = pure_noise(seed, 12)
+        mean, variance = client.get_best_parameterization()[1]["a"]
+        covered += abs(mean) < 1.96 * variance**0.5
+        improving += "Still improving" in card_of(client, ProgressPlot()).subtitle
+        trusted += "forecasts poorly" not in card_of(client, ForecastPlot()).subtitle
+    assert covered >= 14
+    assert improving <= 1
+    assert trusted <= 1
+
+
+def test_a_front_of_pure_noise_does_not_grow():
+    for seed in range(4):
+        assert "still growing" not in card_of(pure_noise(seed, 16, "ab"), FrontPlot()).subtitle
+
+
+def test_a_noisy_run_that_improves_is_told_so():
+    noise = iter(np.random.default_rng(0).normal(0, 0.1, 24))
+    points = [{"speed": speed} for speed in np.linspace(0.1, 2, 24).tolist()]
+    client = filled(make_client([SPEED], "a"), points, lambda p: {"a": p["speed"] + next(noise)})
+    verdict = card_of(client, ProgressPlot()).subtitle
+    assert verdict.startswith("Still improving: the last 6 results gained")
+    assert float(verdict.split()[-1].rstrip(".")) == pytest.approx(6 * 1.9 / 23, rel=0.3)
+
+
+def test_a_noisy_front_that_grows_is_told_so():
+    rng = np.random.default_rng(0)
+    points = [{"speed": speed} for speed in np.linspace(0.1, 2, 24).tolist()]
+
+    def measure(point):
+        return {"a": rng.normal(point["speed"], 0.1), "b": rng.normal(-point["speed"], 0.1)}
+
+    client = filled(make_client([SPEED], "a, b"), points, measure)
+    assert "still growing" in card_of(client, FrontPlot()).subtitle
+
+
+@pytest.mark.parametrize(
+    ("record", "verdict", "front_verdict"),
+    [
+        (12.0, "Unclear whether", "Unclear whether"),  # the results' deviation is about 5
+        (30.0, "Still improving", "still growing"),
+        ((12.0, 1.0), "Still improving", "still growing"),
+        ((12.0, 2.0), "Unclear whether", "Unclear whether"),
+        (10.0, "Levelled off", "levelled off"),
+    ],
+)
+def test_with_no_model_a_record_is_weighed_against_the_errors(record, verdict, front_verdict):
+    earlier = [(y, record[1]) if isinstance(record, tuple) else y for y in [0.0, 10.0] * 7]
+    readings = [*earlier, record]
+    client = without_a_model([{"a": y} for y in readings])
+    assert card_of(client, ProgressPlot()).subtitle.startswith(verdict)
+    client = without_a_model([{"a": y, "b": 1.0} for y in readings])
+    assert front_verdict in card_of(client, FrontPlot()).subtitle
