@@ -9,7 +9,7 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
-from itertools import islice, product
+from itertools import islice
 from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
@@ -24,6 +24,7 @@ from scipy.spatial.transform import Rotation as SciPyRotation
 
 from ax_manifold import ManifoldClient, embeddings, kernels, manifolds
 from ax_manifold.benchmark import scale
+from ax_manifold.benchmark.calibration import calibration, verdicts
 from ax_manifold.benchmark.contenders import STOCK, make_client
 from ax_manifold.benchmark.problems import Problem, boxes, make_problem
 from ax_manifold.benchmark.report import markdown
@@ -230,22 +231,6 @@ def snapshot() -> Table:
     return rows
 
 
-def calibration() -> Table:
-    """The share of 200 unseen points within two standard errors of their predictions."""
-    rows: Table = [["trials", "mean", "worst of 48 runs"]]
-    shares: dict[int, list[float]] = {10: [], 30: []}
-    names = ("ackley_s3", "ackley_spd2", "simplex_6", "stiefel_4_2", "torus_4", "docking")
-    for name, seed in product(names, range(8)):
-        problem = make_problem(name, seed)
-        client, points = make_client(problem, "auto", seed)[0], random_points(problem, 200, 99)
-        truth = np.array([problem.cost(point) for point in points])
-        for count, _ in enumerate(islice(trials(client, dict, problem), 30), 1):
-            if count in shares:
-                mean, error = np.array([each["cost"] for each in client.predict(points)]).T
-                shares[count].append(float(np.mean(np.abs(mean - truth) <= 2 * error)))
-    return rows + [[n, f"{np.mean(s):.0%}", f"{min(s):.0%}"] for n, s in shares.items()]
-
-
 def soak() -> Table:
     """Random experiments, until 10,000 suggestions have been checked."""
     totals, seed = Counter[str](), 0
@@ -274,6 +259,7 @@ MEASUREMENTS: dict[str, Callable[[], Table]] = {
             scale.workers,
             snapshot,
             calibration,
+            verdicts,
             soak,
         )
     },

@@ -1,0 +1,230 @@
+"""Whether stated ranges and the report's verdicts hold, in campaigns whose truth is known."""
+
+from __future__ import annotations
+
+import re
+import tempfile
+from collections.abc import Callable, Iterator
+from functools import cache
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ax_manifold import ManifoldClient, SimplexParameterConfig, VectorParameterConfig
+from ax_manifold.analysis import ForecastPlot, FrontPlot, ProgressPlot
+from ax_manifold.benchmark.problems import PROBLEMS, Problem
+from ax_manifold.benchmark.runner import random_points
+from ax_manifold.benchmark.scale import Table
+
+RESULT_COUNTS = (10, 16, 24, 48, 100)
+FIRST_SEED = 200  # lower seeds chose the constants that are measured here
+# The number of results at which the campaign of each seed ends. Long ones cost most.
+LENGTHS, FRONT_LENGTHS = (100,) * 5 + (24,) * 15, (48,) * 6
+NO_GAIN, REAL_GAIN = 0.01, 0.05  # as shares of the true hypervolume
+FORMULATION = (
+    SimplexParameterConfig("mix", 4),
+    VectorParameterConfig("temperature", 1, (20, 80)),
+)
+
+
+def quadratic(rng: np.random.Generator) -> Problem:
+    """A negated yield of 60 at best, and about 45 at a typical setting."""
+    best_mix, best_temperature = rng.dirichlet(np.full(4, 3.0)), rng.uniform(35, 65)
+    curvatures = rng.uniform(30, 90, 4)
+
+    def cost(point: dict[str, Any]) -> float:
+        loss = curvatures @ (point["mix"] - best_mix) ** 2
+        return float(loss + ((point["temperature"][0] - best_temperature) / 9) ** 2 - 60)
+
+    return Problem(FORMULATION, cost, 100, -60.0)
+
+
+def constant(rng: np.random.Generator) -> Problem:
+    return Problem(FORMULATION, lambda point: -60.0, 100, -60.0)
+
+
+class Case(NamedTuple):
+    """A kind of campaign.
+
+    Attributes:
+        build: Draws a cost. Several objectives are several draws.
+        noise: The standard deviation of a measurement.
+        batch_size: How many trials are asked for at once.
+        noise_is_stated: Whether results come with their standard errors.
+        objectives: How many costs are minimised.
+    """
+
+    build: Callable[[np.random.Generator], Problem]
+    noise: float
+    batch_size: int = 8
+    noise_is_stated: bool = False
+    objectives: int = 1
+
+
+CASES = {
+    "quadratic, noise 0.5": Case(quadratic, 0.5),
+    "quadratic, noise 2": Case(quadratic, 2.0),
+    "quadratic, noise 2, stated": Case(quadratic, 2.0, noise_is_stated=True),
+    "quadratic, no noise": Case(quadratic, 0.0),
+    "ackley_s3, noise 0.2": Case(PROBLEMS["ackley_s3"], 0.2, batch_size=2),
+    "docking, no noise": Case(PROBLEMS["docking"], 0.0, batch_size=4),
+    "pure noise": Case(constant, 1.0),
+}
+# A whole report is slow, so it is read only for these cases, at so many results.
+REPORTED = {"quadratic, noise 0.5": 24, "quadratic, noise 2": 24}
+FRONT_CASES = {
+    "two quadratics, noise 2": Case(quadratic, 2.0, objectives=2),
+    "two quadratics, no noise": Case(quadratic, 0.0, objectives=2),
+    "two of pure noise": Case(constant, 1.0, objectives=2),
+}
+
+
+class Stage(NamedTuple):
+    """A campaign under way, with the `results x objectives` true costs of its trials."""
+
+    client: ManifoldClient
+    problems: list[Problem]
+    truths: np.ndarray
+
+
+def stages(case: Case, seed: int, length: int) -> Iterator[Stage]:
+    """One campaign of the default method, as it reaches each of `RESULT_COUNTS`."""
+    rng = np.random.default_rng(seed)
+    problems = {f"cost{number}": case.build(rng) for number in range(case.objectives)}
+    client = ManifoldClient(random_seed=seed)
+    client.configure_experiment(problems["cost0"].parameters)
+    client.configure_optimization(", ".join(f"-{name}" for name in problems))
+    truths: list[list[float]] = []
+    while len(truths) < length:
+        count = min(case.batch_size, length - len(truths))
+        for index, point in client.get_next_trials(count).items():
+            truths.append([problem.cost(dict(point)) for problem in problems.values()])
+            readings = rng.normal(truths[-1], case.noise).tolist()
+            results = [(y, case.noise) for y in readings] if case.noise_is_stated else readings
+            client.complete_trial(index, dict(zip(problems, results, strict=True)))
+            if len(truths) in RESULT_COUNTS:
+                yield Stage(client, list(problems.values()), np.array(truths))
+
+
+def hypervolume(leads: np.ndarray) -> float:
+    """What `n x 1` or `n x 2` gains over a reference point dominate."""
+    leads = leads.clip(0)
+    if leads.shape[1] == 1:
+        return float(leads.max())
+    first, second = leads[np.argsort(-leads[:, 0])].T
+    return float(first @ np.diff(np.maximum.accumulate(second), prepend=0))
+
+
+def true_gain(truths: np.ndarray, typical: np.ndarray) -> float:
+    """The share of the lead over `typical` costs that is owed to the last quarter, or last six."""
+    recent = max(6, len(truths) // 4)
+    now, before = hypervolume(typical - truths), hypervolume(typical - truths[:-recent])
+    return 1 - before / now if now else 0.0
+
+
+def _number_after(words: str, text: str) -> float:
+    found = re.search(rf"{words} (-?\d+(\.\d+)?(e[-+]\d+)?)", text)
+    return float(found[1]) if found else np.nan
+
+
+def reported_range(client: ManifoldClient) -> tuple[float, float]:
+    """The ends of the 95% range that the report prints for its recommendation."""
+    with tempfile.TemporaryDirectory() as folder:
+        client.save_report(path := Path(folder, "report.html"))
+        text = path.read_text(encoding="utf-8")
+    return _number_after("in the range", text), _number_after(r"in the range \S+ to", text)
+
+
+def examine(stage: Stage) -> dict[str, Any]:
+    """What the client says at one stage, beside the truth."""
+    client, problems, truths = stage
+    points = random_points(problems[0], 200, 99)
+    unseen = np.array([[problem.cost(point) for problem in problems] for point in points])
+    found = {"results": len(truths), "gain": true_gain(truths, np.median(unseen, 0))}
+    if len(problems) > 1:
+        (front,) = client.compute_analyses([FrontPlot()], display=False)
+        return found | {"verdict": front.subtitle}
+
+    _, estimates, index, _ = client.get_best_parameterization()
+    (mean, variance), truth = estimates["cost0"], truths[index, 0]
+    half_width = 1.96 * variance**0.5
+    means, errors = np.array([each["cost0"] for each in client.predict(points)]).T
+    progress, forecast = client.compute_analyses([ProgressPlot(), ForecastPlot()], display=False)
+    return found | {
+        "truth": truth,
+        "half_width": half_width,
+        "miss": abs(mean - truth) / half_width,
+        "unseen_covered": np.mean(np.abs(means - unseen[:, 0]) <= 1.96 * errors),
+        "unseen_explained": np.mean((means - unseen[:, 0]) ** 2) < unseen.var() / 2,
+        "verdict": progress.subtitle,
+        "regret": truth - problems[0].minimum,
+        "room": _number_after("gain of more than", progress.subtitle),
+        "grade": forecast.subtitle,
+    }
+
+
+@cache
+def simulated(name: str) -> pd.DataFrame:
+    """A row for each stage of each campaign of a case."""
+    case, rows = (CASES | FRONT_CASES)[name], []
+    for seed, length in enumerate(LENGTHS if name in CASES else FRONT_LENGTHS, FIRST_SEED):
+        for stage in stages(case, seed, length):
+            row = examine(stage)
+            if name in REPORTED and row["results"] == REPORTED[name]:
+                low, high = reported_range(stage.client)
+                row["report_covers"] = low <= row["truth"] <= high
+            rows.append(row)
+    return pd.DataFrame(rows)
+
+
+def _tally(holds: pd.Series) -> str:
+    return f"{holds.sum()} of {len(holds)}" if len(holds) else ""
+
+
+def calibration() -> Table:
+    """How often 95% ranges hold the truth, at the recommended point and at 200 unseen ones.
+
+    A half-width is the median, in standard deviations of the noise or, with none, in the cost's
+    units. The worst miss is in half-widths.
+    """
+    header = ["case", "results", "recommended", "in the report", "half-width", "worst miss"]
+    rows: Table = [[*header, "unseen", "unseen, worst run"]]
+    for name, case in CASES.items():
+        for count, runs in simulated(name).groupby("results"):
+            reported = runs.get("report_covers", pd.Series()).dropna()
+            width = runs["half_width"].median() / (case.noise or 1)
+            row = [name, count, _tally(runs["miss"] <= 1), _tally(reported), f"{width:.2g}"]
+            unseen = runs["unseen_covered"]
+            rows.append(
+                [*row, f"{runs['miss'].max():.1f}", f"{unseen.mean():.0%}", f"{unseen.min():.0%}"]
+            )
+    return rows
+
+
+def verdicts() -> Table:
+    """What the cards say from 16 results on, and how they grade the model from 10 on.
+
+    Recent trials made no gain if they truly added under 1% to the lead over a typical setting, or
+    to the front's hypervolume, and a real one if over 5%. "Converged" is wrong if more than the
+    stated room remains. A good model is weak if it explains under half the variance of unseen
+    points.
+    """
+    header = ["case", "no gain: improving", "real gain: improving", "real gain: levelled off"]
+    rows: Table = [[*header, "converged: wrong", "good", "rough", "good: weak"]]
+    for name in CASES | FRONT_CASES:
+        runs = simulated(name)
+        judged = runs[runs["results"] >= 16]
+        improving = judged["verdict"].str.contains("Still improving|still growing")
+        levelled = judged["verdict"].str.contains("evelled off|Probably converged")
+        idle, gaining = judged["gain"] < NO_GAIN, judged["gain"] > REAL_GAIN
+        counts = [improving[idle], improving[gaining], levelled[gaining]]
+        if name in CASES:
+            converged = judged.dropna(subset="room")
+            good = runs["grade"].str.contains("forecasts well")
+            counts += [converged["regret"] > converged["room"], good]
+            counts += [runs["grade"].str.contains("rough guide"), ~runs["unseen_explained"][good]]
+        cells = [name, *map(_tally, counts)]
+        rows.append(cells + [""] * (len(rows[0]) - len(cells)))
+    return rows
