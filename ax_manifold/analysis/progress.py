@@ -13,7 +13,7 @@ from ax_manifold.analysis.markers import DOUBTED, FAILED
 from ax_manifold.analysis.obstacles import blocked, obstacles
 from ax_manifold.analysis.scene import Scene
 from ax_manifold.analysis.text import counted, number
-from ax_manifold.analysis.trust import trust
+from ax_manifold.analysis.trust import is_vague, trust
 
 LEAST_RESULTS, LEAST_RECENT = 12, 6
 GAIN, ROOM = 0.02, 0.05  # as shares of a scene's stake
@@ -89,6 +89,12 @@ def convergence(scene: Scene) -> str:
         return (
             f"Levelled off, but not settled: {gained}, yet the model allows that other settings "
             f"are better by {number(room, digits=2)}."
+        )
+    # Once it has found one deep basin, a model thinks a deeper one unlikely wherever it is blind.
+    if scene.kept(is_vague):
+        return (
+            f"Levelled off: {gained}. Better settings may well exist, since much of the domain is "
+            "unexplored."
         )
     return (
         f"Probably converged: {gained}, and the model sees no room for a gain of more than "

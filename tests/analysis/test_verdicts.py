@@ -80,3 +80,18 @@ def test_with_no_model_a_record_is_weighed_against_the_errors(record, verdict, f
     assert card_of(client, ProgressPlot()).subtitle.startswith(verdict)
     client = without_a_model([{"a": y, "b": 1.0} for y in readings])
     assert front_verdict in card_of(client, FrontPlot()).subtitle
+
+
+def test_the_bottom_of_one_basin_is_not_convergence_while_others_may_hide():
+    rng = np.random.default_rng(0)
+    radii = np.repeat([0.08, 0.03, 0.01], 6)[:, None]
+    rows = [np.full(4, 0.3), *rng.random((8, 4)), *(0.3 + radii * rng.normal(size=(18, 4)))]
+
+    def wells(point):
+        near, far = (np.sum((point["v"] - center) ** 2) for center in (0.3, 0.9))
+        ripples = 0.05 * np.sum(np.cos(20 * (point["v"] - 0.3)))
+        return {"a": np.exp(-near / 0.05) + 2 * np.exp(-far / 0.02) + ripples}
+
+    client = filled(make_client([BOX], "a"), [{"v": row} for row in rows], wells)
+    verdict = card_of(client, ProgressPlot()).subtitle
+    assert verdict.startswith("Levelled off") and "much of the domain is unexplored" in verdict
