@@ -19,7 +19,7 @@ from ax_manifold.benchmark.runner import random_points
 from ax_manifold.benchmark.scale import Table
 
 RESULT_COUNTS = (10, 16, 24, 48, 100)
-FIRST_SEED = 200  # lower seeds chose the constants that are measured here
+FIRST_SEED = 200  # the thresholds that are measured here were chosen on lower seeds
 # The number of results at which the campaign of each seed ends. Long ones cost most.
 LENGTHS, FRONT_LENGTHS = (100,) * 5 + (24,) * 15, (48,) * 6
 NO_GAIN, REAL_GAIN = 0.01, 0.05  # as shares of the true hypervolume
@@ -180,7 +180,7 @@ def simulated(name: str) -> pd.DataFrame:
 
 
 def _tally(holds: pd.Series) -> str:
-    return f"{holds.sum()} of {len(holds)}" if len(holds) else ""
+    return f"{np.count_nonzero(holds)} of {len(holds)}" if len(holds) else ""
 
 
 def calibration() -> Table:
@@ -208,8 +208,8 @@ def verdicts() -> Table:
 
     Recent trials made no gain if they truly added under 1% to the lead over a typical setting, or
     to the front's hypervolume, and a real one if over 5%. "Converged" is wrong if more than the
-    stated room remains. A good model is weak if it explains under half the variance of unseen
-    points.
+    stated room remains. A model that is called good, with no warning about the rest of the
+    domain, is weak if it explains under half the variance of unseen points.
     """
     header = ["case", "no gain: improving", "real gain: improving", "real gain: levelled off"]
     rows: Table = [[*header, "converged: wrong", "good", "rough", "good: weak"]]
@@ -223,8 +223,10 @@ def verdicts() -> Table:
         if name in CASES:
             converged = judged.dropna(subset="room")
             good = runs["grade"].str.contains("forecasts well")
-            counts += [converged["regret"] > converged["room"], good]
-            counts += [runs["grade"].str.contains("rough guide"), ~runs["unseen_explained"][good]]
+            rough = runs["grade"].str.contains("rough guide")
+            everywhere = good & ~runs["grade"].str.contains("holds near the trials")
+            weak = ~runs["unseen_explained"][everywhere]
+            counts += [converged["regret"] > converged["room"], good, rough, weak]
         cells = [name, *map(_tally, counts)]
         rows.append(cells + [""] * (len(rows[0]) - len(cells)))
     return rows
