@@ -14,11 +14,11 @@ from ax.core import SearchSpace
 from ax.core.parameter import DerivedParameter, FixedParameter, Parameter, RangeParameter
 from torch import Tensor
 
+from ax_manifold.domains.constrained import Constrained
 from ax_manifold.errors import ManifoldInputError, ManifoldWarning, listed
-from ax_manifold.generators.columns import Columns
 from ax_manifold.generators.reading import columns_of
-from ax_manifold.manifolds.constrained import Constrained
 from ax_manifold.manifolds.linalg import written_error
+from ax_manifold.parameters.columns import Columns
 from ax_manifold.parameters.hierarchy import conditions_of, is_present
 from ax_manifold.parameters.rounding import error_of, moved_far, onto_constraints, unrounded
 from ax_manifold.parameters.space import ManifoldSpace

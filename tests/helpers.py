@@ -31,6 +31,7 @@ TOOL = ChoiceParameterConfig("tool", ["saw", "drill", "file"], "str", is_ordered
 METHOD_SPACES = {
     "auto": [CONFIGS["rotation"], SPEED],
     "random_search": [CONFIGS["simplex"], SPEED],
+    "botorch": [CONFIGS["spd"], SPEED],
     "gabo": [CONFIGS["sphere"], SPEED],
     "ebo": [CONFIGS["grassmann"], SPEED],
     "hd_gabo": [am.SphereParameterConfig("u", 6), SPEED],

@@ -7,7 +7,7 @@ from pathlib import Path
 
 PACKAGE = Path(__file__).parents[1] / "ax_manifold"
 LAYERS = [
-    *("manifolds", "embeddings", "kernels", "models", "optim", "policy"),
+    *("manifolds", "domains", "embeddings", "kernels", "optim", "models", "acquisition", "engine"),
     *("errors", "progress", "parameters", "generators", "storage", "analysis"),
     *("inputs", "sheets", "client", "__init__"),
     "benchmark",
@@ -26,7 +26,7 @@ def test_imports_go_downward_only():
         for node in (node for node in nodes if isinstance(node, ast.ImportFrom)):
             for name in node.names:
                 package, part, *_ = f"{node.module}.{name.name}".split(".")
-                assert package != "ax" or level[layer] > level["policy"], path
+                assert package != "ax" or level[layer] > level["engine"], path
                 if package == "ax_manifold":
                     assert level.get(part, level["__init__"]) <= level[layer], path
 

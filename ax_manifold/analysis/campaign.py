@@ -13,18 +13,18 @@ from ax.core.trial_status import TrialStatus
 from ax.generation_strategy.generation_strategy import GenerationStrategy
 from torch import Tensor
 
+from ax_manifold.acquisition.objective import Linear, Objective
 from ax_manifold.analysis.model import model_of
 from ax_manifold.analysis.text import number, settings
+from ax_manifold.domains.branched import Branched
 from ax_manifold.errors import ManifoldInputError, listed
-from ax_manifold.generators.goals import Goals, needed_metrics, read_goals
+from ax_manifold.generators.goals import needed_metrics, read_objective
 from ax_manifold.generators.history import History
 from ax_manifold.generators.reading import recorded_space
 from ax_manifold.generators.recommendation import Estimates, in_domain, pareto_front, recommendable
 from ax_manifold.generators.strategy import space_of_strategy
-from ax_manifold.manifolds.branched import Branched
-from ax_manifold.models.success import SuccessModel
+from ax_manifold.models.feasibility import FeasibilityModel, fit_feasibility
 from ax_manifold.parameters.space import ManifoldSpace
-from ax_manifold.policy.failures import failure_model
 
 SAMPLES = 256
 
@@ -49,7 +49,7 @@ class Campaign:
     Attributes:
         history: Its trials, as rows.
         model: None before there is one.
-        goals: Over the history's metrics. None until each that they read has a result.
+        objective: None until each metric that it reads has a result.
         objectives: What is optimised.
         limits: Each outcome constraint as a quantity, with its bound.
         wrong: `rows x metrics`: the readings that other trials contradict.
@@ -72,22 +72,21 @@ class Campaign:
         self.names = {metric.signature: name for name, metric in experiment.metrics.items()}
 
         config = experiment.optimization_config
-        stated = read_goals(config, list(self.names), history.baseline)
-        self.objectives = [self._quantity(row) for row in stated.weights]
-        pairs = zip(map(self._quantity, -stated.matrix), stated.limits, strict=True)
-        self.limits = [(quantity, -quantity.sign * limit) for quantity, limit in pairs]
+        self._stated = stated = read_objective(config, history.baseline)
+        self.objectives = [self._quantity(each) for each in stated.objectives]
+        pairs = zip(map(self._quantity, stated.constraints), stated.levels, strict=True)
+        self.limits = [(quantity, quantity.sign * level) for quantity, level in pairs]
         needed = needed_metrics(config)
-        self.goals: Goals | None = None
-        if config and needed <= set(history.metrics):
-            goals = read_goals(config, history.metrics, history.baseline)
-            self.goals = None if np.isnan([*goals.limits, *goals.thresholds]).any() else goals
+        is_ready = config and needed <= set(history.metrics) and not stated.awaits_baseline
+        self.objective: Objective | None = stated if is_ready else None
         self._measured, self.failed = history.successes_and_failures(needed)
         self.completed = history.having(TrialStatus.COMPLETED)
 
-    def _quantity(self, gains: np.ndarray) -> Quantity:
+    def _quantity(self, expression: Linear) -> Quantity:
         """The sum of metrics of which more is better, or its negative if that reads better."""
-        sign = -1 if (gains <= 0).all() else 1
-        terms = {s: sign * float(w) for s, w in zip(self.names, gains, strict=True) if w}
+        weights = expression.weights
+        sign = -1 if all(weight < 0 for weight in weights.values()) else 1
+        terms = {metric: sign * weights[metric] for metric in self.names if metric in weights}
         parts = [
             f"{'-' if w < 0 else '+'} {f'{abs(w):g} * ' * (abs(w) != 1)}{self.names[s]}"
             for s, w in sorted(terms.items(), key=lambda term: term[1] < 0)
@@ -120,7 +119,7 @@ class Campaign:
     def limit_texts(self) -> list[str]:
         return [
             f"{quantity.name} {'≥' if quantity.sign > 0 else '≤'} "
-            + (number(bound, digits=6) if bound == bound else "a share of the baseline")
+            + (number(bound, digits=6) if not np.isnan(bound) else "a share of the baseline")
             for quantity, bound in self.limits
         ]
 
@@ -129,29 +128,25 @@ class Campaign:
     @cached_property
     def ranked(self) -> Estimates:
         """What may be recommended, by the rule that the client's best point follows."""
-        if self.goals is None:
+        if self.objective is None:
             return Estimates(np.zeros(0, int), *[self.history.means[:0]] * 3)
         needed = needed_metrics(self.experiment.optimization_config)
         predict = self.model.estimate if self.model and needed <= self.model.metrics else None
-        return recommendable(self.history, self.goals, self.domain, predict, self.wrong)
+        return recommendable(self.history, self.objective, self.domain, predict, self.wrong)
 
     @cached_property
     def front(self) -> Estimates:
-        if self.goals is None or len(self.ranked.rows) == 0:
+        if self.objective is None or len(self.ranked.rows) == 0:
             return self.ranked
-        return pareto_front(self.ranked, self.goals)
+        return pareto_front(self.history, self.objective, self.ranked)
 
     @cached_property
     def counting(self) -> np.ndarray:
         """Which rows are completed in the domain, with believed results within the constraints."""
         history = self.history
-        counts = self.completed & in_domain(history, self.domain)
-        for quantity in self.objectives:
-            counts &= ~np.isnan(self.summed(quantity, history.means)) & ~self.doubted(quantity)
-        for quantity, bound in self.limits:
-            room = quantity.sign * (self.summed(quantity, history.means) - bound)
-            counts &= (room >= -1e-12 * abs(bound)) & ~self.doubted(quantity)
-        return counts
+        believed = history.by_metric(np.where(self.wrong, np.nan, history.means))
+        is_feasible = self._stated.is_feasible(believed, history.x)
+        return self.completed & in_domain(history, self.domain) & is_feasible
 
     def trial(self, row: int) -> int:
         return self.history.keys[row][0]
@@ -203,7 +198,7 @@ class Campaign:
         return self._outline[:, self.parameters[name]].numpy()
 
     @cached_property
-    def failures(self) -> SuccessModel | None:
+    def failures(self) -> FeasibilityModel | None:
         """The model of where trials fail. None if nothing suggests that their settings matter."""
         x = self.history.x
-        return failure_model(self.columns.layout.manifold, x[self._measured], x[self.failed])
+        return fit_feasibility(self.columns.layout.manifold, x[self._measured], x[self.failed])

@@ -5,14 +5,14 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 from ax.adapter.base import Adapter
 from ax.adapter.cross_validation import cross_validate
-from ax.core import ObservationFeatures
 from torch import Tensor
 
 from ax_manifold.generators.adapter import ManifoldAdapter
+from ax_manifold.generators.best import estimate_with
 from ax_manifold.generators.history import History, Key
+from ax_manifold.models.fast_gp import FastGP
 from ax_manifold.models.threads import one_thread
 
 DEVIATIONS = np.array([[0.0], [-1.96], [1.96]])  # to the middle and the ends of the central 95%
@@ -36,22 +36,12 @@ class Model:
 
     def estimate(self, x: Tensor) -> tuple[np.ndarray, np.ndarray]:
         """`n x metrics` means and variances, NaN for a metric with no model."""
-        return self._table(x, False)
-
-    def _table(self, x: Tensor, noisy: bool) -> tuple[np.ndarray, np.ndarray]:
-        points = [ObservationFeatures(self.history.columns.decode(row)) for row in x.tolist()]
-        table = np.full((2, len(x), len(self.history.metrics)), np.nan)
-        for start in range(0, len(x), 512):
-            means, covariances = self.adapter.predict(points[start : start + 512], noisy)
-            for column, name in enumerate(self.history.metrics):
-                if name in means:
-                    table[:, start : start + 512, column] = means[name], covariances[name][name]
-        return table[0], table[1]
+        return estimate_with(self.adapter, self.history, x)
 
     def forecast(self, metric: str, x: Tensor, noisy: bool = False) -> Forecast:
         """Of the average result at each point or, if `noisy`, of a single measurement."""
         column = self.history.metrics.index(metric)
-        means, variances = self._table(x, noisy)
+        means, variances = estimate_with(self.adapter, self.history, x, noisy)
         return Forecast(*(means[:, column] + DEVIATIONS * np.sqrt(variances[:, column])))
 
     def left_out(self, metric: str) -> tuple[list[Key], Forecast] | None:
@@ -76,11 +66,7 @@ class OwnModel(Model):
     """A `ManifoldAdapter`. On a stock client it may know fewer trials than `history` has."""
 
     def _inputs(self, x: Tensor) -> Tensor:
-        columns = self.adapter.columns
-        x = x[:, : len(columns.names)]
-        if columns.progression:
-            x = torch.nn.functional.pad(x, (0, 1), value=columns.progression[1])
-        return x.to(self.adapter.device)
+        return self.adapter.columns.at_last_step(x).to(self.adapter.device)
 
     def estimate(self, x: Tensor) -> tuple[np.ndarray, np.ndarray]:
         known, table = self.adapter.history.metrics, np.full((2, len(x), 0), np.nan)
@@ -88,11 +74,6 @@ class OwnModel(Model):
         padded = np.pad(table, ((0, 0), (0, 0), (0, len(known) + 1)), constant_values=np.nan)
         columns = [known.index(name) if name in known else -1 for name in self.history.metrics]
         return padded[0][:, columns], padded[1][:, columns]
-
-    def _in_units(self, metric: str, mean: np.ndarray, deviation: np.ndarray) -> Forecast:
-        scaling = self.adapter.transforms["StandardizeOutcomes"]
-        values = self.adapter.generator.fits[metric].belief().outcome(mean + DEVIATIONS * deviation)
-        return Forecast(*(scaling.Ymean[metric] + scaling.Ystd[metric] * values))
 
     def forecast(self, metric: str, x: Tensor, noisy: bool = False) -> Forecast:
         if len(x) == 0:
@@ -102,12 +83,12 @@ class OwnModel(Model):
 
     @one_thread()
     def left_out(self, metric: str) -> tuple[list[Key], Forecast] | None:
-        belief = self.adapter.generator.fits[metric].belief()
-        dataset = self.adapter.generator.datasets[self.adapter.outcomes.index(metric)]
-        precision = belief.precision()
-        errors = precision @ (belief.targets - belief.constant) / precision.diagonal()
-        forecast = self._in_units(metric, belief.targets - errors, precision.diagonal() ** -0.5)
-        return [self.adapter.history.keys[row] for row in dataset.group_indices], forecast
+        model = self.adapter.generator.models[metric]
+        if not isinstance(model.surrogate, FastGP):
+            return super().left_out(metric)
+        mean, std = model.surrogate.leave_one_out()
+        forecast = Forecast(*model.surrogate.warp.untransform(mean + DEVIATIONS * std))
+        return [self.adapter.history.keys[row] for row in model.outcome.ids], forecast
 
     def wrong(self) -> np.ndarray:
         wrong, known = super().wrong(), self.adapter.history

@@ -10,9 +10,9 @@ from torch import Tensor
 
 from ax_manifold.analysis.campaign import Campaign
 from ax_manifold.analysis.scene import forecast
-from ax_manifold.manifolds.constrained import Constrained
-from ax_manifold.manifolds.recipe import Recipe
-from ax_manifold.models.forms import Probe
+from ax_manifold.domains.constrained import Constrained
+from ax_manifold.domains.recipe import Recipe
+from ax_manifold.models.surrogate import QueryPoints
 
 OUTSIDE, FAILING = "outside the domain", "likely to fail"
 GREY, RED, ORANGE = "120,120,120", "214,39,40", "255,127,14"
@@ -58,7 +58,7 @@ def obstacles(campaign: Campaign, x: Tensor) -> list[Obstacle]:
                 Obstacle(f"below min_if_used of {name}", traces.any(1) & there, GREY),
             ]
     if campaign.failures is not None:
-        chances = [campaign.failures.at(Probe(part))[0] for part in x.split(2048)]
+        chances = [campaign.failures.posterior(QueryPoints(part)).mean for part in x.split(2048)]
         found.append(Obstacle(FAILING, np.concatenate(chances) < 0, RED))
     for (quantity, bound), text in zip(campaign.limits, campaign.limit_texts, strict=True):
         if campaign.model is not None and {*quantity.terms} <= campaign.model.metrics:

@@ -88,7 +88,7 @@ def _nothing_yet(campaign: Campaign) -> str:
         return "there is no objective. Call configure_optimization"
     if not campaign.history.metrics:
         return "no trial has a result"
-    if campaign.goals is None:
+    if campaign.objective is None:
         return "the baseline, or a metric that the optimisation reads, has no result"
     return (
         "no completed trial lies in the domain and has all its results within the constraints "

@@ -2,24 +2,28 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
-from functools import partial
 from typing import Any
-from unittest.mock import patch
 
-from ax_manifold.kernels import stretchings
-from ax_manifold.policy import doubts, failures, gain, projections, turns
+KERNELS = ("isotropic", "ard", "harmonic", "blend", "sparse_ard", "nested")
 
-VARIANTS: dict[str, Callable[[], AbstractContextManager[Any]]] = {
-    "": nullcontext,
-    "failures": partial(patch.object, failures, "LEANING", -math.inf),
-    "doubts": partial(patch.object, doubts, "LEAST_TRIALS", math.inf),
-    "noise": partial(patch.object, turns, "NOISY", math.inf),
-    "stalls": partial(patch.object, turns, "LEAST_TRIALS", math.inf),
-    "harmonics": partial(patch.object, stretchings, "harmonic", lambda manifold: None),
-    "blends": partial(patch.object, stretchings, "blend", lambda manifold: None),
-    "projections": partial(patch.object, projections, "LEAST_TRIALS", math.inf),
-    "reference": partial(patch.object, gain, "REFERENCE_MARGIN", 0.02),
+
+def _without(*names: str) -> dict[str, Any]:
+    return {"kernels": tuple(name for name in KERNELS if name not in names)}
+
+
+# Fields of the engine's `Options`.
+ABLATIONS: dict[str, dict[str, Any]] = {
+    "failures": {"learn_failures": False},
+    "outliers": {"find_outliers": False},
+    "noise": {"allow_for_noise": False},
+    "stalls": {"escape_stalls": False},
+    "harmonics": _without("harmonic"),
+    "blends": _without("blend"),
+    "projections": _without("sparse_ard", "nested"),
+    "reference": {"reference_margin": 0.02},
+    "forecasts": {"criterion": "likelihood"},
+    "only_isotropic": {"kernels": ("isotropic",)},
+    "only_ard": {"kernels": ("ard",)},
+    "subset": {"max_results": 10**6},
 }
+ABLATIONS["doubts"] = ABLATIONS["outliers"]  # its name in released programs

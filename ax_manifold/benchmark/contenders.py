@@ -9,9 +9,11 @@ import numpy as np
 from ax.api.client import Client
 from ax.core import Experiment, ParameterConstraint, ParameterType, RangeParameter, SearchSpace
 
-from ax_manifold import ManifoldClient
+from ax_manifold import ManifoldClient, manifold_generation_strategy
+from ax_manifold.benchmark.ablation import ABLATIONS
 from ax_manifold.benchmark.problems import Problem
 from ax_manifold.benchmark.workarounds import Workaround, cholesky_workaround, workaround
+from ax_manifold.generators.strategy import specs_of
 
 Decoder = Callable[[Mapping[str, Any]], dict[str, Any]]
 STOCK: dict[str, Callable[..., Workaround]] = {
@@ -43,14 +45,21 @@ def make_client(
         maps, tried = {c.name: STOCK[method](c) for c in problem.parameters}, list[int]()
         stock, decode = _stock_client(problem, maps, seed, objective, limits)
         return stock, lambda flat: problem.nearest_legal(decode(flat), tried)
+    method, _, ablation = method.partition("-")
     client = ManifoldClient(random_seed=seed)
     client.configure_experiment(problem.parameters, problem.constraints)
     client.configure_optimization(objective, limits)
-    client.configure_generation_strategy(
+    strategy = manifold_generation_strategy(
+        client.space,
         initialization_random_seed=seed,
         initialize_with_center=method != "random_search",
         **parse_method(method),
     )
+    for spec in specs_of(strategy):
+        del spec.generator_kwargs["space"]  # the experiment has its record
+    if ablation:
+        specs_of(strategy)[-1].generator_kwargs["ablation"] = ABLATIONS[ablation]
+    client.set_generation_strategy(strategy)
     return client, dict
 
 

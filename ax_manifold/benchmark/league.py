@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from ax_manifold.benchmark.ablation import VARIANTS
+from ax_manifold.benchmark.ablation import ABLATIONS
 from ax_manifold.benchmark.campaigns import Point, make_campaign
 from ax_manifold.benchmark.players import RIVALS, player
 from ax_manifold.benchmark.report import grouped, markdown
@@ -36,11 +36,11 @@ def score(curve: Sequence[float]) -> float:
 
 def play(name: str, contender: str, seed: int) -> tuple[Run, float]:
     """One run, and the CPU seconds that the contender took for each trial."""
-    campaign, (method, _, variant) = make_campaign(name, seed), contender.partition("-")
+    campaign = make_campaign(name, seed)
     tried: list[Point] = []
     results: Any = None
-    seconds, moves = 0.0, player(campaign, method, seed)
-    with VARIANTS[variant](), warnings.catch_warnings():
+    seconds, moves = 0.0, player(campaign, contender, seed)
+    with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         while len(tried) < campaign.problem.budget:
             start = time.process_time()
@@ -113,7 +113,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         "--contenders",
         nargs="+",
         default=["auto", *RIVALS],
-        help=f"also stock_ax, baybe, our methods, or auto- with any of {[*filter(None, VARIANTS)]}",
+        help=f"also stock_ax, baybe, our methods, or auto- with any of {list(ABLATIONS)}",
     )
     add("--seeds", type=int, default=8)
     add("--results", type=Path, default=Path("benchmark_output/league.jsonl"))

@@ -12,7 +12,6 @@ from dataclasses import replace
 from itertools import islice
 from multiprocessing import get_context
 from typing import Any
-from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
@@ -26,7 +25,6 @@ from ax_manifold.benchmark.problems.base import rosenbrock
 from ax_manifold.benchmark.problems.synthetic import on_sphere
 from ax_manifold.benchmark.runner import quiet_and_single_threaded, random_points, trials
 from ax_manifold.errors import import_extra
-from ax_manifold.policy import subset
 
 Table = list[list[Any]]
 
@@ -127,23 +125,23 @@ def importing() -> Table:
     return rows
 
 
-def long_regret(seed: int, most_results: int) -> tuple[float, float]:
+def long_regret(seed: int, method: str) -> tuple[float, float]:
     """The log10 regret after 2,000 trials in batches of 100, and the seconds that they took."""
     problem, least = make_problem("ackley_s9", seed), np.inf
-    client, start = make_client(problem, "auto", seed)[0], time.process_time()
-    with patch.object(subset, "MOST_RESULTS", most_results):
-        while (count := len(client._experiment.trials)) < 2000:
-            for index, point in client.get_next_trials(100 - count % 100).items():
-                least = min(least, cost := problem.cost(dict(point)))
-                client.complete_trial(index, {"cost": cost})
+    client, start = make_client(problem, method, seed)[0], time.process_time()
+    while (count := len(client._experiment.trials)) < 2000:
+        for index, point in client.get_next_trials(100 - count % 100).items():
+            cost = problem.cost(dict(point))
+            least = min(least, cost)
+            client.complete_trial(index, {"cost": cost})
     return float(np.log10(least)), time.process_time() - start
 
 
 def long_run() -> Table:
     """2,000 trials of Ackley on S^9, with the subset and with all results, for seeds 0 to 2."""
     rows: Table = [["model", "log10 regrets", "minutes a run"]]
-    for label, most in (("subset", subset.MOST_RESULTS), ("exact", 2000)):
-        regrets, seconds = zip(*(long_regret(seed, most) for seed in range(3)), strict=True)
+    for label, method in (("subset", "auto"), ("exact", "auto-subset")):
+        regrets, seconds = zip(*(long_regret(seed, method) for seed in range(3)), strict=True)
         rows.append([label, ", ".join(f"{r:.1f}" for r in regrets), f"{np.mean(seconds) / 60:.1f}"])
     return rows
 

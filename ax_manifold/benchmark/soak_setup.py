@@ -11,7 +11,7 @@ from ax.api.configs import ChoiceParameterConfig, RangeParameterConfig, StorageC
 import ax_manifold as am
 from ax_manifold.benchmark.problems.curved import random_geoopt_config
 from ax_manifold.benchmark.soak_rules import RULES, Point, is_makeable, random_rules
-from ax_manifold.generators.methods import METHODS, Linear, Nested
+from ax_manifold.engine.methods import METHODS, HDGaBO, RandomEmbedding
 from ax_manifold.optim.solvers import SOLVERS
 
 
@@ -71,25 +71,27 @@ class Setup:
         self.seed, self.method = seed, list(METHODS)[seed % len(METHODS)]
         self.constraints: list[str] = []
         kind = METHODS[self.method]
-        self.has_only_choices = rng.random() < 0.25 and not issubclass(kind, Linear | Nested)
+        self.has_only_choices = rng.random() < 0.25 and not issubclass(
+            kind, RandomEmbedding | HDGaBO
+        )
         if self.has_only_choices:
             self.configs: list[Any] = [_choice(f"p{i}", rng) for i in range(rng.integers(1, 4))]
-        elif rng.random() < 0.2 and kind is not Nested:
+        elif rng.random() < 0.2 and kind is not HDGaBO:
             self.configs = [_discrete_config(f"p{i}", rng) for i in range(rng.integers(1, 3))]
             self.configs.append(RangeParameterConfig("count", (0, 3), "int"))
         else:
             self.configs = [_random_config(f"p{i}", rng) for i in range(rng.integers(1, 3))]
             self.configs.append(RangeParameterConfig("speed", (0, 1), "float"))
-            if issubclass(kind, Linear) or rng.random() < 0.2:
+            if issubclass(kind, RandomEmbedding) or rng.random() < 0.2:
                 self.configs.append(am.VectorParameterConfig("box", 12, (0, 5)))
                 rules = ["box_0 + 2 * speed <= 1.5", "box_1 + box_2 + box_3 == 7"]
                 self.constraints = [rule for rule in rules if rng.random() < 0.3]
-            if kind is Nested:
+            if kind is HDGaBO:
                 self.configs.append(am.SphereParameterConfig("large", 5))
             if rng.random() < 0.4:
                 configs, rules = random_rules(rng)
                 self.configs += configs
-                self.constraints += [] if issubclass(kind, Linear) else rules
+                self.constraints += [] if issubclass(kind, RandomEmbedding) else rules
         if rng.random() < 0.3:
             values: Any = [["on", "off"], [1, 2, 3]][rng.integers(2)]
             type_name: Any = type(values[0]).__name__

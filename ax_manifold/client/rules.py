@@ -11,14 +11,14 @@ from ax.core import ParameterConstraint, SearchSpace
 from ax.core.parameter import Parameter
 from ax.exceptions.core import AxError
 
+from ax_manifold.domains.constrained import Constrained
+from ax_manifold.domains.rules import Rule
 from ax_manifold.errors import ManifoldWarning, listed
-from ax_manifold.generators.constraints import read_rules
 from ax_manifold.generators.reading import columns_of
 from ax_manifold.generators.support import check_dependents, check_search_space
-from ax_manifold.manifolds.constrained import Constrained
-from ax_manifold.manifolds.rules import Rule
 from ax_manifold.parameters.constraints import checked_constraints
 from ax_manifold.parameters.expressions import check_expression
+from ax_manifold.parameters.rules import read_rules
 from ax_manifold.parameters.space import ManifoldSpace
 
 

@@ -10,8 +10,8 @@ from typing import Any
 
 from torch import Tensor
 
-from ax_manifold.generators.columns import Columns
 from ax_manifold.generators.pool import Pool
+from ax_manifold.parameters.columns import Columns
 
 
 @dataclass

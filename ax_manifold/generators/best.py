@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,7 +12,7 @@ from ax.core import Experiment, ObservationFeatures
 from torch import Tensor
 
 from ax_manifold.generators.adapter import ManifoldAdapter
-from ax_manifold.generators.goals import needed_metrics, read_goals
+from ax_manifold.generators.goals import needed_metrics, read_objective
 from ax_manifold.generators.history import History
 from ax_manifold.generators.recommendation import Predictor, pareto_front, recommendable
 from ax_manifold.parameters.space import ManifoldSpace
@@ -18,19 +20,19 @@ from ax_manifold.parameters.space import ManifoldSpace
 BestPoint = tuple[dict[str, Any], Any, int, str]
 
 
-def _predictor(adapter: Adapter, history: History) -> Predictor:
-    """The predictions of one of Ax's own adapters."""
-
-    def predict(x: Tensor) -> tuple[np.ndarray, np.ndarray]:
-        points = [ObservationFeatures(history.columns.decode(row)) for row in x.tolist()]
-        means, covariances = adapter.predict(points)
-        table = np.full((2, len(x), len(history.metrics)), np.nan)
+def estimate_with(
+    adapter: Adapter, history: History, x: Tensor, noisy: bool = False
+) -> tuple[np.ndarray, np.ndarray]:
+    """`n x metrics` means and variances by one of Ax's own adapters, NaN where it has no model."""
+    points = [ObservationFeatures(history.columns.decode(row)) for row in x.tolist()]
+    table = np.full((2, len(x), len(history.metrics)), np.nan)
+    for start in range(0, len(x), 512):
+        rows = slice(start, start + 512)
+        means, covariances = adapter.predict(points[rows], noisy)
         for column, name in enumerate(history.metrics):
             if name in means:
-                table[:, :, column] = means[name], covariances[name][name]
-        return table[0], table[1]
-
-    return predict
+                table[:, rows, column] = means[name], covariances[name][name]
+    return table[0], table[1]
 
 
 def ranked_points(
@@ -41,24 +43,27 @@ def ranked_points(
     `only_best` keeps the best point, or the Pareto front. As in Ax, each metric's estimate is a
     pair of a mean and its variance.
     """
-    config, predict, wrong = experiment.optimization_config, None, None
+    config, wrong = experiment.optimization_config, None
+    predict: Predictor | None
     if isinstance(adapter, ManifoldAdapter):
         history, predict, wrong = adapter.history, adapter.estimate, adapter.wrong()
     else:
         history = History(experiment, space)
-        predict = None if adapter is None else _predictor(adapter, history)
+        predict = None if adapter is None else partial(estimate_with, adapter, history)
     if config is None or not needed_metrics(config) <= set(history.metrics):
         return []
-    goals = read_goals(config, history.metrics, history.baseline)
-    points = recommendable(history, goals, history.columns.domain(), predict, wrong)
-    if only_best:
-        points = pareto_front(points, goals) if len(goals.weights) > 1 else points.at(np.s_[:1])
+    objective = read_objective(config, history.baseline)
+    points = recommendable(history, objective, history.columns.domain(), predict, wrong)
+    if only_best and objective.is_multi_objective:
+        points = pareto_front(history, objective, points)
+    elif only_best:
+        points = points.at(np.s_[:1])
     names = [experiment.signature_to_metric[metric].name for metric in history.metrics]
     best: list[BestPoint] = []
     for row, means, variances, _ in zip(*(part.tolist() for part in points), strict=True):
         index, arm = history.keys[row]
         triples = zip(names, means, variances, strict=True)
-        estimates = {name: (mean, variance) for name, mean, variance in triples if mean == mean}
+        estimates = {name: (mean, var) for name, mean, var in triples if not math.isnan(mean)}
         flat = space.flatten(experiment.arms_by_name[arm].parameters)
         best.append((space.unflatten(flat), estimates, index, arm))
     return best

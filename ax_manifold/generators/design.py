@@ -1,8 +1,9 @@
-"""The space-filling design, and the state that all our generators pass from run to run."""
+"""The generator of the design, and the state that all our generators pass from run to run."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -10,19 +11,26 @@ import torch
 from ax.exceptions.core import SearchSpaceExhausted
 from ax.generators.base import Generator
 from torch import Tensor
-from torch.quasirandom import SobolEngine
 
+from ax_manifold.engine.data import Data, Domain
+from ax_manifold.engine.design import design
+from ax_manifold.engine.state import State
 from ax_manifold.errors import ManifoldInputError, refusing
-from ax_manifold.generators.layout import Layout
-from ax_manifold.generators.methods import METHODS, Method, check_options, random_stream
-from ax_manifold.manifolds.linalg import uniform
-from ax_manifold.optim.multistart import Effort
+from ax_manifold.generators.options import check_options, engine_options
 from ax_manifold.optim.suggest import DomainExhausted
 from ax_manifold.parameters import checks
+from ax_manifold.parameters.layout import Layout
 from ax_manifold.parameters.space import ManifoldSpace
-from ax_manifold.policy.proposal import Request
 
 STATE = "manifold_state"
+
+
+@contextmanager
+def reporting_exhaustion() -> Iterator[None]:
+    try:
+        yield
+    except DomainExhausted as error:
+        raise SearchSpaceExhausted(str(error)) from None
 
 
 class Sequenced:
@@ -62,36 +70,15 @@ class Sequenced:
     def _get_state(self) -> dict[str, Any]:
         return {STATE: {"seed": self.seed, "count": self.count}}
 
-    def _method(self, layout: Layout) -> Method:
-        return METHODS[self.method_name](layout, self.options, self.seed)
-
-    def design(self, layout: Layout, n: int, request: Request) -> Tensor:
-        """The next `n x width` points of a scrambled Sobol sequence, without repeats."""
-        method, domain = self._method(layout), request.domain
-        generator = random_stream(self.seed, 1, self.count)
-        embedding = method.fixed_embedding(domain)
-        width = domain.unit_width if embedding is None else embedding.latent.unit_width
-        if width <= SobolEngine.MAXDIM:
-            engine = SobolEngine(width, scramble=True, seed=self.seed).fast_forward(self.count)
-            unit = engine.draw(n, dtype=torch.float64)
-        else:
-            unit = uniform(n, width, generator=generator)
-        points = domain.snap((embedding or domain).design(unit, generator))
-        if self.center and self.count == 0 and (middle := domain.center()) is not None:
-            points[0] = middle
-        points, taken = domain.canonical(points), torch.cat([request.tried, request.pending]).cpu()
-        # A design may be as dense as it is asked to be, so only exact repeats are replaced.
-        search = replace(request.search(layout.manifold, generator, Effort()), least_gap=1e-6)
-        for row in range(n):
-            others = torch.cat([taken, points[:row]])
-            found = search.first_usable(points[row : row + 1], others, others[:0])
-            if found is None or request.candidates is not None:
-                try:
-                    points[row] = search.random_new(others, others[:0])
-                except DomainExhausted as error:
-                    raise SearchSpaceExhausted(str(error)) from None
+    def design(self, n: int, data: Data, domain: Domain, layout: Layout) -> Tensor:
+        """The next `n x width` points of the space-filling design."""
+        options = replace(
+            engine_options(self.method_name, self.options, layout), center=self.center
+        )
+        with reporting_exhaustion():
+            points = design(data, domain, options, State(self.seed, self.count), n)
         self.count += n
-        return points
+        return points.cpu()
 
 
 class DesignGenerator(Sequenced, Generator):

@@ -6,9 +6,11 @@ which costs more than a fit. It also fills dependent parameters in at random.
 
 from __future__ import annotations
 
+import math
 import time
 import warnings
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -21,6 +23,7 @@ from ax.core.optimization_config import OptimizationConfig
 from ax.core.trial_status import TrialStatus
 from torch import Tensor
 
+from ax_manifold.engine import data as engine
 from ax_manifold.errors import ManifoldInputError, ManifoldWarning, refusing
 from ax_manifold.generators import internals
 from ax_manifold.generators.asking import CURRENT, Ask
@@ -28,13 +31,13 @@ from ax_manifold.generators.design import STATE
 from ax_manifold.generators.goals import needed_metrics
 from ax_manifold.generators.history import History
 from ax_manifold.generators.internals import KEY, UPDATED
-from ax_manifold.generators.methods import method_named
+from ax_manifold.generators.options import NEED_MANIFOLDS
 from ax_manifold.generators.reading import recorded_space
 from ax_manifold.generators.recommendation import in_domain
 from ax_manifold.generators.support import check_supported
 from ax_manifold.parameters import checks
+from ax_manifold.parameters.columns import Role
 from ax_manifold.parameters.space import ManifoldSpace
-from ax_manifold.policy.proposal import Request
 
 NO_MANIFOLDS = ManifoldSpace([])
 Pending = dict[str, list[ObservationFeatures]]
@@ -73,13 +76,14 @@ class DirectAdapter(Adapter):
     ) -> None:
         self._data_loader_config = data_loader_config or DataLoaderConfig()
         ignored = [name for name in ("transforms", "transform_configs") if others.get(name)]
-        ignored += ["latest_rows_per_group"] * (self._data_loader_config.latest_rows_per_group != 1)
+        if self._data_loader_config.latest_rows_per_group != 1:
+            ignored.append("latest_rows_per_group")
         if ignored:
             message = f"{ignored} do not apply to these generators, and are ignored."
             warnings.warn(message, ManifoldWarning, stacklevel=2)
         self._own_manifolds, self.generator = generator.space, generator
         space = self._space_of(experiment)
-        if space is None and method_named(generator.method_name).needs_space:
+        if space is None and generator.method_name in NEED_MANIFOLDS:
             raise ManifoldInputError(
                 f"{generator.method_name} must know the manifolds. Pass "
                 'generator_kwargs={"space": ManifoldSpace([...])}.'
@@ -99,9 +103,8 @@ class DirectAdapter(Adapter):
         self._fit_if_implemented(search_space, history, time.monotonic() - start)
 
     def _space_of(self, experiment: Experiment) -> ManifoldSpace | None:
-        if self._own_manifolds is None or internals.properties(experiment).get(KEY, {}).get(
-            UPDATED
-        ):
+        is_updated = internals.properties(experiment).get(KEY, {}).get(UPDATED)
+        if self._own_manifolds is None or is_updated:
             return recorded_space(experiment)
         return self._own_manifolds
 
@@ -171,67 +174,62 @@ class DirectAdapter(Adapter):
     def _transform_observation_features(self, features: Sequence[ObservationFeatures]) -> Tensor:
         x = self.columns.encode([each.parameters for each in features])
         for each, row in zip(features, x, strict=True):
-            if bad := [n for n, v in zip(self.parameters, row.tolist(), strict=False) if v != v]:
+            pairs = zip(self.parameters, row.tolist(), strict=False)
+            if bad := [name for name, value in pairs if math.isnan(value)]:
                 raise ManifoldInputError(
                     f"Parameter {bad[0]!r} is missing or not valid in {each.parameters!r:.200}."
                 )
-            step = (each.metadata or {}).get("step", np.nan)
-            if self.columns.progression and step == step:
-                row[-1] = step
+            step = (each.metadata or {}).get("step")
+            if step is not None and not math.isnan(step):
+                row[self.columns.with_role(Role.PROGRESSION)] = step
         return x.to(self.device)
 
-    def _request(
-        self,
-        search_space: SearchSpace | None,
-        config: OptimizationConfig | None,
-        pending: Pending | None,
-        fixed: ObservationFeatures | None,
-        options: Any = None,
-    ) -> Request:
+    def _engine_data(
+        self, config: OptimizationConfig | None, pending: Pending | None
+    ) -> engine.Data:
+        """The trials without their results, which the models already have.
+
+        Pending are the trials that still await a result, and any points that are no trials yet.
+        Ax itself takes abandoned trials, and those without a result, to be pending for ever.
+        """
+        history, needed = self.history, needed_metrics(config or self._optimization_config)
+        data = history.data([], needed, self.device)
+        groups = [each for name, each in (pending or {}).items() if name in needed or not needed]
+        given = self.columns.encode([each.parameters for group in groups for each in group])
+        given, tried = given[given.isfinite().all(-1)], history.x[history.readable]
+        if len(given) and len(tried):
+            embed = self.columns.layout.manifold.embed  # a trial's point may have been unrounded
+            given = given[torch.cdist(embed(given), embed(tried), p=torch.inf).amin(-1) > 1e-9]
+        batch = (CURRENT.get() or Ask()).batch
+        waiting = torch.cat([history.x[history.awaiting(needed)], given, *batch])
+        waiting = waiting.unique(dim=0) if len(waiting) > 1 else waiting
+        return replace(data, pending=waiting.to(self.device))
+
+    def _engine_domain(
+        self, search_space: SearchSpace | None, fixed: ObservationFeatures | None
+    ) -> engine.Domain:
         if search_space is not None and search_space != self._search_space:
             raise ManifoldInputError(
                 "gen cannot narrow the search space. Use fixed_features, or narrow the configs."
             )
-        history, needed = self.history, needed_metrics(config or self._optimization_config)
-        domain = self.columns.domain(fixed.parameters if fixed else None)
-        self.columns.check_not_empty(fixed.parameters if fixed else None)
-        succeeded, failed = history.successes_and_failures(needed)
-        abandoned = history.having(TrialStatus.ABANDONED)
-        if (ask := CURRENT.get()) is not None:
-            running = history.having(TrialStatus.CANDIDATE, TrialStatus.STAGED, TrialStatus.RUNNING)
-            unfinished = running & ~history.has(sorted(needed)).all(1)
-            waiting = torch.cat([history.x[unfinished], *ask.batch])
-        else:
-            lists = [each for name, each in (pending or {}).items() if name in needed or not needed]
-            waiting = self.columns.encode([each.parameters for group in lists for each in group])
-            waiting = waiting[waiting.isfinite().all(-1)]
-            # Ax takes abandoned trials, and those without a result, to be pending for ever.
-            over = abandoned | failed | history.having(TrialStatus.COMPLETED)
-            over &= ~history.has(sorted(needed)).all(1)
-            if len(waiting) and len(given_up := history.x[over]):
-                waiting = waiting[torch.cdist(waiting, given_up, p=torch.inf).amin(-1) > 0]
-        rows = (history.readable, succeeded, failed, abandoned)
-        tried, *ends = (torch.from_numpy(history.x.numpy()[each]).to(self.device) for each in rows)
-        waiting = (waiting.unique(dim=0) if len(waiting) > 1 else waiting).to(self.device)
-        options = self._default_model_gen_options | (options or {})
-        request = Request(domain, tried, waiting, *ends, options)  # type: ignore[arg-type, call-arg]
-        exact = self.columns.obey_exactly if self.columns.rules else None
-        return self._narrowed_by(ask or Ask(), request._replace(exact=exact))
-
-    def _narrowed_by(self, ask: Ask, request: Request) -> Request:
-        if ask.pool is not None:
-            last_step = self.columns.bounds[-1][1]
-            padding = (0, len(self.columns.bounds) - ask.pool.x.shape[1])
-            candidates = torch.nn.functional.pad(ask.pool.x, padding, value=last_step)
-            request = request._replace(candidates=candidates.to(self.device))
-        if (feasible := ask.feasible) is None:
-            return request
+        columns, values = self.columns, fixed.parameters if fixed else None
+        region, ask = columns.domain(values), CURRENT.get() or Ask()
+        columns.check_not_empty(values)
 
         def allowed(x: Tensor) -> Tensor:
-            passed = [feasible(ask.spelled(self.columns, point)) for point in x]
+            assert ask.feasible is not None
+            passed = [ask.feasible(ask.spelled(columns, point)) for point in x]
             return torch.tensor(passed, dtype=torch.bool, device=x.device)
 
-        return request._replace(allowed=allowed)
+        return engine.Domain(
+            columns.layout.manifold,
+            region,
+            allowed=None if ask.feasible is None else allowed,
+            exact=columns.obey_exactly if columns.rules else None,
+            candidates=None
+            if ask.pool is None
+            else columns.at_last_step(ask.pool.x).to(self.device),
+        )
 
     def gen(
         self,
@@ -245,15 +243,12 @@ class DirectAdapter(Adapter):
         with refusing():
             n = checks.whole_number("n", n, 1, checks.MOST_AT_ONCE)
         start = time.monotonic()
-        request = self._request(
-            search_space,
-            optimization_config,
-            pending_observations,
-            fixed_features,
-            model_gen_options,
-        )
-        x, details = self._suggest(n, request, optimization_config)
-        (ask := CURRENT.get() or Ask()).batch.append(x)
+        domain = self._engine_domain(search_space, fixed_features)
+        data = self._engine_data(optimization_config, pending_observations)
+        options = self._default_model_gen_options | (model_gen_options or {})
+        x, details = self._suggest(n, data, domain, optimization_config, options)
+        ask = CURRENT.get() or Ask()
+        ask.batch.append(x)
         features = [ObservationFeatures(ask.spelled(self.columns, point)) for point in x]
         state = self._get_serialized_model_state()
         state[STATE]["metrics"] = sorted(
@@ -273,7 +268,12 @@ class DirectAdapter(Adapter):
         return run
 
     def _suggest(
-        self, n: int, request: Request, config: OptimizationConfig | None
+        self,
+        n: int,
+        data: engine.Data,
+        domain: engine.Domain,
+        config: OptimizationConfig | None,
+        gen_options: dict[str, Any],
     ) -> tuple[Tensor, dict[str, Any]]:
         """`n x width` points, and further arguments of their `GeneratorRun`."""
-        return self.generator.design(self.columns.layout, n, request), {}
+        return self.generator.design(n, data, domain, self.columns.layout), {}

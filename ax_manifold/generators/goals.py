@@ -1,9 +1,9 @@
-"""An optimization config as matrices over the metrics."""
+"""Ax's optimization config as the engine's `Objective`."""
 
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -12,14 +12,14 @@ from ax.core.outcome_constraint import OutcomeConstraint
 from ax.core.types import ComparisonOp
 from ax.exceptions.core import DataRequiredError
 
+from ax_manifold.acquisition.objective import Linear, Objective
 from ax_manifold.errors import ManifoldWarning
 from ax_manifold.generators import internals
 from ax_manifold.generators.misreadings import check_as_written
-from ax_manifold.policy.goals import Goals
 
 
-def check_baseline(goals: Goals) -> None:
-    if np.isnan(goals.limits).any() or np.isnan(goals.thresholds).any():
+def check_baseline(objective: Objective) -> None:
+    if objective.awaits_baseline:
         raise DataRequiredError(
             "A constraint is relative to the baseline, which has no result for it yet. Call "
             "attach_baseline, and complete that trial."
@@ -32,46 +32,46 @@ def needed_metrics(config: OptimizationConfig | None) -> set[str]:
     return {signature for part in parts for signature in part.metric_signatures}
 
 
-def read_goals(
-    config: OptimizationConfig | None, metrics: Sequence[str], baseline: Callable[[str], float]
-) -> Goals:
-    """The goals over `metrics`, which must hold all that are needed."""
-
-    def row(terms: Sequence[tuple[str, float]]) -> np.ndarray:
-        weights = dict(terms)
-        return np.array([weights.get(metric, 0.0) for metric in metrics], dtype=float)
-
-    def upper_limit(constraint: OutcomeConstraint) -> tuple[np.ndarray, float]:
-        bound, sign = constraint.bound, 1 if constraint.op == ComparisonOp.LEQ else -1
-        if constraint.relative:
-            base = sum(weight * baseline(metric) for metric, weight in constraint.metric_weights)
-            bound = base + abs(base) * bound / 100
-            if base < 0 and bound != base:
-                warnings.warn(
-                    f"The baseline of {constraint.expression!r:.200} is negative. As in Ax, the "
-                    f"limit lies {constraint.bound:+g}% of its size away from it, at {bound:g}. "
-                    "If you mean another, give it as a number.",
-                    ManifoldWarning,
-                    stacklevel=2,
-                )
-        return sign * row(constraint.metric_weights), sign * bound
-
+def read_objective(
+    config: OptimizationConfig | None, baseline: Callable[[str], float]
+) -> Objective:
+    """Over the metrics' signatures. `baseline` takes one to the status quo's result."""
     if config is None:
-        return Goals(
-            np.zeros((0, len(metrics))), np.zeros(0), np.zeros((0, len(metrics))), np.zeros(0)
-        )
+        return Objective()
     check_as_written(config)
     signatures = config.objective.metric_name_to_signature
-    weights = np.array(
-        [
-            row([(signatures[name], w) for name, w in terms])
-            for terms in internals.parsed(config.objective)[1]
-        ]
+    objectives = tuple(
+        Linear({signatures[name]: float(weight) for name, weight in terms if weight})
+        for terms in internals.parsed(config.objective)[1]
     )
-    thresholds = np.full(len(weights), -np.inf)
-    for terms, limit in map(upper_limit, getattr(config, "objective_thresholds", ())):
-        position = np.abs(weights @ terms).argmax()
-        thresholds[position] = limit * (weights[position] @ terms)
-    pairs = [upper_limit(constraint) for constraint in config.outcome_constraints]
-    matrix = np.array([terms for terms, _ in pairs]).reshape(len(pairs), len(metrics))
-    return Goals(weights, thresholds, matrix, np.array([limit for _, limit in pairs]))
+    thresholds = np.full(len(objectives), -np.inf)
+    for threshold in getattr(config, "objective_thresholds", ()):
+        expression, level = _at_least(threshold, baseline)
+        (metric,) = expression.metrics
+        position = np.argmax([abs(each.weights.get(metric, 0.0)) for each in objectives])
+        thresholds[position] = objectives[position].weights[metric] * expression.solved_for(level)
+    pairs = [_at_least(constraint, baseline) for constraint in config.outcome_constraints]
+    constraints = tuple(expression for expression, _ in pairs)
+    return Objective(objectives, thresholds, constraints, np.array([level for _, level in pairs]))
+
+
+def _at_least(
+    constraint: OutcomeConstraint, baseline: Callable[[str], float]
+) -> tuple[Linear, float]:
+    """A constraint as an expression, and the level that it must reach."""
+    bound, sign = constraint.bound, 1 if constraint.op == ComparisonOp.GEQ else -1
+    if constraint.relative:
+        base = sum(weight * baseline(metric) for metric, weight in constraint.metric_weights)
+        bound = base + abs(base) * bound / 100
+        if base < 0 and bound != base:
+            warnings.warn(
+                f"The baseline of {constraint.expression!r:.200} is negative. As in Ax, the "
+                f"limit lies {constraint.bound:+g}% of its size away from it, at {bound:g}. "
+                "If you mean another, give it as a number.",
+                ManifoldWarning,
+                stacklevel=2,
+            )
+    weights = {
+        metric: sign * float(weight) for metric, weight in constraint.metric_weights if weight
+    }
+    return Linear(weights), sign * bound

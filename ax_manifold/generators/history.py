@@ -8,15 +8,16 @@ from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
-import torch
 from ax.core import Arm, Data, Experiment, SearchSpace, Trial
 from ax.core.trial_status import STATUSES_EXPECTING_DATA, TrialStatus
-from torch import Tensor
 
+from ax_manifold.engine import data as engine
 from ax_manifold.errors import ManifoldWarning, listed
 from ax_manifold.generators import internals
 from ax_manifold.generators.design import STATE
+from ax_manifold.generators.outcomes import as_stored, spread_of
 from ax_manifold.generators.reading import columns_of, points_of
+from ax_manifold.parameters.columns import Role
 from ax_manifold.parameters.space import ManifoldSpace
 
 Key = tuple[int, str]
@@ -77,7 +78,7 @@ class History:
 
     Attributes:
         keys: Each row's trial index and arm name.
-        statuses: Each row's status.
+        statuses: Each row's status, as a number.
         x: `rows x width` points, projected where rounding moved them off their manifolds.
         readable: Whether a model can read each point.
         metrics: The signatures of the metrics that have a finite result at such a point.
@@ -101,7 +102,7 @@ class History:
         data: Data | None = None,
         statuses: Collection[TrialStatus] = STATUSES_EXPECTING_DATA,
     ) -> None:
-        self.keys, self.statuses, arms = list[Key](), list[TrialStatus](), list[Arm]()
+        self.keys, codes, arms = list[Key](), list[TrialStatus](), list[Arm]()
         for index, trial in sorted(experiment.trials.items()):
             if isinstance(trial, Trial):
                 own: Any = [(arm, trial.status)] if (arm := internals.arm_of(trial)) else []
@@ -113,13 +114,13 @@ class History:
                 own = [(arm, dropped.get(arm.name, trial.status)) for arm in ordered]
             for arm, status in own:
                 self.keys.append((index, arm.name))
-                self.statuses.append(status)
+                codes.append(status)
                 arms.append(arm)
-        self._codes = np.array(self.statuses, dtype=int)
+        self.statuses = np.array(codes, dtype=int)
         self._experiment = experiment
         self._read_results(experiment, experiment.data if data is None else data, statuses)
-        progression = (0.0, 1.0) if (self.steps < 1).any() else None
-        self.columns = columns_of(space, search_space or experiment.search_space, progression)
+        has_steps = bool((self.steps < 1).any())
+        self.columns = columns_of(space, search_space or experiment.search_space, has_steps)
         self.x, off = points_of(self.columns, arms)
         # Stock clients attach whatever they are given.
         valid, has_result = self.x.isfinite().all(-1).numpy(), ~np.isnan(self.means).all(1)
@@ -142,7 +143,7 @@ class History:
         self, experiment: Experiment, data: Data, statuses: Collection[TrialStatus]
     ) -> None:
         self.metrics = sorted(metric.signature for metric in experiment.metrics.values())
-        counted = np.flatnonzero(np.isin(self._codes, list(statuses))).tolist()
+        counted = np.flatnonzero(np.isin(self.statuses, list(statuses))).tolist()
         rows = {self.keys[row]: row for row in counted}
         columns = {signature: column for column, signature in enumerate(self.metrics)}
         table = np.full((3, len(self.keys), len(self.metrics)), math.nan)
@@ -185,13 +186,36 @@ class History:
 
     def having(self, *statuses: TrialStatus) -> np.ndarray:
         """Which readable rows have one of these statuses."""
-        return self.readable & (self._codes[:, None] == np.array(statuses, dtype=int)).any(1)
+        return self.readable & (self.statuses[:, None] == np.array(statuses, dtype=int)).any(1)
 
-    def inputs(self, metric: int) -> Tensor:
-        """`x`, at the steps at which a metric was observed."""
-        if not self.columns.progression:
-            return self.x
-        return torch.cat([self.x[:, :-1], torch.from_numpy(self.steps[:, [metric]])], -1)
+    def by_metric(self, table: np.ndarray) -> dict[str, np.ndarray]:
+        """The columns of an `n x metrics` table, and NaN for the experiment's other metrics."""
+        missing = np.full(len(table), math.nan)
+        return dict.fromkeys(self._reported, missing) | dict(
+            zip(self.metrics, table.T, strict=True)
+        )
+
+    def data(self, metrics: Sequence[str], needed: Collection[str], device: Any) -> engine.Data:
+        """The readable rows as the engine takes them, with the results of some metrics."""
+        rows, step_column = np.flatnonzero(self.readable), self.columns.with_role(Role.PROGRESSION)
+        x, y, sem, inputs = self.x[rows].to(device), {}, {}, {}
+        for metric in metrics:
+            column = self.metrics.index(metric)
+            spread = spread_of(self.means[rows, column])
+            y[metric] = as_stored(self.means[rows, column], spread)
+            sem[metric] = as_stored(self.sems[rows, column], spread)
+            if step_column:
+                inputs[metric] = x.clone()
+                inputs[metric][:, step_column] = x.new_tensor(self.steps[rows, column, None])
+        succeeded, failed = self.successes_and_failures(needed)
+        abandoned = self.having(TrialStatus.ABANDONED)
+        ends = succeeded[rows], failed[rows], abandoned[rows]
+        return engine.Data(x, rows, y, sem, *ends, pending=x[:0], inputs=inputs)
+
+    def awaiting(self, needed: Collection[str]) -> np.ndarray:
+        """Which rows are still to give some of the `needed` metrics."""
+        running = self.having(TrialStatus.CANDIDATE, TrialStatus.STAGED, TrialStatus.RUNNING)
+        return running & ~self.has(sorted(needed)).all(1)
 
     def points(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The position in `rows` of each distinct point's first, and each row's point."""

@@ -35,12 +35,14 @@ class LatentSpace:
 def latent_space(adapter: Adapter | None, metric: str | None = None) -> LatentSpace:
     """The latent space of `generation_strategy.adapter`, for a metric or the first objective."""
     embedding = None
-    if isinstance(adapter, ManifoldAdapter) and (fits := adapter.generator.fits):
-        metric = metric or adapter.outcomes[adapter.lead]
-        if metric not in fits:
-            raise ManifoldInputError(f"There is no model of {metric!r}. Choose from {list(fits)}.")
-        method = adapter.generator.method
-        embedding = method.learned_embedding(fits[metric], method.layout.manifold)
+    if isinstance(adapter, ManifoldAdapter) and adapter.generator.models:
+        models, method = adapter.generator.models, adapter.generator.method
+        metric = metric or (adapter.objective().objective_metrics or adapter.outcomes)[0]
+        if metric not in models:
+            raise ManifoldInputError(
+                f"There is no model of {metric!r}. Choose from {list(models)}."
+            )
+        embedding = method.learned_embedding(models[metric], method.manifold)
     if embedding is None or not isinstance(adapter, ManifoldAdapter) or metric is None:
         raise ManifoldInputError(
             "There is no latent space. It needs method 'hd_gabo', 'rembo', 'hesbo' or 'alebo', and "

@@ -15,7 +15,8 @@ from ax.core.parameter import ChoiceParameter, DerivedParameter, FixedParameter,
 from torch import Tensor
 
 from ax_manifold.generators import internals
-from ax_manifold.generators.columns import Columns
+from ax_manifold.parameters.columns import Columns
+from ax_manifold.parameters.rules import rule_of
 from ax_manifold.parameters.space import ManifoldSpace
 
 T = TypeVar("T")
@@ -55,17 +56,17 @@ def _contents(search_space: SearchSpace) -> list[Any]:
     return contents
 
 
-def columns_of(
-    space: ManifoldSpace, search_space: SearchSpace, progression: tuple[float, float] | None = None
-) -> Columns:
+def columns_of(space: ManifoldSpace, search_space: SearchSpace, has_steps: bool = False) -> Columns:
     """The columns, and with them all that has been worked out about their domain."""
-    key = space.arrays, space.parameter_constraints, space.offered, progression
-    return _kept(
-        search_space,
-        f"columns {progression is None}",
-        (*key, _contents(search_space)),
-        lambda: Columns(space, search_space.clone(), progression),
-    )
+
+    def make() -> Columns:
+        linear = [
+            rule_of(each, internals.text_of(each)) for each in search_space.parameter_constraints
+        ]
+        return Columns(space, search_space.clone(), linear, has_steps)
+
+    key = space.arrays, space.parameter_constraints, space.offered, _contents(search_space)
+    return _kept(search_space, f"columns {has_steps}", key, make)
 
 
 def points_of(columns: Columns, arms: Sequence[Arm]) -> tuple[Tensor, np.ndarray]:

@@ -6,12 +6,11 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-import torch
 from ax.core.trial_status import TrialStatus
-from botorch.utils.multi_objective.pareto import is_non_dominated
 from torch import Tensor
 
-from ax_manifold.generators.goals import Goals, check_baseline
+from ax_manifold.acquisition.objective import Objective, undominated
+from ax_manifold.generators.goals import check_baseline
 from ax_manifold.generators.history import History, average
 from ax_manifold.manifolds import Product
 
@@ -56,7 +55,7 @@ def _pooled(history: History, rows: np.ndarray, results: np.ndarray) -> Estimate
 
 def recommendable(
     history: History,
-    goals: Goals,
+    objective: Objective,
     domain: Product,
     predict: Predictor | None = None,
     wrong: np.ndarray | None = None,
@@ -68,27 +67,25 @@ def recommendable(
     model replaces the means that rank it, and must find it feasible too, unless it finds none so.
     Results that it finds `wrong` (`rows x metrics`) are left out.
     """
-    check_baseline(goals)
+    check_baseline(objective)
     rows = np.flatnonzero(history.having(TrialStatus.COMPLETED) & in_domain(history, domain))
     if len(rows) == 0:
         return Estimates(rows, history.means[:0], history.sems[:0], history.means[:0])
 
-    def feasible(means: np.ndarray) -> np.ndarray:
-        y = np.where(goals.used, means, 0.0)
-        slack = 1e-12 * np.abs(goals.limits)
-        within = (y @ goals.matrix.T <= goals.limits + slack).all(1)
-        return within & (y @ goals.weights.T >= goals.thresholds).all(1)
+    def qualifies(points: Estimates) -> np.ndarray:
+        y, x = history.by_metric(points.means), history.x[points.rows]
+        beyond = (objective.values(y, x) >= objective.thresholds).all(1)
+        return objective.is_feasible(y, x) & beyond
 
-    points = _pooled(
-        history,
-        rows,
-        np.where(wrong, np.nan, history.means) if wrong is not None else history.means,
-    )
-    points = points.at(feasible(points.means))
+    believed = history.means if wrong is None else np.where(wrong, np.nan, history.means)
+    points = _pooled(history, rows, believed)
+    points = points.at(qualifies(points))
     if predict is not None and len(points.rows) > 0:
         points = Estimates(points.rows, *predict(history.x[points.rows]), points.measured)
-        points = points.at(agreed) if (agreed := feasible(points.means)).any() else points
-    return points.at(np.argsort(-np.nan_to_num(points.means) @ goals.weights[0], kind="stable"))
+        agreed = qualifies(points)
+        points = points.at(agreed) if agreed.any() else points
+    values = objective.values(history.by_metric(points.means), history.x[points.rows])
+    return points.at(np.argsort(-np.nan_to_num(values[:, 0], nan=-np.inf), kind="stable"))
 
 
 def with_ties(estimates: np.ndarray, measured: np.ndarray) -> np.ndarray:
@@ -105,11 +102,13 @@ def with_ties(estimates: np.ndarray, measured: np.ndarray) -> np.ndarray:
     return tied
 
 
-def pareto_front(points: Estimates, goals: Goals) -> Estimates:
+def pareto_front(history: History, objective: Objective, points: Estimates) -> Estimates:
     """The points that no other beats in every objective."""
-    estimates = np.nan_to_num(points.means) @ goals.weights.T
-    measured = np.nan_to_num(points.measured) @ goals.weights.T
+    x = history.x[points.rows]
+    estimates = objective.values(history.by_metric(points.means), x)
+    measured = objective.values(history.by_metric(points.measured), x)
+    estimates = np.where(np.isnan(estimates), measured, estimates)
     kept = np.arange(len(points.rows))
-    for gains in (with_ties(estimates, measured), estimates):
-        kept = kept[is_non_dominated(torch.from_numpy(gains[kept]), deduplicate=False).numpy()]
+    for values in (with_ties(estimates, measured), estimates):
+        kept = kept[undominated(values[kept], deduplicate=False)]
     return points.at(kept)

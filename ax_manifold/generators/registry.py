@@ -14,6 +14,7 @@ from ax.storage.json_store.registry import CORE_DECODER_REGISTRY, CORE_ENCODER_R
 from ax.storage.transform_registry import register_transform
 
 from ax_manifold.generators.adapter import DesignAdapter, ManifoldAdapter
+from ax_manifold.generators.components import register_libraries
 from ax_manifold.generators.criteria import MinResults, MinSuggestions
 from ax_manifold.generators.design import STATE, DesignGenerator
 from ax_manifold.generators.generator import ManifoldGenerator
@@ -31,6 +32,7 @@ class ManifoldGenerators(GeneratorRegistryBase):
 
     AUTO = "ManifoldAuto"
     RANDOM_SEARCH = "ManifoldRandomSearch"
+    BOTORCH = "ManifoldBoTorch"
     GABO = "GaBO"
     EBO = "eBO"
     HD_GABO = "HD-GaBO"
@@ -59,6 +61,7 @@ def _register() -> None:
             default_generator_kwargs={"method": member.name.lower()},
             not_saved_generator_kwargs=["space", STATE],
         )
+    register_libraries()
     register_transform(StandardizeOutcomes)
     CORE_ENCODER_REGISTRY[ManifoldSpace] = _encode_space
     CORE_DECODER_REGISTRY["ManifoldSpace"] = from_record

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import copy
+import math
+import warnings
 from typing import Any
 
 import torch
@@ -14,17 +17,17 @@ from ax.generation_strategy.generation_node import GenerationNode
 from ax.generation_strategy.generation_strategy import GenerationStrategy
 from ax.generation_strategy.generator_spec import GeneratorSpec
 from ax.generation_strategy.transition_criterion import MaxTrialsAwaitingData, MinTrials
-from ax.storage.botorch_modular_registry import (
-    ACQUISITION_FUNCTION_REGISTRY,
-    register_acquisition_function,
-)
 
-from ax_manifold.errors import ManifoldInputError, refusing
+from ax_manifold.engine.methods import METHODS, FixedEmbedding
+from ax_manifold.errors import ManifoldInputError, ManifoldWarning, refusing
+from ax_manifold.generators.components import register_options
 from ax_manifold.generators.criteria import MinResults, MinSuggestions
-from ax_manifold.generators.methods import METHODS, Fixed, check_options, check_several_objectives
+from ax_manifold.generators.goals import read_objective
 from ax_manifold.generators.objectives import has_reserved_name
+from ax_manifold.generators.options import ACCEPTED, acquisition_spec, check_options, engine_options
 from ax_manifold.generators.reading import columns_of
 from ax_manifold.generators.registry import ManifoldGenerators
+from ax_manifold.generators.rehearsal import check_acquisition
 from ax_manifold.generators.support import check_search_space, check_supported
 from ax_manifold.parameters import checks
 from ax_manifold.parameters.space import ManifoldSpace
@@ -58,9 +61,9 @@ def manifold_generation_strategy(
 
     Args:
         space: The manifolds among the experiment's parameters. A plain box needs none.
-        method: `auto`, `random_search`, `gabo`, `ebo`, `hd_gabo`, `rembo`, `hesbo`, `alebo`,
-            `cep_rembo` or `cep_hesbo`. `fast` and `quality` are Ax's own on a plain box, and
-            `auto` otherwise.
+        method: `auto`, `random_search`, `botorch`, `gabo`, `ebo`, `hd_gabo`, `rembo`, `hesbo`,
+            `alebo`, `cep_rembo` or `cep_hesbo`. `fast` and `quality` are Ax's own on a plain box,
+            and `auto` otherwise.
         initialization_budget: The size of the initial design. By default it has 5 trials, and
             grows for as long as the model waits for results.
         initialization_random_seed: Seeds the design, the embedding and every later suggestion.
@@ -69,9 +72,9 @@ def manifold_generation_strategy(
         min_observed_initialization_trials: How many results the model waits for; by default half
             the design.
         allow_exceeding_initialization_budget: Let a design of a given size grow too.
-        torch_device: Where the model runs.
+        torch_device: Where the model of `botorch` runs. The other methods factorise on the CPU.
         simplify_parameter_changes: As in Ax, for its own methods only.
-        **options: The method's own, and `acquisition` and `optimizer`.
+        **options: The method's own, and `acquisition`, `acquisition_options` and `optimizer`.
     """
     if space is not None and not isinstance(space, ManifoldSpace):
         raise ManifoldInputError(f"space must be a ManifoldSpace, not {space!r:.80}.")
@@ -108,13 +111,13 @@ def manifold_generation_strategy(
     method = "auto" if method in ("fast", "quality") else method
     options = check_options(method, space or ManifoldSpace([]), options)
     budget = DESIGN_SIZE if budget is None else budget
-    acquisition = options.get("acquisition")
-    if isinstance(acquisition, type) and acquisition not in ACQUISITION_FUNCTION_REGISTRY:
-        register_acquisition_function(acquisition)
+    check_acquisition(acquisition_spec(options), None, method)
+    register_options(options)
+    options = copy.deepcopy(options)
 
     shared: dict[str, Any] = {"space": space, "seed": seed}
     design = shared | {"center": initialize_with_center}
-    if issubclass(METHODS[method], Fixed):
+    if issubclass(METHODS[method], FixedEmbedding):
         design |= {"method": method} | {
             k: options[k] for k in ("latent_size", "mapping") if k in options
         }
@@ -126,6 +129,12 @@ def manifold_generation_strategy(
 
     if torch_device is not None:
         options["torch_device"] = torch.device(torch_device)
+        if options["torch_device"].type != "cpu" and method != "botorch":
+            message = (
+                f"Method {method!r} does its linear algebra in NumPy, on the CPU. For a model "
+                f"that runs on {torch_device!r}, use method='botorch'."
+            )
+            warnings.warn(message, ManifoldWarning, stacklevel=2)
     # Our generators never repeat a point, so Ax's check and its fallback on Sobol stay off.
     model_node = GenerationNode(
         method,
@@ -219,7 +228,8 @@ def check_strategy(
     columns.check_not_empty()
     for spec in ours:
         method = spec.generator_enum.name.lower()
-        given = {k: v for k, v in spec.generator_kwargs.items() if k in METHODS[method].allowed}
-        METHODS[method](columns.layout, check_options(method, space, given), 0)
-        if config is not None and config.is_moo_problem:
-            check_several_objectives(given.get("acquisition"))
+        given = {k: v for k, v in spec.generator_kwargs.items() if k in ACCEPTED[method]}
+        options = engine_options(method, check_options(method, space, given), columns.layout)
+        register_options({key: value for key, value in given.items() if value is not None})
+        objective = None if config is None else read_objective(config, lambda _: math.nan)
+        check_acquisition(options.acquisition, objective, method)

@@ -1,35 +1,107 @@
-"""Our fitted models as an Ax `Surrogate`."""
+"""Our fitted models as an Ax `Surrogate`, for Ax's cross-validation and sensitivity analysis."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
+import numpy as np
 import torch
 from ax.core.search_space import SearchSpaceDigest
 from ax.generators.torch.botorch_modular.surrogate import Surrogate
-from botorch.models import ModelListGP
+from botorch.models.model import Model
+from botorch.posteriors import GPyTorchPosterior
 from botorch.utils.datasets import SupervisedDataset
+from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
+from ax_manifold.engine.outcomes import OutcomeModel
+from ax_manifold.manifolds import Product
+from ax_manifold.manifolds.categorical import Categorical
+from ax_manifold.models.fast_gp import FastGP
 from ax_manifold.models.gp import ManifoldGP
+from ax_manifold.models.normal import FineNormal
+from ax_manifold.models.surrogate import QueryPoints
+
+
+def _onto(manifold: Product, x: Tensor) -> Tensor:
+    """Ax's tools draw each column on its own. This takes such points to the nearest valid ones."""
+    parts = []
+    for factor, part in zip(manifold.factors, manifold.split(x.double()), strict=True):
+        if isinstance(factor, Categorical):
+            values = factor.values.to(part)
+            part = values[(part - values).abs().argmin(-1, keepdim=True)]
+        parts.append(factor.projx(part))
+    return manifold.join(parts)
+
+
+def _marginals(model: OutcomeModel, x: Tensor) -> GPyTorchPosterior:
+    """Independent normals at `n x width` points, about the medians, in the user's units."""
+    to_outcome, means, stds = model.surrogate.warp.untransform, [], []
+    for part in x.split(512):
+        query = QueryPoints(_onto(model.manifold, part))
+        mean, std, vjp = model.surrogate.posterior(query)
+        if query.requires_grad:
+            vjp(np.ones_like(mean), np.zeros_like(std))
+        means.append(to_outcome(query.attach(mean)))
+        stds.append((to_outcome(mean + std) - to_outcome(mean - std)) / 2)
+    mean = torch.cat(means)
+    variance = mean.new_tensor(np.concatenate(stds) ** 2)
+    return GPyTorchPosterior(FineNormal(mean, DiagLinearOperator(variance)))
+
+
+class MarginalModels(Model):
+    """Models that give marginals only, one metric at a time, which is all that Ax's tools read."""
+
+    def __init__(self, models: Sequence[OutcomeModel]) -> None:
+        super().__init__()
+        self.outcomes = models
+        self.device_marker = torch.nn.Parameter(models[0].outcome.data.x.new_zeros(1))  # for Ax
+
+    @property
+    def num_outputs(self) -> int:
+        return len(self.outcomes)
+
+    def subset_output(self, idcs: list[int]) -> MarginalModels:
+        return MarginalModels([self.outcomes[index] for index in idcs])
+
+    def posterior(self, X: Tensor, *_: Any, **__: Any) -> GPyTorchPosterior:
+        if len(self.outcomes) > 1 or X.ndim != 2:
+            raise NotImplementedError("Ask subset_output([i]) about n x width points.")
+        return _marginals(self.outcomes[0], X)
+
+
+class MarginalGP(ManifoldGP):
+    """The same for a lone fast GP. As a GPyTorch model, it gets Ax's quick leave-one-out."""
+
+    def __init__(self, model: OutcomeModel, gp: FastGP) -> None:
+        super().__init__(gp.likelihood, gp.vector)
+        self.outcome = model
+
+    def posterior(self, X: Tensor, *arguments: Any, **options: Any) -> Any:
+        if X.ndim != 2 or arguments or options:
+            return super().posterior(X, *arguments, **options)
+        return _marginals(self.outcome, X)
 
 
 class FittedSurrogate(Surrogate):
-    """Presents one fitted model for each dataset to the rest of Ax."""
+    """Presents a fitted model of each metric to the rest of Ax."""
 
-    def __init__(
-        self,
-        models: Sequence[ManifoldGP],
-        datasets: Sequence[SupervisedDataset],
-        digest: SearchSpaceDigest,
-    ) -> None:
+    def __init__(self, models: Mapping[str, OutcomeModel], digest: SearchSpaceDigest) -> None:
         super().__init__()
-        self.models = list(models)
-        self._model = models[0] if len(models) == 1 else ModelListGP(*models)
-        self._training_data, self._last_search_space_digest = list(datasets), digest
-        self._outcomes = [dataset.outcome_names[0] for dataset in datasets]
-
-    def predict(self, X: Tensor, use_posterior_predictive: bool = False) -> tuple[Tensor, Tensor]:
-        pairs = [model.predict(X, use_posterior_predictive) for model in self.models]
-        means, variances = (torch.stack(part, -1).cpu() for part in zip(*pairs, strict=True))
-        return means, variances.diag_embed()
+        surrogates = [model.surrogate for model in models.values()]
+        first, *others = models.values()
+        if isinstance(first.surrogate, FastGP) and not others:
+            self._model = MarginalGP(first, first.surrogate)
+        else:
+            self._model = MarginalModels([first, *others])
+        self._outcomes, self._last_search_space_digest = list(models), digest
+        self._training_data = [
+            SupervisedDataset(
+                each.data.x,
+                each.data.y[:, None],
+                feature_names=digest.feature_names,
+                outcome_names=[metric],
+            )
+            for metric, each in zip(models, surrogates, strict=True)
+        ]

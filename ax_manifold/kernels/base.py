@@ -62,7 +62,7 @@ class Tunable(Module):
         # GPyTorch inspects a plain function's signature, which adds 5% to building a kernel.
         self.register_prior("prior", _OwnDensity(), _own_log_prior, partial(_redraw))
 
-    def add_hyperparameter(self, name: str, initial: Any, low: float, high: float) -> None:
+    def add_hyperparameter(self, name: str, initial: Any, low: Any, high: float) -> None:
         """Register a parameter whose bounds the optimiser enforces. Each batch gets `initial`."""
         value = as_double(initial)
         if self._batch_shape:
@@ -73,9 +73,12 @@ class Tunable(Module):
         """Give a hyperparameter other bounds."""
         self._register(name, self.get_parameter(name).detach(), low, high)
 
-    def _register(self, name: str, value: Tensor, low: float, high: float) -> None:
-        self.register_parameter(name, torch.nn.Parameter(value.clamp(low, high)))
-        self.register_constraint(name, Interval(low, high, transform=None))
+    def _register(self, name: str, value: Tensor, low: Any, high: float) -> None:
+        low, top = as_double(low).to(value), value.new_tensor(high)
+        self.register_parameter(name, torch.nn.Parameter(value.clamp(low, top)))
+        bounds = Interval(low, top, transform=None)
+        bounds.lower_bound, bounds.upper_bound = low, top  # GPyTorch rounds them to float32
+        self.register_constraint(name, bounds)
 
     def _assign(self, name: str, value: Tensor) -> None:
         """Set a hyperparameter to one value, or to one for each batch."""
@@ -102,9 +105,13 @@ class Tunable(Module):
         """Draw this module's own hyperparameters from their priors, truncated to their bounds."""
         for name, (mean, deviation) in self.normal_priors().items():
             parameter = self.get_parameter(name).data
-            low, high = map(float, self.constraint_for_parameter_name(name))
-            first, last = torch.special.log_ndtr((as_double([low, high]) - mean) / deviation).exp()
-            quantiles = torch.lerp(first, last, uniform(*parameter.shape, generator=generator))
+            low, high = (end.to(parameter) for end in self.constraint_for_parameter_name(name))
+            first, last = (
+                torch.special.log_ndtr((end - mean) / deviation).exp() for end in (low, high)
+            )
+            quantiles = torch.lerp(
+                first, last, uniform(*parameter.shape, generator=generator).to(low)
+            )
             parameter.copy_((mean + deviation * torch.special.ndtri(quantiles)).clamp(low, high))
 
     def _select_batches(self, batches: Tensor) -> None:

@@ -10,7 +10,7 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from ax_manifold.kernels.base import Indices, ManifoldKernel, NormalPriors, matern52
+from ax_manifold.kernels.base import Indices, ManifoldKernel, matern52
 from ax_manifold.kernels.metrics import Isotropic, Metric, PerDirection, View
 from ax_manifold.manifolds import Box, Manifold, Product
 from ax_manifold.manifolds.product import as_product
@@ -50,32 +50,15 @@ def factor_metrics(
 
 
 class MetricKernel(ManifoldKernel):
-    """Matérn 5/2 in the sum of several learned squared distances.
-
-    Args:
-        metrics: The distances.
-        two_scales: Mix a broad Gaussian kernel with a finer Matérn, so that the detail near an
-            optimum does not cost the model its view of the trend.
-    """
-
-    detail_share: torch.nn.Parameter
-    log_detail_ratio: torch.nn.Parameter
+    """Matérn 5/2 in the sum of several learned squared distances. Every extrinsic kernel is one."""
 
     def __init__(
-        self,
-        metrics: Sequence[Metric],
-        two_scales: bool = False,
-        *,
-        batch_shape: Indices = None,
-        active_dims: Indices = None,
+        self, metrics: Sequence[Metric], *, batch_shape: Indices = None, active_dims: Indices = None
     ) -> None:
         super().__init__()
-        self.metrics, self.two_scales = torch.nn.ModuleList(metrics), two_scales
+        self.metrics = torch.nn.ModuleList(metrics)
         self._metrics = tuple(metrics)
         self._widths: list[int] = []
-        if two_scales:
-            self.add_hyperparameter("detail_share", [-2.0], -14.0, 4.0)
-            self.add_hyperparameter("log_detail_ratio", [1.0], 0.0, 4.0)
         self._arrange(batch_shape, active_dims)
 
     def features(self, x: Tensor) -> Tensor:
@@ -92,16 +75,11 @@ class MetricKernel(ManifoldKernel):
 
     def correlate(self, comparison: list[Any]) -> Tensor:
         parts = zip(self._metrics, comparison, strict=True)
-        squared = reduce(torch.add, (metric.squared(part) for metric, part in parts))
-        if not self.two_scales:
-            return matern52(squared)
-        detail = matern52(squared * (2 * self.log_detail_ratio).exp())
-        return torch.lerp((-0.5 * squared).exp(), detail, self.detail_share.sigmoid())
+        return self.profile(reduce(torch.add, (metric.squared(part) for metric, part in parts)))
 
-    def normal_priors(self) -> NormalPriors:
-        if not self.two_scales:
-            return {}
-        return {"detail_share": (-2.0, 4.0), "log_detail_ratio": (1.0, 1.0)}
+    def profile(self, squared: Tensor) -> Tensor:
+        """The correlation at a squared distance."""
+        return matern52(squared)
 
 
 class ExtrinsicKernel(MetricKernel):

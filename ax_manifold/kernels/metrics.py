@@ -19,7 +19,22 @@ COLUMN_LENGTH = 3
 
 
 class Metric(Tunable):
-    """A squared distance in units of a lengthscale.
+    """A learned squared distance, computed in the stages of a `ManifoldKernel`."""
+
+    @abstractmethod
+    def features(self, x: Tensor) -> Tensor:
+        """`... x n x width` -> `... x n x f`."""
+
+    def compare(self, a: Tensor, b: Tensor) -> Any:
+        return a, b
+
+    @abstractmethod
+    def squared(self, comparison: Any) -> Tensor:
+        """`... x n x m` squared distances."""
+
+
+class _WithLengthscale(Metric):
+    """A squared distance in units of one lengthscale.
 
     Args:
         view: Takes `... x width` points to `... x f` features.
@@ -46,18 +61,11 @@ class Metric(Tunable):
     def features(self, x: Tensor) -> Tensor:
         return self.view(x) / self.spread
 
-    def compare(self, a: Tensor, b: Tensor) -> Any:
-        return a, b
-
-    @abstractmethod
-    def squared(self, comparison: Any) -> Tensor:
-        """`... x n x m` squared distances."""
-
     def normal_priors(self) -> NormalPriors:
         return {"log_lengthscale": (0.0, 1.0)}
 
 
-class Isotropic(Metric):
+class Isotropic(_WithLengthscale):
     """One lengthscale for all features."""
 
     def compare(self, a: Tensor, b: Tensor) -> Tensor:
@@ -67,7 +75,7 @@ class Isotropic(Metric):
         return comparison * (-2 * self.log_lengthscale).exp()
 
 
-class _Linear(Metric):
+class _Linear(_WithLengthscale):
     @abstractmethod
     def stretch(self, features: Tensor) -> Tensor:
         """Features between which the distance is Euclidean."""

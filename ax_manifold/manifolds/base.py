@@ -291,6 +291,10 @@ class Manifold(geoopt.Manifold):
         """A factor for each embedded coordinate, under which random points lie about one apart."""
         return np.full(self.embedded_width, 1 / self.spread)
 
+    def balanced(self, x: Tensor) -> np.ndarray:
+        """`n x width` points -> `n x f` coordinates, in which distances are in spreads."""
+        return self.embed(x).detach().cpu().numpy() * self.balance
+
     @cached_property
     def spread(self) -> float:
         """The root mean square distance between embedded points of the domain."""

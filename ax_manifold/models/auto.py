@@ -1,35 +1,60 @@
-"""Kernels that suit any outcome on a manifold, and a model from the best of them."""
+"""The kernels among which the default chooses, and a BoTorch model from the best of them."""
 
 from __future__ import annotations
 
 import copy
+from collections.abc import Mapping
+from functools import lru_cache
 
+import numpy as np
+from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from ax_manifold.kernels import stretchings
-from ax_manifold.kernels.base import ManifoldKernel
-from ax_manifold.kernels.stretched import Stretching
-from ax_manifold.manifolds import Manifold
+from ax_manifold.embeddings.nested import NESTINGS
+from ax_manifold.kernels import ard_specs
+from ax_manifold.manifolds import Manifold, Product
 from ax_manifold.manifolds.product import as_product
-from ax_manifold.models.fitting import fit_kernels, observations
+from ax_manifold.models.data import observations
+from ax_manifold.models.evaluators import ARDEvaluator
+from ax_manifold.models.fitting import fit_kernel
 from ax_manifold.models.gp import ManifoldGP
+from ax_manifold.models.nested import NestedCandidate
+from ax_manifold.models.selection import Candidate, candidate, select_model
+from ax_manifold.models.sparse import SparseCandidate
+
+PROJECTIONS = ("sparse_ard", "nested")
+SPARSE_FROM, NESTED_FROM = 15, 30  # results
+NESTED_DIM = 15  # the dimension from which a sphere or a matrix gets a learned frame
 
 
-def auto_kernels(manifold: Manifold) -> dict[str, Stretching]:
-    """The kernels among which `auto` chooses."""
+@lru_cache(maxsize=8)
+def auto_kernels(manifold: Manifold) -> Mapping[str, ARDEvaluator]:
+    """The kernels that see the whole space."""
     product = as_product(manifold)
     kernels = {
-        "round": stretchings.isotropic(product),
-        "stretched": stretchings.per_direction(product),
+        "isotropic": ard_specs.isotropic(product),
+        "ard": ard_specs.ard(product),
+        "harmonic": ard_specs.harmonic(product),
+        "blend": ard_specs.blend(product),
     }
-    special = {"harmonic": stretchings.harmonic(product), "blend": stretchings.blend(product)}
-    return kernels | {name: kernel for name, kernel in special.items() if kernel is not None}
+    return {name: ARDEvaluator(spec) for name, spec in kernels.items() if spec is not None}
+
+
+def auto_candidates(manifold: Product, count: int = 0) -> dict[str, Candidate]:
+    """Those and, once there are enough results, the `PROJECTIONS` that suit a large space."""
+    candidates = {name: candidate(kernel) for name, kernel in auto_kernels(manifold).items()}
+    if count >= SPARSE_FROM and ard_specs.wide_boxes(manifold).any():
+        candidates["sparse_ard"] = SparseCandidate(manifold)
+    dims = [factor.dim if type(factor) in NESTINGS else 0 for factor in manifold.factors]
+    if count >= NESTED_FROM and max(dims) >= NESTED_DIM:
+        candidates["nested"] = NestedCandidate(manifold, int(np.argmax(dims)))
+    return candidates
 
 
 def fit_manifold_gp(
     train_X: Tensor,
     train_Y: Tensor,
-    kernel: ManifoldKernel | Manifold,
+    kernel: Kernel | Manifold,
     train_Yvar: Tensor | None = None,
     goal: int = 0,
 ) -> ManifoldGP:
@@ -38,14 +63,16 @@ def fit_manifold_gp(
     Args:
         train_X: `n x width` flat points.
         train_Y: `n x 1` outcomes.
-        kernel: One of our kernels, or a manifold, for which the kernel is chosen as `auto` does.
+        kernel: Any GPyTorch kernel, or a manifold, for which the kernel is chosen as `auto` does.
             A kernel is fitted in place, unless it is frozen as a fitted model's is: then a copy is.
         train_Yvar: `n x 1` noise variances. Without them the noise is learned.
         goal: 1 or -1 lets the model warp an outcome that is maximised or minimised.
     """
     data = observations(train_X, train_Y, train_Yvar, goal)
     if isinstance(kernel, Manifold):
-        return fit_kernels(auto_kernels(kernel), data).model()
+        return select_model(auto_candidates(as_product(kernel)), data).best.model()
+    if not isinstance(kernel, Kernel):
+        raise ValueError(f"kernel must be a GPyTorch kernel or a manifold, not {kernel!r:.80}.")
     if not any(parameter.requires_grad for parameter in kernel.parameters()):
         kernel = copy.deepcopy(kernel).requires_grad_()
-    return fit_kernels({"only": kernel}, data).model()
+    return fit_kernel(kernel, data).model()

@@ -1,8 +1,9 @@
-"""The BoTorch model that every method fits."""
+"""The fitted Gaussian process as a BoTorch model, for users and for BoTorch's and Ax's tools."""
 
 from __future__ import annotations
 
 import math
+import warnings
 from typing import Any, Self
 
 import gpytorch
@@ -19,15 +20,11 @@ from linear_operator.operators import DenseLinearOperator
 from torch import Tensor
 
 from ax_manifold.kernels.base import ManifoldKernel
-from ax_manifold.models.likelihood import (
-    MarginalLikelihood,
-    Observations,
-    split,
-    standard_deviation,
-)
+from ax_manifold.models.data import Observations
+from ax_manifold.models.likelihood import Factorization, MarginalLikelihood, split
 from ax_manifold.models.normal import FineNormal
 from ax_manifold.models.posterior import ClosedFormPosterior
-from ax_manifold.models.warp import FixedStandardize, PowerWarp
+from ax_manifold.models.transforms import FixedStandardize, PowerWarp
 
 
 def _same(a: Tensor, b: Tensor) -> bool:
@@ -51,12 +48,14 @@ class ManifoldGP(SingleTaskGP):
     _closed_form: ClosedFormPosterior | None = None
     _cached_for: tuple[list[Any], list[Tensor]] = ([], [])
     _thawed = False
-    least_gain = 0.0  # released programs may read it; a `Plan` now holds the margin
+    _least_gain = 0.0
 
     def __init__(self, objective: MarginalLikelihood, hyperparameters: np.ndarray) -> None:
         x, y, variances, goal = objective.data
-        solution, (own, values) = objective.solution(hyperparameters), split(hyperparameters)
-        kernel = objective.form.kernel(values).to(x.device)
+        general, values = split(hyperparameters)
+        parts = objective.factorization(hyperparameters)
+        solution = Factorization(*(y.new_tensor(np.array(part, order="C")) for part in parts))
+        kernel = objective.evaluator.kernel(values).to(x.device)
         likelihood: gpytorch.likelihoods.Likelihood
         if variances is None:
             floor = _at_least(objective.nugget * float(solution.scale))
@@ -65,7 +64,7 @@ class ManifoldGP(SingleTaskGP):
         else:
             with gpytorch.settings.min_fixed_noise(double_value=0.0):
                 likelihood = FixedNoiseGaussianLikelihood(solution.noise.clone())
-        floor = _at_least(math.exp(objective.least.log_scale))
+        floor = _at_least(math.exp(objective.lower.log_scale))
         covariance = ScaleKernel(kernel, outputscale_constraint=floor)
         super().__init__(
             x,
@@ -77,16 +76,28 @@ class ManifoldGP(SingleTaskGP):
         covariance.raw_outputscale.data = solution.scale.clone()
         self.mean_module.raw_constant.data = solution.constant.clone()
         if objective.warped:
-            power, log_offset = y.new_tensor([own.power, own.log_offset])
+            power, log_offset = y.new_tensor([general.power, general.log_offset])
             self.outcome_transform = PowerWarp(y, goal, power, log_offset.exp())
         else:
-            self.outcome_transform = FixedStandardize(y.mean(), standard_deviation(y))
+            self.outcome_transform = FixedStandardize(*y.new_tensor(objective.standardization))
         self._subset_batch_dict = {}  # the only subset of one output is a copy
         self._given, self._given_noise = objective.data, solution.noise
         self._vector, self._nugget = hyperparameters, objective.nugget
         self.requires_grad_(False).eval()
-        self._closed_form = ClosedFormPosterior(kernel, kernel.features(x), solution)
+        if isinstance(kernel, ManifoldKernel):
+            self._closed_form = ClosedFormPosterior(kernel, kernel.features(x), solution)
         self._accept_caches()
+
+    @property
+    def least_gain(self) -> float:
+        """Has no effect, and warns when it is set. Add a margin to `best_f` instead."""
+        return self._least_gain
+
+    @least_gain.setter
+    def least_gain(self, value: float) -> None:
+        message = "least_gain has no effect. Add the margin to the acquisition function's best_f."
+        warnings.warn(message, FutureWarning, stacklevel=3)
+        self._least_gain = value
 
     def _state(self) -> tuple[list[Any], list[Tensor]]:
         """The modules and the values on which a factorisation depends."""
@@ -193,8 +204,9 @@ class ManifoldGP(SingleTaskGP):
         if isinstance(self.outcome_transform, PowerWarp):
             _, _, power, offset, *_ = self.outcome_transform.constants.tolist()
             current = current._replace(power=power, log_offset=math.log(offset))
-        own = np.where(np.isclose(current, given, rtol=0, atol=1e-12), given, current)  # unrounded
-        return np.concatenate([own, *(p.cpu().numpy().ravel() for p in self.kernel.parameters())])
+        unchanged = np.isclose(current, given, rtol=0, atol=1e-12)  # the round trip rounds
+        kernel = [each.cpu().numpy().ravel() for each in self.kernel.parameters()]
+        return np.concatenate([np.where(unchanged, given, current), *kernel])
 
     def train(self, mode: bool = True) -> Self:
         # Frozen parameters make predictions cheaper, but leave BoTorch's fitting nothing to do.

@@ -1,4 +1,8 @@
-"""The posterior, straight from a cached Cholesky factor."""
+"""The posterior of a `ManifoldGP`, straight from a cached Cholesky factor.
+
+Unlike `FastGP` it gives joint covariances under autograd, which BoTorch's acquisition functions
+need. `python -m ax_manifold.benchmark.measure fast_gp` times it against GPyTorch's own.
+"""
 
 from __future__ import annotations
 
@@ -8,7 +12,8 @@ import torch
 from torch import Tensor
 
 from ax_manifold.kernels.base import ManifoldKernel
-from ax_manifold.models.likelihood import JITTERS, Solution
+from ax_manifold.models.likelihood import Factorization
+from ax_manifold.models.linalg import JITTERS, NOT_POSITIVE_DEFINITE
 from ax_manifold.models.normal import RESOLUTION
 
 
@@ -18,7 +23,7 @@ class ClosedFormPosterior:
 
     kernel: ManifoldKernel
     features: Tensor
-    solution: Solution
+    solution: Factorization
 
     @classmethod
     @torch.no_grad()
@@ -39,11 +44,11 @@ class ClosedFormPosterior:
             factor, failed = torch.linalg.cholesky_ex(prior + total.diag())
             if not failed:
                 weights = torch.cholesky_solve((targets - constant)[:, None], factor)[:, 0]
-                solution = Solution(
+                solution = Factorization(
                     scale.clone(), total, targets.clone(), constant.clone(), factor, weights
                 )
                 return cls(kernel, features, solution)
-        raise ArithmeticError("The kernel matrix is not positive definite at any noise level.")
+        raise ArithmeticError(NOT_POSITIVE_DEFINITE)
 
     def _covariances(self, features: Tensor) -> Tensor:
         comparison = self.kernel.compare(features, self.features)

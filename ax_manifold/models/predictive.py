@@ -7,7 +7,7 @@ out that there is none, and the best of them is then believed to its last digit.
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -16,9 +16,10 @@ from scipy.special import logsumexp, softmax
 from torch import Tensor
 
 from ax_manifold.manifolds import Manifold
-from ax_manifold.models.belief import Belief
-from ax_manifold.models.forms import Array, as_array
-from ax_manifold.models.likelihood import MarginalLikelihood, Own
+from ax_manifold.models.data import Array, as_array
+from ax_manifold.models.fast_gp import FastGP
+from ax_manifold.models.likelihood import GPHyperparameters, MarginalLikelihood
+from ax_manifold.models.surrogate import Surrogate
 
 # Standard deviations of the noise, as shares of that of the results.
 NOISE_LEVELS = np.array(
@@ -47,6 +48,12 @@ class Prediction(NamedTuple):
         return (self.below + self.above) / 2
 
 
+def predict_with(surrogate: Surrogate, x: Tensor, noisy: bool = False) -> Prediction:
+    """By one model as it is, to one standard deviation."""
+    median, low, high = surrogate.interval(x, noisy, 1.0)
+    return Prediction(median, median - low, high - median)
+
+
 class _Refit(NamedTuple):
     log_weight: float
     log_evidence: float
@@ -65,8 +72,8 @@ def _over_noise(likelihood: MarginalLikelihood, start: Array, first: int) -> Ite
     for levels in (range(first, len(NOISE_LEVELS)), range(first - 1, -1, -1)):
         vector = start
         for level in levels:
-            fixed = likelihood.with_noise(NOISE_LEVELS[level] * likelihood.deviation)
-            vector, loss = fixed.descend(vector, REFIT_EVALUATIONS)
+            fixed = likelihood.with_noise(NOISE_LEVELS[level] * likelihood.standardization.scale)
+            vector, loss = fixed.minimize(vector, REFIT_EVALUATIONS)
             log_evidence = _log_evidence(fixed, loss)
             log_weight = LOG_PRIOR[level] + log_evidence
             best = max(best, log_weight)
@@ -77,37 +84,41 @@ def _over_noise(likelihood: MarginalLikelihood, start: Array, first: int) -> Ite
 
 def _null_model(unwarped: MarginalLikelihood, rivals: list[_Refit]) -> _Refit:
     """The results as a constant and noise, with the least signal that a model can have."""
-    fixed, vector = unwarped.with_noise(unwarped.deviation), unwarped.initial.copy()
-    vector[Own._fields.index("log_scale")] = unwarped.least.log_scale
+    fixed, vector = unwarped.with_noise(unwarped.standardization.scale), unwarped.initial.copy()
+    vector[GPHyperparameters._fields.index("log_scale")] = unwarped.lower.log_scale
     log_evidence = _log_evidence(fixed, fixed(vector)[0])
     log_odds = math.log(NULL_ODDS) + log_evidence - max(each.log_evidence for each in rivals)
     log_weight = log_odds + logsumexp([each.log_weight for each in rivals])
     return _Refit(log_weight, log_evidence, fixed, vector)
 
 
-def average_over_noise(fitted: Belief) -> tuple[Array, list[Belief]]:
+def average_over_noise(fitted: FastGP) -> tuple[Array, list[FastGP]]:
     """The weights and the posteriors of a mixture over noise levels, with and without the warp."""
-    likelihood, data = fitted.objective, fitted.data
+    likelihood, data = fitted.likelihood, fitted.data
     if not likelihood.learns_noise or len(data.y) < 3 or np.ptp(as_array(data.y)) == 0:
         return np.ones(1), [fitted]
     likelihoods = [likelihood]
     if likelihood.warped:
-        likelihoods.append(MarginalLikelihood(likelihood.form, data._replace(goal=0)))
+        likelihoods.append(MarginalLikelihood(likelihood.evaluator, data._replace(goal=0)))
     # The results with the least noise, in their own units, are those at the warp's steep end.
     noise = np.sqrt(fitted.noise)
-    reach = np.abs(fitted.outcome(fitted.targets + noise) - fitted.outcome(fitted.targets))
-    first = int(np.abs(NOISE_LEVELS - np.quantile(reach, 0.25) / likelihood.deviation).argmin())
+    reach = np.abs(
+        fitted.warp.untransform(fitted.targets + noise) - fitted.warp.untransform(fitted.targets)
+    )
+    first = int(
+        np.abs(NOISE_LEVELS - np.quantile(reach, 0.25) / likelihood.standardization.scale).argmin()
+    )
     found = [each for own in likelihoods for each in _over_noise(own, fitted.vector, first)]
     if len(data.y) >= LEAST_FOR_NULL:
         found.append(_null_model(likelihoods[-1], found))
     weights = softmax([each.log_weight for each in found])
     kept = np.flatnonzero(weights > 1e-3)
-    posteriors = [Belief(found[i].likelihood, found[i].vector) for i in kept]
+    posteriors = [FastGP(found[i].likelihood, found[i].vector) for i in kept]
     return weights[kept] / weights[kept].sum(), posteriors
 
 
 class Predictive:
-    """The posterior of one outcome, averaged over its noise.
+    """The posterior of one outcome, averaged over its noise unless it is a user's own model.
 
     Args:
         manifold: The whole space.
@@ -116,17 +127,19 @@ class Predictive:
             model was spared a dreadful result that may well be true, predictions near it show it.
     """
 
-    def __init__(self, manifold: Manifold, fitted: Belief, readings: Array) -> None:
-        self.manifold, self._x = manifold, fitted.x[~np.isnan(readings)]
-        data, as_told = fitted.data, np.isclose(readings, as_array(fitted.data.y), 1e-12, 1e-12)
-        if not as_told.all():
-            fitted = Belief(
-                MarginalLikelihood(fitted.objective.form, data.at(as_told)), fitted.vector
-            )
-        self.weights, self.components = average_over_noise(fitted)
+    def __init__(self, manifold: Manifold, fitted: Surrogate, readings: Array) -> None:
+        data, believed = fitted.data, ~np.isnan(readings)
+        self.manifold, self._x = manifold, data.x[believed]
+        as_told = readings == as_array(data.y)
+        self.components: Sequence[Surrogate] = [fitted]
+        self.weights = np.ones(1)
+        if isinstance(fitted, FastGP):
+            fitted = fitted if as_told.all() else fitted.on(data.at(as_told))
+            self.weights, self.components = average_over_noise(fitted)
         self._excess = np.zeros(0)
-        if (spared := ~as_told & ~np.isnan(readings)).any():
-            self._excess = (spared * (readings - self(data.x).mean))[~np.isnan(readings)]
+        spared = believed & ~as_told
+        if spared.any():
+            self._excess = (spared * (readings - self(data.x).mean))[believed]
 
     def __call__(self, x: Tensor, noisy: bool = False, deviations: float = 1.0) -> Prediction:
         """Of the mean result at `n x width` points or, if `noisy`, of one measurement."""
@@ -142,9 +155,7 @@ class Predictive:
         """The mean and the variance of the excess, were each point like a trial near it."""
         if not self._excess.any():
             return np.zeros(len(x)), np.zeros(len(x))
-        points, trials = (
-            as_array(self.manifold.embed(each)) * self.manifold.balance for each in (x, self._x)
-        )
+        points, trials = self.manifold.balanced(x), self.manifold.balanced(self._x)
         chances = softmax(-8 * np.log(cdist(points, trials) + 1e-12), axis=1)
         mean = chances @ self._excess
         return mean, (chances @ self._excess**2 - mean**2).clip(0)

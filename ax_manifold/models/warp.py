@@ -1,115 +1,135 @@
-"""Transforms of the outcomes: standardisation, or a monotone warp learned with the kernel."""
+"""Between an outcome's units and the latent ones in which a model takes it to be normal.
+
+Each warp works on NumPy arrays and on tensors alike.
+"""
 
 from __future__ import annotations
 
-from typing import Any, Self
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
-from botorch.models.transforms.outcome import OutcomeTransform, Standardize
-from botorch.posteriors import Posterior, TransformedPosterior
-from torch import Tensor
 
-from ax_manifold.models.normal import with_fine_variances
+from ax_manifold.models.data import Array
 
 
-def box_cox(shortfall: Tensor, power: Tensor, offset: Tensor) -> Tensor:
-    """((1 + t / offset)^power - 1) / power for t >= 0, continued by its tangent below zero."""
-    ratio = shortfall / offset
-    return torch.expm1(power * torch.log1p(ratio.clamp_min(0))) / power + ratio.clamp_max(0)
+def _library(values: Any) -> Any:
+    return torch if isinstance(values, torch.Tensor) else np
 
 
-class FixedStandardize(Standardize):
-    """Standardisation by a given mean and deviation. BoTorch's floor on the deviation has units."""
-
-    def __init__(self, mean: Tensor, deviation: Tensor) -> None:
-        super().__init__(m=1)
-        self.means, self.stdvs = mean.view(1, 1), deviation.view(1, 1)
-        self._stdvs_sq, self._is_trained = self.stdvs**2, torch.tensor(True)
-        self.eval()
-
-    def train(self, mode: bool = True) -> Self:
-        return super().train(False)  # in training it would adopt the moments of any new outcomes
-
-    def forward(
-        self, Y: Tensor, Yvar: Tensor | None = None, X: Tensor | None = None
-    ) -> tuple[Tensor, Tensor | None]:
-        # `ModelListGP` passes `n` outcomes, which `Standardize` would make a batch of one.
-        variances = None if Yvar is None else Yvar / self._stdvs_sq[0]
-        return (Y - self.means[0]) / self.stdvs[0], variances
-
-    def untransform_posterior(self, posterior: Posterior, X: Tensor | None = None) -> Any:
-        return super().untransform_posterior(with_fine_variances(posterior), X)
-
-    def moments(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
-        """A posterior's `... x n` means and variances, in the user's units."""
-        return self.means[0] + self.stdvs[0] * mean, self._stdvs_sq[0] * variance
+def box_cox(t: Any, power: Any) -> Any:
+    """((1 + t)^power - 1) / power for t >= 0, continued by its tangent below zero."""
+    xp = _library(t)
+    return xp.expm1(power * xp.log1p(xp.clip(t, 0, None))) / power + xp.clip(t, None, 0)
 
 
-class PowerWarp(OutcomeTransform):
-    """Standardised Box-Cox of the distance from the best outcome.
+def inverse_box_cox(bent: Any, power: Any) -> Any:
+    xp = _library(bent)
+    logs = xp.log1p(power * xp.clip(bent, 0, None)) / power
+    return xp.expm1(xp.clip(logs, None, 300.0)) + xp.clip(bent, None, 0)
+
+
+class Standardization(NamedTuple):
+    """No warp but a change of units."""
+
+    center: float
+    scale: float
+
+    @classmethod
+    def of(cls, y: Array) -> Standardization:
+        """By the mean and the standard deviation, or by one where the outcomes are constant."""
+        std = float(y.std(ddof=1)) if len(y) > 1 else 0.0
+        return cls(float(y.mean()), std if std > 1e-14 * np.abs(y).max() else 1.0)
+
+    def transform(self, y: Any) -> Any:
+        return (y - self.center) / self.scale
+
+    def untransform(self, latent: Any) -> Any:
+        return self.center + self.scale * latent
+
+
+class BoxCox(NamedTuple):
+    """The standardised Box-Cox transform of the distance from the best outcome.
 
     A power below one tames a long tail of bad outcomes, and a power of two turns a cone at the
-    optimum into a bowl. A posterior's `mean` is its median in the user's units, and its
-    `variance` is the squared half-width of the central 68%: the true moments would be ruled by
-    the warp's far tail.
+    optimum into a bowl.
 
-    Args:
-        y: `n` outcomes.
+    Attributes:
         goal: 1 if larger outcomes are better, -1 if smaller ones are.
+        best: The best outcome.
+        extent: The outcomes' range.
         power: The exponent. At one the warp is linear.
-        offset: Where the warp starts to bend, as a share of the outcomes' range.
+        offset: Where the warp starts to bend, as a share of the range.
+        center: The mean of the transformed distances.
+        scale: Their standard deviation.
     """
 
-    constants: Tensor
+    goal: int
+    best: Any
+    extent: Any
+    power: Any
+    offset: Any
+    center: Any = 0.0
+    scale: Any = 1.0
 
-    def __init__(self, y: Tensor, goal: int, power: Tensor, offset: Tensor) -> None:
-        super().__init__()
-        self.goal, best, extent = goal, goal * (goal * y).max(), y.max() - y.min()
-        bent = box_cox(goal * (best - y) / extent, power, offset)
-        constants = [best, extent, power, offset, bent.mean(), bent.std()]
-        self.register_buffer("constants", torch.stack([each.reshape(()) for each in constants]))
+    @classmethod
+    def of(cls, y: Any, goal: int, power: Any, offset: Any) -> BoxCox:
+        plain = cls(goal, goal * (goal * y).max(), y.max() - y.min(), power, offset)
+        bent = box_cox(plain.shortfall(y), power)
+        center = bent.mean()
+        variance = ((bent - center) ** 2).sum() / (len(y) - 1)
+        return plain._replace(center=center, scale=variance**0.5)
 
-    def forward(
-        self, Y: Tensor, Yvar: Tensor | None = None, X: Tensor | None = None
-    ) -> tuple[Tensor, Tensor | None]:
-        best, extent, power, offset, mean, deviation = self.constants
-        shortfall = self.goal * (best - Y) / extent
-        warped = self.goal * (mean - box_cox(shortfall, power, offset)) / deviation
-        return warped, None if Yvar is None else Yvar * self._slope(Y) ** 2
+    def shortfall(self, y: Any) -> Any:
+        return self.goal * (self.best - y) / (self.extent * self.offset)
 
-    def _slope(self, Y: Tensor) -> Tensor:
-        best, extent, power, offset, _, deviation = self.constants
-        ratio = (self.goal * (best - Y) / extent / offset).clamp_min(0)
-        return (1 + ratio) ** (power - 1) / (extent * offset * deviation)
+    def transform(self, y: Any) -> Any:
+        return self.goal * (self.center - box_cox(self.shortfall(y), self.power)) / self.scale
 
-    def _inverse(self, warped: Tensor) -> Tensor:
-        best, extent, power, offset, mean, deviation = self.constants
-        bent = mean - self.goal * warped * deviation
-        ratio = torch.expm1(torch.log1p(power * bent.clamp_min(0)) / power) + bent.clamp_max(0)
-        return best - self.goal * ratio * offset * extent
+    def untransform(self, latent: Any) -> Any:
+        shortfall = inverse_box_cox(self.center - self.goal * latent * self.scale, self.power)
+        return self.best - self.goal * shortfall * self.extent * self.offset
 
-    def untransform(
-        self, Y: Tensor, Yvar: Tensor | None = None, X: Tensor | None = None
-    ) -> tuple[Tensor, Tensor | None]:
-        # The exact inverse of `forward`: `load_state_dict` sends the noise there and back.
-        plain = self._inverse(Y)
-        return plain, None if Yvar is None else Yvar / self._slope(plain) ** 2
+    def slope(self, y: Any) -> Any:
+        """The derivative of `transform`."""
+        shortfall = _library(y).clip(self.shortfall(y), 0, None)
+        return (1 + shortfall) ** (self.power - 1) / (self.extent * self.offset * self.scale)
 
-    def moments(self, mean: Tensor, variance: Tensor) -> tuple[Tensor, Tensor]:
-        """A posterior's `... x n` means and variances, in the user's units."""
-        return self._inverse(mean), self._squared_half_width(mean, variance)
 
-    def _squared_half_width(self, mean: Tensor, variance: Tensor) -> Tensor:
-        deviation = variance.clamp_min(0).sqrt()
-        return ((self._inverse(mean + deviation) - self._inverse(mean - deviation)) / 2) ** 2
+Warp = Standardization | BoxCox
 
-    def untransform_posterior(self, posterior: Posterior, X: Tensor | None = None) -> Posterior:
-        return TransformedPosterior(
-            with_fine_variances(posterior),
-            sample_transform=self._inverse,
-            mean_transform=lambda mean, _: self._inverse(mean),
-            variance_transform=self._squared_half_width,
-        )
 
-    def subset_output(self, idcs: list[int]) -> PowerWarp:
-        return self
+def box_cox_with_vjp(
+    shortfall: Array, goal: int, power: float, log_offset: float
+) -> tuple[Array, Array, Callable[[Array, Array], tuple[float, float]]]:
+    """`BoxCox.transform` of its own outcomes, as a fit needs it.
+
+    Args:
+        shortfall: Each outcome's distance from the best, as a share of their range.
+
+    Returns:
+        The latent values, the logarithms of their slopes by `shortfall`, and a function that takes
+        gradients by those two to the gradients by `power` and `log_offset`.
+    """
+    count = len(shortfall)
+    ratio = shortfall * math.exp(-log_offset)
+    logs = np.log1p(ratio)
+    bent = np.expm1(power * logs) / power
+    centred = bent - bent.sum() / count
+    std = math.sqrt(centred @ centred / (count - 1))
+    unit = centred / std
+
+    def vjp(by_latent: Array, by_log_slope: Array) -> tuple[float, float]:
+        by_unit = -goal * by_latent
+        by_log_std = by_log_slope.sum()
+        by_bent = by_unit - by_unit.sum() / count
+        by_bent = (by_bent - unit * ((by_log_std + by_unit @ unit) / (count - 1))) / std
+        grown = power * bent + 1  # (1 + ratio)^power
+        share = ratio / (1 + ratio)
+        by_power = by_bent @ (logs * grown - bent) / power + by_log_slope @ logs
+        by_offset = -by_log_std - (power - 1) * (by_log_slope @ share) - by_bent @ (grown * share)
+        return by_power, by_offset
+
+    return -goal * unit, (power - 1) * logs - (log_offset + math.log(std)), vjp

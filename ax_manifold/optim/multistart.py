@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ax_manifold.domains.constrained import Constrained
 from ax_manifold.manifolds import Manifold
-from ax_manifold.manifolds.constrained import Constrained
 from ax_manifold.manifolds.linalg import uniform
 from ax_manifold.optim.solvers import Loss, check_count, minimize
 
@@ -20,7 +20,7 @@ NEIGHBOUR_ROUNDS, BISECTIONS = 2, 6
 
 
 @dataclass(frozen=True)
-class Effort:
+class OptimizerOptions:
     """How hard to search.
 
     Attributes:
@@ -39,13 +39,17 @@ class Effort:
         check_count("num_restarts", self.num_restarts, 10_000)
         check_count("raw_samples", self.raw_samples, 10**6)
 
+    def doubled(self, is_narrow: bool) -> OptimizerOptions:
+        """Twice the steps for a narrow ridge, as at the edge of a limit or under a projection."""
+        return replace(self, iterations=2 * self.iterations) if is_narrow else self
+
 
 def ranked_maxima(
     score: Loss,
     domain: Manifold,
     anchors: Tensor,
     generator: torch.Generator,
-    effort: Effort,
+    options: OptimizerOptions,
     chunk: int = 512,
     allowed: Test | None = None,
 ) -> tuple[Tensor, Tensor]:
@@ -56,7 +60,7 @@ def ranked_maxima(
         domain: Where to search.
         anchors: `k x width` good points, the best first. Half the starts lie around them.
         generator: The source of randomness.
-        effort: The solver and its budget.
+        options: The solver and its budget.
         chunk: The most points to score at once.
         allowed: A further condition, known only by asking. Not every result has been asked about.
 
@@ -64,14 +68,14 @@ def ranked_maxima(
         Points of the domain and their scores. There may be none, if discrete parameters and
         constraints leave little room.
     """
-    found = _Findings(score, domain, generator, effort, chunk, allowed)
-    half = max(effort.raw_samples // 2, 1)
+    found = _Findings(score, domain, generator, options, chunk, allowed)
+    half = max(options.raw_samples // 2, 1)
     groups = [domain.scatter(half, generator).to(anchors)]
     if len(anchors) > 0:
         groups.append(found.around(domain.confine(anchors), half))
     found.add(domain.snap(torch.cat(groups)))
     # Each group gets its share of restarts, or the samples near the anchors would take them all.
-    share = min(max(effort.num_restarts // len(groups), 1), half)
+    share = min(max(options.num_restarts // len(groups), 1), half)
     starts = torch.cat(
         [found.best(share, np.s_[half * i : half * (i + 1)]) for i in range(len(groups))]
     )
@@ -95,12 +99,12 @@ class _Findings:
         score: Loss,
         domain: Manifold,
         generator: torch.Generator,
-        effort: Effort,
+        options: OptimizerOptions,
         chunk: int,
         allowed: Test | None,
     ) -> None:
         self.score, self.domain, self.generator = score, domain, generator
-        self.effort, self.chunk, self.allowed = effort, chunk, allowed
+        self.options, self.chunk, self.allowed = options, chunk, allowed
         self.points = None
 
     @torch.no_grad()
@@ -139,7 +143,7 @@ class _Findings:
         return self.domain.perturb(anchors[rows], radii.to(anchors), self.generator)
 
     def climb(self, starts: Tensor, within: Manifold) -> Tensor:
-        solver, steps = self.effort.optimizer, self.effort.iterations
+        solver, steps = self.options.optimizer, self.options.iterations
         if self.domain.gridded and self.domain.combinatorial:  # the neighbours do the rest
             steps = (steps + 1) // 2
         peaks = minimize(lambda z: -self.score(z), starts, within, solver, steps, 1e-3)[0]

@@ -8,13 +8,15 @@ from dataclasses import dataclass, replace
 
 import torch
 from botorch.acquisition import AcquisitionFunction
+from botorch.acquisition.acquisition import OneShotAcquisitionFunction
 from botorch.exceptions.errors import UnsupportedError
 from torch import Tensor
 
 from ax_manifold.embeddings.base import Embedding
 from ax_manifold.manifolds import Manifold
 from ax_manifold.manifolds.linalg import uniform
-from ax_manifold.optim.multistart import Effort, Test, ranked_maxima
+from ax_manifold.optim.multistart import OptimizerOptions, Test, ranked_maxima
+from ax_manifold.optim.one_shot import OneShot
 from ax_manifold.optim.solvers import Loss, check_count
 
 PENDING_GAP = 20  # how much farther a suggestion stays from a trial that has no result
@@ -32,7 +34,7 @@ class Search:
         manifold: The whole space, in which points are told apart.
         domain: The part of it that may be suggested.
         generator: The source of randomness.
-        effort: The solver and its budget.
+        options: The solver and its budget.
         embedding: If given, only its latent domain is searched.
         least_gap: How far a new point lies from any other, in the manifold's resolution.
         allowed: Which of some points of the domain may be chosen.
@@ -43,7 +45,7 @@ class Search:
     manifold: Manifold
     domain: Manifold
     generator: torch.Generator
-    effort: Effort
+    options: OptimizerOptions
     embedding: Embedding | None = None
     least_gap: float = 1.0
     allowed: Test | None = None
@@ -64,7 +66,7 @@ class Search:
         elif embedding is None:
             allowed = self.allowed and self._allowed_once_tidied
             found = ranked_maxima(
-                score, self.domain, anchors, self.generator, self.effort, chunk, allowed
+                score, self.domain, anchors, self.generator, self.options, chunk, allowed
             )
         else:
             found = ranked_maxima(
@@ -72,7 +74,7 @@ class Search:
                 embedding.latent,
                 embedding.project(anchors),
                 self.generator,
-                self.effort,
+                self.options,
                 chunk,
             )
         for rows in _growing_slices(len(found[0])):
@@ -84,6 +86,16 @@ class Search:
                 return points[row], found[1][rows][row]
         point = self.random_new(observed, pending)
         return point, score(point.unsqueeze(0))[0].detach()
+
+    def refined(
+        self, one_shot: OneShot, point: Tensor, observed: Tensor, pending: Tensor
+    ) -> Tensor:
+        """A point from `best_new` after the joint ascent, unless that leaves what may be chosen."""
+        if self.candidates is not None or self.embedding is not None:
+            return point
+        moved = one_shot.refine(point, self.domain, self.options.optimizer)[None]
+        moved = self.domain.canonical(self.domain.snap(moved))
+        return point if self.first_usable(moved, observed, pending) is None else moved[0]
 
     def _allowed_once_tidied(self, points: Tensor) -> Tensor:
         assert self.allowed is not None
@@ -127,43 +139,41 @@ class Search:
             if len(others) > 0:
                 gaps = torch.cdist(features, self.manifold.resolved(others), p=torch.inf)
                 usable &= gaps.amin(-1) > gap
-        tests = [*self.preferred, *[self.allowed] * bool(self.allowed)]
-        rows = usable.nonzero()[:, 0].tolist()
-        return next((r for r in rows if all(test(points[r : r + 1]) for test in tests)), None)  # type: ignore[misc]
+        tests = [*self.preferred] if self.allowed is None else [*self.preferred, self.allowed]
+        for row in usable.nonzero()[:, 0].tolist():
+            if all(test(points[row : row + 1]) for test in tests):
+                return row
+        return None
 
 
 def _growing_slices(count: int) -> Iterator[slice]:
     start = 0
     while start < count:
-        yield slice(start, start := start + min(4 + 3 * start, 1024))
+        stop = start + min(4 + 3 * start, 1024)
+        yield slice(start, stop)
+        start = stop
 
 
-def suggest_with_botorch(
-    function: AcquisitionFunction, search: Search, count: int, observed: Tensor, pending: Tensor
+def _next_point(
+    function: AcquisitionFunction, search: Search, observed: Tensor, pending: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """`count x width` points, chosen one after another, and their acquisition values."""
-
-    def score(x: Tensor) -> Tensor:
+    def single(x: Tensor) -> Tensor:
         return function(x.unsqueeze(-2))
 
-    anchors = observed[-64:]
+    anchors, one_shot = observed[-64:], None
+    if isinstance(function, OneShotAcquisitionFunction):
+        drawn = search.domain.snap(search.domain.sample(33, search.generator)).to(observed)
+        count = function.get_augmented_q_batch_size(1) - 1
+        one_shot = OneShot(function, count, torch.cat([anchors, drawn[1:]]), drawn[0])
+    score = one_shot or single
     if len(anchors) > 0:
         with torch.no_grad():
-            anchors = anchors[
-                score(anchors).nan_to_num(-torch.inf).topk(min(5, len(anchors))).indices
-            ]
-    values, earlier = [], getattr(function, "X_pending", None)
-    for number in range(count):
-        if number > 0:
-            with suppress(UnsupportedError):  # analytic functions are kept apart by distance alone
-                function.set_X_pending(pending)
-        point, value = search.best_new(score, anchors, observed, pending)
-        pending = torch.cat([pending, point.unsqueeze(0)])
-        values.append(value)
-    if count > 1:
-        with suppress(UnsupportedError):
-            function.set_X_pending(earlier)
-    return pending[-count:], torch.stack(values)
+            values = score(anchors).nan_to_num(-torch.inf)
+        anchors = anchors[values.topk(min(5, len(anchors))).indices]
+    point, value = search.best_new(score, anchors, observed, pending)
+    if one_shot is not None:
+        point = search.refined(one_shot, point, observed, pending)
+    return point, value
 
 
 def optimize_acqf_manifold(
@@ -181,7 +191,7 @@ def optimize_acqf_manifold(
     """Maximise a BoTorch acquisition function over a manifold's domain.
 
     Args:
-        acq_function: Takes `b x 1 x width` points to `b` values.
+        acq_function: Takes `b x 1 x width` points to `b` values, or is a one-shot function.
         manifold: The domain.
         q: How many points to choose, one after another.
         generator: The source of randomness, on the CPU.
@@ -195,14 +205,22 @@ def optimize_acqf_manifold(
         `q x width` points and their `q` acquisition values.
     """
     check_count("q", q, 10_000)
-    none = torch.zeros(0, manifold.width, dtype=torch.float64)
-    observed = (
-        none.to(next(acq_function.buffers(), none).device) if X_observed is None else X_observed
-    )
-    pending = getattr(acq_function, "X_pending", None)
-    search = Search(
-        manifold, manifold, generator, Effort(optimizer, num_restarts, raw_samples, 30), embedding
-    )
-    return suggest_with_botorch(
-        acq_function, search, q, observed, observed[:0] if pending is None else pending
-    )
+    observed = X_observed
+    if observed is None:
+        device = next(acq_function.buffers(), torch.zeros(0)).device
+        observed = torch.zeros(0, manifold.width, dtype=torch.float64, device=device)
+    given = getattr(acq_function, "X_pending", None)
+    pending, values = observed[:0] if given is None else given, []
+    options = OptimizerOptions(optimizer, num_restarts, raw_samples, iterations=30)
+    search = Search(manifold, manifold, generator, options, embedding)
+    for number in range(q):
+        if number > 0:
+            with suppress(UnsupportedError):  # analytic functions are kept apart by distance alone
+                acq_function.set_X_pending(pending)
+        point, value = _next_point(acq_function, search, observed, pending)
+        pending = torch.cat([pending, point.unsqueeze(0)])
+        values.append(value)
+    if q > 1:
+        with suppress(UnsupportedError):
+            acq_function.set_X_pending(given)
+    return pending[-q:], torch.stack(values)

@@ -10,8 +10,8 @@ from collections.abc import Collection, Iterable
 from itertools import islice, pairwise
 from typing import Any
 
+from ax_manifold.domains.rules import Rule, Step
 from ax_manifold.errors import ManifoldInputError, listed
-from ax_manifold.manifolds.rules import Rule, Step
 from ax_manifold.parameters.expressions import check_size
 
 MOST_CONSTRAINTS = 1_000

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import torch
 
+from ax_manifold.domains.recipe import Recipe
 from ax_manifold.manifolds import Manifold, Simplex
-from ax_manifold.manifolds.recipe import Recipe
 from ax_manifold.parameters import checks
 from ax_manifold.parameters.base import MAX_COMPONENTS, Bounds, ManifoldParameterConfig
 

@@ -13,9 +13,9 @@ import torch
 from ax.core import Experiment
 
 from ax_manifold.errors import ManifoldInputError, ManifoldWarning, listed
-from ax_manifold.generators.columns import Columns
 from ax_manifold.generators.pool import Pool
 from ax_manifold.parameters import ManifoldParameterConfig, SimplexParameterConfig
+from ax_manifold.parameters.columns import Columns
 from ax_manifold.sheets import asides
 from ax_manifold.sheets.cells import Unreadable, is_blank
 from ax_manifold.sheets.columns import cell_reader, read_columns

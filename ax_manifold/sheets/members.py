@@ -13,12 +13,12 @@ from ax.core.parameter import ChoiceParameter, FixedParameter, RangeParameter
 from scipy.spatial import KDTree
 from torch import Tensor
 
+from ax_manifold.domains.constrained import Constrained
 from ax_manifold.errors import ManifoldInputError, listed
-from ax_manifold.generators.columns import Columns
 from ax_manifold.generators.pool import Pool
 from ax_manifold.inputs import as_written, onto_rules
 from ax_manifold.manifolds import Product
-from ax_manifold.manifolds.constrained import Constrained
+from ax_manifold.parameters.columns import Columns
 from ax_manifold.parameters.rounding import unrounded_column
 
 SINGLE_PRECISION = 2e-7  # the relative error of a number that was held as float32

@@ -7,7 +7,7 @@ from ax import ChoiceParameterConfig
 
 import ax_manifold as am
 from ax_manifold.benchmark.soak import episode
-from ax_manifold.generators import methods
+from ax_manifold.engine import methods
 from tests.helpers import CONFIGS, METHOD_SPACES, ask, assert_valid, make_client, run
 
 SPHERE = CONFIGS["sphere"]
@@ -80,7 +80,7 @@ def test_a_failed_fit_warns_and_falls_back(monkeypatch):
         raise torch.linalg.LinAlgError("no convergence")
 
     with monkeypatch.context() as patch, pytest.warns(am.ManifoldWarning, match="fit failed"):
-        patch.setattr(methods, "hold_contest", fail)
+        patch.setattr(methods, "fit_outcome", fail)
         assert_valid([SPHERE], run(client, 1, height)[0])
     assert min(map(height, run(client, 6, height))) < 1e-2
 

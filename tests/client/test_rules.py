@@ -13,7 +13,7 @@ from ax.exceptions.core import SearchSpaceExhausted
 from scipy.stats import kstest
 
 import ax_manifold as am
-from ax_manifold.generators import methods
+from ax_manifold.engine import methods
 from tests.helpers import CONFIGS, RATE, SPEED, TOOL, ask, cost, make_client, run
 
 Mix = am.SimplexParameterConfig
@@ -64,7 +64,7 @@ def test_all_rules_hold_in_the_design_in_batches_and_after_a_reload(store, tmp_p
 def test_the_rules_hold_after_a_failed_fit(monkeypatch):
     client = make_client(MORTAR, constraints=LIMITS)
     run(client, 6, limy)
-    monkeypatch.setattr(methods, "hold_contest", lambda *_: torch.zeros(2, 2).inverse())
+    monkeypatch.setattr(methods, "fit_outcome", lambda *_: torch.zeros(2, 2).inverse())
     with pytest.warns(am.ManifoldWarning, match="fit failed"):
         assert_mortar(ask(client)[1])
 

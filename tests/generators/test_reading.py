@@ -14,10 +14,10 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import ax_manifold as am
 from ax_manifold import progress
+from ax_manifold.engine import subset
 from ax_manifold.generators import reading
+from ax_manifold.generators.strategy import specs_of
 from ax_manifold.manifolds import Product, Sphere
-from ax_manifold.policy import subset
-from ax_manifold.policy.goals import Goals
 from tests.helpers import CONFIGS, SPEED, TOOL, as_row, ask, make_client, run
 
 SPHERE = CONFIGS["sphere"]
@@ -99,25 +99,24 @@ def test_our_results_are_stored_as_ax_stores_them(tmp_path):
 def test_a_subset_holds_the_newest_the_best_and_the_far_corners(generator):
     sphere = Sphere(3)
     x = sphere.sample(3000, generator)
-    goals = Goals(np.array([[1.0, 0]]), np.array([-np.inf]), np.array([[0, 1.0]]), np.array([0.5]))
-    order = subset.ranking(x.numpy()[:, [2, 2]], goals)
-    kept = subset.shown(sphere, x, order, 1)
+    height = x.numpy()[:, [2]]
+    order = subset.ranking(height, (height - 0.5).clip(0))
+    kept = subset.spread_around(sphere.balanced(x), order, 1, 400)
     assert x[order[0], 2] == x[x[:, 2] <= 0.5, 2].max()
     assert kept.sum() == 400 and kept[order[:40]].all() and kept[-60:].all()
     assert torch.cdist(x, x[kept]).amin(1).max() < 0.25
 
 
 @pytest.mark.parametrize("objective", ["-cost", "-cost, other"])
-def test_a_run_beyond_the_subset_goes_on_improving_and_resumes(objective, monkeypatch, tmp_path):
-    monkeypatch.setattr(subset, "MOST_RESULTS", 40)
-
+def test_a_run_beyond_the_subset_goes_on_improving_and_resumes(objective, tmp_path):
     def measure(p):
         return {"cost": float(1 + p["u"][2]), "other": float(p["u"][0])}
 
     client, points = make_client([SPHERE], objective), Sphere(3).sample(150, torch.Generator())
+    specs_of(client._generation_strategy)[-1].generator_kwargs["ablation"] = {"max_results": 40}
     client.attach_dataframe(pd.DataFrame({"u": u, **measure({"u": u})} for u in points.numpy()))
     best = min(measure(point)["cost"] for point in run(client, 8, measure))
-    assert len(client._generation_strategy.adapter.generator.datasets[0].X) == 40
+    assert len(client._generation_strategy.adapter.generator.models["cost"].outcome.ids) == 40
     assert best < (1e-4 if objective == "-cost" else 0.5)
     client.save_to_json_file(tmp_path / "a.json")
     loaded = am.ManifoldClient.load_from_json_file(tmp_path / "a.json")

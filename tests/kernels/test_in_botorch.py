@@ -20,7 +20,8 @@ from torch.testing import assert_close
 
 from ax_manifold import kernels
 from ax_manifold.embeddings import FactorEmbedding, PolytopeEmbedding
-from ax_manifold.kernels.extrinsic import MetricKernel, factor_metrics
+from ax_manifold.kernels.ard import ARDKernel
+from ax_manifold.kernels.ard_specs import isotropic
 from ax_manifold.manifolds import SPD, Box, Product, Sphere, Torus
 from ax_manifold.manifolds.linalg import as_double, normal
 
@@ -43,7 +44,7 @@ CASES = {
     "intrinsic": (MIXED, kernels.intrinsic_kernel),
     "torus": (Torus(2), kernels.TorusMaternKernel),
     "zonal": (SPHERE, kernels.ZonalMaternKernel),
-    "two_scales": (MIXED, lambda m, **options: MetricKernel(factor_metrics(m), True, **options)),
+    "two_scales": (MIXED, lambda m, **options: ARDKernel(isotropic(m), **options)),
 }
 
 

@@ -13,8 +13,8 @@ from scipy.spatial.transform import Rotation as SciPyRotation
 from torch.testing import assert_close
 
 from ax_manifold import kernels
-from ax_manifold.kernels import stretchings
-from ax_manifold.kernels.stretched import StretchedKernel
+from ax_manifold.kernels import ard_specs
+from ax_manifold.kernels.ard import ARDKernel
 from ax_manifold.manifolds import (
     SPD,
     Box,
@@ -49,10 +49,10 @@ CASES = {
     "extrinsic_product": (MIXED, kernels.ExtrinsicKernel),
     "intrinsic_product": (MIXED, kernels.intrinsic_kernel),
     **{
-        f"auto_{name}": (MIXED, lambda m, name=name: StretchedKernel(auto_kernels(m)[name]))
+        f"auto_{name}": (MIXED, lambda m, name=name: ARDKernel(auto_kernels(m)[name].spec))
         for name in auto_kernels(MIXED)
     },
-    "harmonic": (Product([Torus(3)]), lambda m: StretchedKernel(stretchings.harmonic(m))),
+    "harmonic": (Product([Torus(3)]), lambda m: ARDKernel(ard_specs.harmonic(m))),
     "nested": (SPD(3, (0.1, 10)), lambda m: kernels.NestedKernel(m, torch.eye(3, 2).double())),
 }
 

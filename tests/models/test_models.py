@@ -6,6 +6,8 @@ import scipy.linalg
 import torch
 from botorch.exceptions.warnings import OptimizationWarning
 from botorch.models import SingleTaskGP
+from gpytorch.kernels import LinearKernel, MaternKernel, RBFKernel, ScaleKernel
+from gpytorch.priors import GammaPrior
 from scipy.stats import multivariate_normal
 from torch.testing import assert_close
 
@@ -13,15 +15,15 @@ from ax_manifold.kernels import ExtrinsicKernel, NestedKernel, intrinsic_kernel
 from ax_manifold.manifolds import SPD, Box, Product, Sphere
 from ax_manifold.manifolds.linalg import as_double, logm, normal, normalize, orthonormalize
 from ax_manifold.models import fit_manifold_gp, fit_nested_gp
-from ax_manifold.models.auto import auto_kernels
-from ax_manifold.models.fitting import fit_kernels
+from ax_manifold.models.auto import auto_candidates, auto_kernels
 from ax_manifold.models.likelihood import (
-    PRIOR_DEVIATIONS,
-    PRIOR_MEANS,
+    PRIOR_MEAN,
+    PRIOR_STD,
     MarginalLikelihood,
     Observations,
 )
-from ax_manifold.models.warp import PowerWarp
+from ax_manifold.models.selection import select_model
+from ax_manifold.models.transforms import PowerWarp
 
 SPACE = Product([Sphere(4), Box([(0, 10)] * 2)])
 
@@ -48,7 +50,7 @@ def test_loss_is_scipys_normal_density_and_the_priors(data):
     density = multivariate_normal(
         np.full(25, weights @ targets / weights.sum()), covariance
     ).logpdf(targets)
-    prior = np.sum(((vector[:4] - PRIOR_MEANS) / PRIOR_DEVIATIONS) ** 2) / 2
+    prior = np.sum(((vector[:4] - PRIOR_MEAN) / PRIOR_STD) ** 2) / 2
     assert objective(vector)[0] == pytest.approx(
         prior - density - 12.5 * np.log(2 * np.pi), rel=1e-5
     )
@@ -118,12 +120,36 @@ def test_a_long_tail_is_warped_and_real_noise_is_not_chased(generator):
 def test_forecasts_pick_per_direction_lengthscales_when_few_variables_matter(generator):
     box = Box([(-1, 1)] * 12)
     x = box.sample(60, generator)
-    fit = fit_kernels(auto_kernels(box), Observations(x, (3 * x[:, 0]).sin() * x[:, 5]))
-    assert fit.scores["stretched"] > fit.scores["round"] + 5
-    assert copy.deepcopy(fit.model()).kernel.log_stretch.topk(2).indices.sort().values.tolist() == [
-        0,
-        5,
-    ]
+    data = Observations(x, (3 * x[:, 0]).sin() * x[:, 5])
+    selection = select_model(auto_candidates(Product([box])), data)
+    assert selection.state.kernels["ard"].score > selection.state.kernels["isotropic"].score + 5
+    stretches = copy.deepcopy(selection.best.model()).kernel.log_stretch
+    assert sorted(stretches.topk(2).indices.tolist()) == [0, 5]
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: RBFKernel(ard_num_dims=3),
+        lambda: ScaleKernel(MaternKernel(lengthscale_prior=GammaPrior(3.0, 3.0))),
+        lambda: RBFKernel(active_dims=[0]) + LinearKernel(),
+    ],
+)
+def test_any_gpytorch_kernel_can_be_fitted(build, generator):
+    x, new = Sphere(3).sample(60, generator).split(30)
+    kernel = build()
+    model = fit_manifold_gp(x, (2 * x[:, :1]).sin() + x[:, 1:2], kernel)
+    mean, variance = model.predict(new)
+    assert model.kernel is kernel
+    assert (mean - (2 * new[:, 0]).sin() - new[:, 1]).abs().mean() < 0.05
+    assert_close(variance, model.posterior(new).variance[:, 0], rtol=1e-4, atol=1e-8)
+
+
+def test_least_gain_says_that_it_has_no_effect(data):
+    model = fit_manifold_gp(data[0], data[1][:, None], SPACE)
+    with pytest.warns(FutureWarning, match="no effect"):
+        model.least_gain = 0.1
+    assert model.least_gain == 0.1
 
 
 def test_a_fit_that_fails_warns_and_still_predicts(data):

@@ -9,7 +9,7 @@ import pytest
 from ax import RangeParameterConfig
 
 import ax_manifold as am
-from ax_manifold.generators.goals import read_goals
+from ax_manifold.generators.goals import read_objective
 from ax_manifold.generators.objectives import read_config
 from ax_manifold.parameters.constraints import read_constraint
 
@@ -53,14 +53,15 @@ def test_an_objective_and_a_limit_have_pythons_value_or_are_refused():
         limit = f"{expression(rng, 'z', 1)} <= {expression(rng, ['baseline'], 1)}"
         for texts in ((objective, []), ("u", [limit])):
             try:
-                goals = read_goals(read_config(*texts), list("uvz"), lambda metric: 1.5)
+                read = read_objective(read_config(*texts), lambda metric: 1.5)
             except am.ManifoldInputError:
                 continue
             for y in np.random.default_rng(0).uniform(0.1, 6, (8, 3)):
                 values = dict(zip("uvz", y.tolist(), strict=True)) | {"baseline": 1.5}
-                assert goals.weights[0] @ y == pytest.approx(value(texts[0], values)), texts
+                results, x = dict(zip("uvz", y[:, None], strict=True)), np.zeros((1, 0))
+                assert read.values(results, x).item() == pytest.approx(value(texts[0], values))
                 if texts[1]:
-                    assert (goals.matrix @ y <= goals.limits)[0] == value(limit, values), texts
+                    assert read.is_feasible(results, x).item() == value(limit, values), texts
             compared += 1
     assert compared > 100
 

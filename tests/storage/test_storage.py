@@ -313,8 +313,8 @@ def test_format_1_still_opens_whole(name, store, tmp_path):
     assert_valid(configs, point)
     if name == "rembo":  # the embedding is the one that the stored trials lie on
         generator = client._generation_strategy.adapter.generator
-        embedding = generator.method.fixed_embedding(generator.method.layout.manifold)
-        (x,) = embedding.domain.split(generator.datasets[0].X)
+        embedding = generator.method.fixed_embedding(generator.method.manifold)
+        (x,) = embedding.domain.split(generator.models["cost"].outcome.data.x)
         assert embedding.in_inner_units(embedding.inner.residual, x).abs().max() < 1e-6
     assert not any(np.array_equal(as_row(point), as_row(old)) for old in points)
 

@@ -14,8 +14,9 @@ from botorch.test_functions.synthetic import SyntheticTestFunction
 from scipy.stats import ortho_group
 
 from ax_manifold import ManifoldClient
-from ax_manifold.generators.columns import Columns
+from ax_manifold.generators.reading import columns_of
 from ax_manifold.parameters import ManifoldParameterConfig
+from ax_manifold.parameters.columns import Columns
 
 ArrayFunction = Callable[[np.ndarray], float]
 
@@ -45,7 +46,7 @@ class Problem:
     def columns(self) -> Columns:
         client = ManifoldClient()
         client.configure_experiment(self.parameters, self.constraints)
-        return Columns(client.space, client._experiment.search_space)
+        return columns_of(client.space, client._experiment.search_space)
 
     def point_at(self, x: torch.Tensor) -> dict[str, Any]:
         return self.columns.space.unflatten(self.columns.decode(x.tolist()))

@@ -1,0 +1,1 @@
+"""What a trial is worth: the objective, and the acquisition functions."""

@@ -1,0 +1,125 @@
+"""What an optimisation asks of the metrics."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+import torch
+from botorch.utils.multi_objective.pareto import is_non_dominated
+from torch import Tensor
+
+from ax_manifold.models.data import Array
+
+# For each metric, `n` values in the user's units. NaN is no result.
+Results = Mapping[str, Array]
+
+
+@dataclass(frozen=True)
+class Linear:
+    """A weighted sum of metrics."""
+
+    weights: Mapping[str, float]
+
+    @property
+    def metrics(self) -> tuple[str, ...]:
+        return tuple(self.weights)
+
+    def __call__(self, y: Results, x: Tensor) -> Array:
+        """`n` values, given the results at `n x width` points."""
+        return np.sum([weight * y[metric] for metric, weight in self.weights.items()], axis=0)
+
+    def trend(self, metric: str) -> int:
+        """1 if it rises with one of its metrics, and -1 if it falls."""
+        return 1 if self.weights[metric] > 0 else -1
+
+    @property
+    def lone_metric(self) -> str | None:
+        """The metric of which it is a multiple, if it is."""
+        return self.metrics[0] if len(self.weights) == 1 else None
+
+    def solved_for(self, value: float) -> float:
+        """The `lone_metric` at which it has this value."""
+        (weight,) = self.weights.values()
+        return value / weight
+
+
+Expression = Linear
+
+
+@dataclass(frozen=True)
+class Objective:
+    """Maximise each of `objectives` beyond its threshold, with each constraint above its level.
+
+    Attributes:
+        thresholds: One for each objective, and minus infinity where the user gave none.
+        levels: One for each constraint. Like a threshold, it is NaN while it awaits a baseline.
+    """
+
+    objectives: tuple[Expression, ...] = ()
+    thresholds: Array = field(default_factory=lambda: np.zeros(0))
+    constraints: tuple[Expression, ...] = ()
+    levels: Array = field(default_factory=lambda: np.zeros(0))
+
+    @property
+    def metrics(self) -> list[str]:
+        """All that it reads."""
+        expressions = (*self.objectives, *self.constraints)
+        return sorted({metric for each in expressions for metric in each.metrics})
+
+    @property
+    def objective_metrics(self) -> list[str]:
+        """Those that the objectives read, in their order."""
+        return list(dict.fromkeys(metric for each in self.objectives for metric in each.metrics))
+
+    @property
+    def is_multi_objective(self) -> bool:
+        return len(self.objectives) > 1
+
+    @property
+    def awaits_baseline(self) -> bool:
+        return bool(np.isnan(self.levels).any() or np.isnan(self.thresholds).any())
+
+    def values(self, y: Results, x: Tensor) -> Array:
+        """`n x objectives` values, NaN where a result is missing."""
+        return _table(self.objectives, y, x)
+
+    def violation(self, y: Results, x: Tensor) -> Array:
+        """`n x constraints` shortfalls: zero where one is met, and NaN where it is not known."""
+        rounding = 1e-12 * np.abs(self.levels)
+        return np.maximum(self.levels - rounding - _table(self.constraints, y, x), 0.0)
+
+    def is_feasible(self, y: Results, x: Tensor) -> Array:
+        """Which of `n` points have all results, and meet the constraints."""
+        has_values = np.isfinite(self.values(y, x)).all(1)
+        return has_values & (self.violation(y, x) == 0).all(1)
+
+    def direction(self, metric: str) -> int:
+        """1 or -1 if more or less of a metric is always better and it stands alone, else 0.
+
+        Only then may its model be warped.
+        """
+        reading = [each for each in (*self.objectives, *self.constraints) if metric in each.metrics]
+        trends = {each.trend(metric) if each.lone_metric else 0 for each in reading}
+        return trends.pop() if len(trends) == 1 else 0
+
+    def good_side(self, metric: str) -> int:
+        """1 or -1 if all the objectives that read a metric want more or less of it, else 0."""
+        trends = {each.trend(metric) for each in self.objectives if metric in each.metrics}
+        return trends.pop() if len(trends) == 1 else 0
+
+    def limits_of(self, metric: str) -> list[float]:
+        """The values of a metric at which constraints on it alone are just met."""
+        pairs = zip(self.constraints, self.levels, strict=True)
+        limits = [each.solved_for(level) for each, level in pairs if each.lone_metric == metric]
+        return np.nan_to_num(limits, nan=np.inf).tolist()
+
+
+def _table(expressions: tuple[Expression, ...], y: Results, x: Tensor) -> Array:
+    return np.array([each(y, x) for each in expressions]).reshape(len(expressions), len(x)).T
+
+
+def undominated(values: Array, deduplicate: bool = True) -> Array:
+    """Which of `n x m` values no other beats in every column. Of equal ones, the first or all."""
+    return is_non_dominated(torch.from_numpy(values), deduplicate=deduplicate).numpy()

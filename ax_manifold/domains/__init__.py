@@ -1,0 +1,1 @@
+"""Parts of a manifold: constraints, recipes, dependent parameters, and projections onto them."""

@@ -1,0 +1,1 @@
+"""The algorithm, with no Ax in it. Start reading at `suggest.py`."""

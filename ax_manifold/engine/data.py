@@ -1,0 +1,82 @@
+"""The arguments of one suggestion: what has been run, and where the next points may lie."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ax_manifold.manifolds import Product
+from ax_manifold.models.data import Array, Observations
+from ax_manifold.optim.multistart import OptimizerOptions, Test
+from ax_manifold.optim.suggest import Search
+
+
+@dataclass(frozen=True)
+class Data:
+    """All trials, the newest last.
+
+    Attributes:
+        x: `n x width` points, whatever became of them.
+        ids: A lasting number for each.
+        y: For each metric to model, `n` results in the user's units. NaN is no result.
+        sem: Their standard errors, NaN where unknown.
+        succeeded: Which trials gave the results that the objective needs.
+        failed: Which were run and did not.
+        abandoned: Which were given up, which says nothing about their settings.
+        pending: `p x width` points that await a result.
+        inputs: `x` as a metric's model reads it, if that differs: at the step of each result.
+    """
+
+    x: Tensor
+    ids: Array
+    y: Mapping[str, Array]
+    sem: Mapping[str, Array]
+    succeeded: Array
+    failed: Array
+    abandoned: Array
+    pending: Tensor
+    inputs: Mapping[str, Tensor] = field(default_factory=dict)
+
+    def observations(self, metric: str, rows: Array) -> Observations:
+        """The results of a metric in some rows, which must have one."""
+        x = self.inputs.get(metric, self.x)[rows]
+        y, variances = self.y[metric][rows], self.sem[metric][rows] ** 2
+        known = None if np.isnan(variances).all() else torch.from_numpy(variances).to(x)
+        return Observations(x, torch.from_numpy(y).to(x), known)
+
+
+@dataclass(frozen=True)
+class Domain:
+    """Where suggestions may lie.
+
+    Attributes:
+        manifold: The whole space, on which the models live.
+        region: Its part within the bounds and the constraints, with any fixed values.
+        allowed: A condition that every suggestion passes.
+        exact: One that they pass as long as any new point does.
+        candidates: `n x width` points to choose among.
+    """
+
+    manifold: Product
+    region: Product
+    allowed: Test | None = None
+    exact: Test | None = None
+    candidates: Tensor | None = None
+
+    def search(self, generator: torch.Generator, options: OptimizerOptions) -> Search:
+        is_pool = self.candidates is not None
+        return Search(
+            self.manifold,
+            self.region,
+            generator,
+            options,
+            # The members of a pool are different experiments, however close they lie.
+            least_gap=1e-4 if is_pool else 1.0,
+            allowed=self.allowed,
+            preferred=[] if is_pool or self.exact is None else [self.exact],
+            candidates=self.candidates,
+        )

@@ -1,0 +1,63 @@
+"""Everything about a suggestion that can be chosen."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from ax_manifold.acquisition.function import AcquisitionSpec
+from ax_manifold.models.botorch_surrogate import FitModel
+from ax_manifold.models.selection import Criterion
+from ax_manifold.optim.multistart import OptimizerOptions
+
+
+@dataclass(frozen=True)
+class Options:
+    """A method and its options. Users set the first group, and ablations the second.
+
+    Attributes:
+        method: A name in `METHODS`.
+        acquisition: What to maximise.
+        optimizer: How.
+        center: Start the design in the middle of the domain.
+        factor: The factor of the space that a projecting method projects.
+        latent_size: The size that it projects to. None leaves it to the method.
+        kernel: For `gabo` and `rembo`.
+        mapping: For `rembo`.
+        distance: For `hd_gabo`.
+        fit_botorch: For `botorch`: takes a metric to the function that fits its model.
+
+        kernels: The names of the default's kernels that may compete. None admits all.
+        criterion: How they are ranked.
+        find_outliers: Whether the default looks for wrong results.
+        learn_failures: Whether a classifier learns where trials fail.
+        allow_for_noise: Whether the default's schedule heeds noise.
+        escape_stalls: Whether it heeds a lack of progress.
+        max_results: The most results that one model is shown.
+    """
+
+    method: str = "auto"
+    acquisition: AcquisitionSpec = field(default_factory=AcquisitionSpec)
+    optimizer: OptimizerOptions = field(default_factory=OptimizerOptions)
+    center: bool = False
+    factor: int = 0
+    latent_size: int | None = None
+    kernel: str | None = None
+    mapping: str | None = None
+    distance: str = "exact"
+    fit_botorch: Callable[[str], FitModel] | None = None
+
+    kernels: tuple[str, ...] | None = None
+    criterion: Criterion = "prequential"
+    find_outliers: bool = True
+    learn_failures: bool = True
+    allow_for_noise: bool = True
+    escape_stalls: bool = True
+    max_results: int = 400
+
+    def ablated(self, reference_margin: float | None = None, **fields: Any) -> Options:
+        """The same with other fields, or with another reference point for a front."""
+        if reference_margin is not None:
+            fields["acquisition"] = replace(self.acquisition, reference_margin=reference_margin)
+        return replace(self, **fields)

@@ -1,0 +1,142 @@
+"""The ARD kernels that exist on every space. Each supposes something else of an outcome."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ax_manifold.kernels.ard import OVERTONES, Angles, ARDSpec, Block
+from ax_manifold.manifolds import Box, Product, Simplex, Torus
+
+WIDE = 8  # ranges in a box
+BROAD = 0.3  # how far below a wide box's spread its lengthscale may fall, as a logarithm
+
+
+class _Features(NamedTuple):
+    """For each feature of the embedding, its factor and its stretch at a lengthscale of one."""
+
+    factor: np.ndarray
+    log_base: np.ndarray
+
+
+def _features(manifold: Product) -> _Features:
+    widths = [factor.embedded_width for factor in manifold.factors]
+    return _Features(np.repeat(np.arange(len(widths)), widths), np.log(manifold.balance))
+
+
+def factor_of_features(manifold: Product) -> np.ndarray:
+    return _features(manifold).factor
+
+
+def wide_boxes(manifold: Product) -> np.ndarray:
+    """Which factors are boxes of many ranges."""
+    return np.array([isinstance(f, Box) and f.width >= WIDE for f in manifold.factors])
+
+
+def _lengthscales(manifold: Product, factor: np.ndarray) -> Block:
+    # No budget resolves fine detail in all directions of a wide box at once. A model that tries
+    # takes tiny steps, forecasts those well, and so keeps the lead while it gets nowhere.
+    low = np.where(wide_boxes(manifold), -BROAD, -5.0)
+    return Block("log_lengthscale", len(manifold.factors), 0.0, 1.0, low, 6.0, factor, -1.0)
+
+
+def _two_scales(manifold: Product) -> tuple[Block, Block]:
+    finest = BROAD if wide_boxes(manifold).any() else 4.0
+    return (
+        Block("detail_share", 1, -2.0, 4.0, -14.0, 4.0),
+        Block("log_detail_ratio", 1, 1.0, 1.0, 0.0, finest),
+    )
+
+
+def isotropic(manifold: Product) -> ARDSpec:
+    """All directions of a parameter matter alike."""
+    factor, log_base = _features(manifold)
+    blocks = (_lengthscales(manifold, factor),)
+    offset = -2.0 if wide_boxes(manifold).any() else -6.0
+    return ARDSpec(manifold, log_base, blocks, _two_scales(manifold), least_log_offset=offset)
+
+
+def each_feature(manifold: Product) -> Block:
+    """A stretch for each coordinate of the embedding, drawn towards none."""
+    count = len(manifold.balance)
+    return Block("log_stretch", count, 0.0, 1.5, -6.0, 6.0, np.arange(count))
+
+
+def ard(manifold: Product) -> ARDSpec:
+    """Each coordinate matters in its own measure."""
+    factor, log_base = _features(manifold)
+    return ARDSpec(manifold, log_base, (_lengthscales(manifold, factor), each_feature(manifold)))
+
+
+def sparse_ard(manifold: Product, ranges: Sequence[int]) -> ARDSpec:
+    """Of a wide box, the ranges at these places of the embedding matter, and the others hardly."""
+    factor, log_base = _features(manifold)
+    own = np.full(len(factor), -1)
+    own[list(ranges)] = np.arange(len(ranges))
+    wide = wide_boxes(manifold)
+    shared = _lengthscales(manifold, np.where(own < 0, factor, -1))._replace(
+        mean=3.0 * wide.all(), deviation=2.0, high=9.0
+    )
+    chosen = Block("log_range_lengthscale", len(ranges), 0.0, 1.0, -3.0, 6.0, own, -1.0)
+    log_base = np.where(own < 0, log_base, -math.log(len(ranges) / 6) / 2)
+    return ARDSpec(manifold, log_base, (shared, chosen))
+
+
+def blend(manifold: Product) -> ARDSpec | None:
+    """The outcome is smooth in a mixture's weights themselves, as when properties add up.
+
+    The embedding holds their square roots, under which a trace of an ingredient counts for much.
+    Here those stay only as a faint second set of features.
+    """
+    factor, log_base = _features(manifold)
+    mixtures = np.array([isinstance(each, Simplex) for each in manifold.factors])
+    if len(squares := np.flatnonzero(mixtures[factor])) == 0:
+        return None
+    pairs = zip(manifold.factors, mixtures, strict=True)
+    shrunk = np.log([each.spread / each.linear_spread if mixed else 1.0 for each, mixed in pairs])
+    origin = np.r_[np.arange(len(factor)), squares]
+    roots = np.r_[np.where(mixtures[factor], 0, -1), np.full(len(squares), -1)]
+    blocks = (
+        _lengthscales(manifold, factor[origin]),
+        Block("log_root_stretch", 1, -2.0, 2.0, -8.0, 0.0, roots),
+    )
+    log_base = np.r_[log_base, (log_base + shrunk[factor])[squares]]
+    return ARDSpec(manifold, log_base, blocks, _two_scales(manifold), squares=squares)
+
+
+def harmonic(manifold: Product) -> ARDSpec | None:
+    """The outcome is mostly a sum of waves in single angles and in pairs, as a torsion energy is.
+
+    A Gaussian kernel on the angles' first harmonics is such a sum when its lengthscale is long.
+    Every trial then tells about every term, however far it lies from the others.
+    """
+    factor, log_base = _features(manifold)
+    tori = [i for i, each in enumerate(manifold.factors) if isinstance(each, Torus)]
+    pairs = [np.flatnonzero(factor == index).reshape(2, -1) for index in tori]
+    angles = Angles(*np.concatenate([np.zeros((2, 0), int), *pairs], 1))
+    if len(angles.sines) < 2:
+        return None
+    origin = np.r_[np.arange(len(factor)), np.tile(np.repeat(angles.cosines, len(OVERTONES)), 2)]
+    overtone = np.r_[
+        np.full(len(factor), -1), np.tile(np.arange(len(OVERTONES)), 2 * len(angles.sines))
+    ]
+    owner = np.arange(len(factor))
+    owner[angles.sines] = angles.cosines
+    owners, stretch = np.unique(owner[origin], return_inverse=True)
+    blocks = (
+        _lengthscales(manifold, factor[origin])._replace(mean=1.2),
+        Block("log_stretch", len(owners), 0.0, 1.0, -6.0, 6.0, stretch),
+        Block("log_overtone", len(OVERTONES), -0.3, 1.0, -6.0, 3.0, overtone),
+    )
+    return ARDSpec(
+        manifold,
+        log_base[origin],
+        blocks,
+        _two_scales(manifold),
+        angles,
+        least_noise=1e-8,
+        least_log_offset=-3.0,
+    )

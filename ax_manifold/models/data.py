@@ -1,0 +1,46 @@
+"""The training data of one outcome."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+Array = np.ndarray
+
+
+def as_array(tensor: Tensor) -> Array:
+    return tensor.detach().cpu().numpy()
+
+
+class Observations(NamedTuple):
+    """The data of one outcome, in the user's units.
+
+    Attributes:
+        x: `n x width` points.
+        y: `n` outcomes.
+        variances: `n` known noise variances, NaN where unknown, or None if all are.
+        goal: 1 or -1 to let the model warp an outcome that is maximised or minimised, else 0.
+    """
+
+    x: Tensor
+    y: Tensor
+    variances: Tensor | None = None
+    goal: int = 0
+
+    def at(self, rows: Array | slice) -> Observations:
+        variances = None if self.variances is None else self.variances[rows]
+        return Observations(self.x[rows], self.y[rows], variances, self.goal)
+
+
+def observations(
+    train_X: Tensor, train_Y: Tensor, train_Yvar: Tensor | None = None, goal: int = 0
+) -> Observations:
+    """BoTorch's `n x 1` columns as float64 `Observations`."""
+    if train_X.ndim != 2 or train_Y.shape != (len(train_X), 1) or len(train_X) == 0:
+        raise ValueError("train_X must be n x width and train_Y n x 1. Fit one model per outcome.")
+    if not (train_X.isfinite().all() and train_Y.isfinite().all()):
+        raise ValueError("train_X or train_Y holds NaN or infinity. Leave those rows out.")
+    variances = None if train_Yvar is None else train_Yvar.double()[:, 0]
+    return Observations(train_X.double(), train_Y.double()[:, 0], variances, goal)

@@ -1,1 +1,0 @@
-"""What the default decides. `docs/default.md` gives each idea with its evidence."""
