@@ -27,7 +27,7 @@ def refusing(subject: str = "") -> Iterator[None]:
     except ManifoldInputError:
         raise
     except ValueError as error:
-        raise ManifoldInputError(f"{subject}{': ' * bool(subject)}{error}.") from None
+        raise ManifoldInputError(f"{subject}: {error}." if subject else f"{error}.") from None
 
 
 def listed(items: Sequence[Any], most: int = 12, width: int = 60) -> str:

@@ -1,9 +1,15 @@
 """The package keeps to its layers."""
 
 import ast
+import inspect
+import pkgutil
+import re
 import subprocess
 import sys
+import textwrap
 from pathlib import Path
+
+from ax_manifold.generators.internals import INHERITED
 
 PACKAGE = Path(__file__).parents[1] / "ax_manifold"
 LAYERS = [
@@ -47,6 +53,33 @@ def test_private_names_of_other_packages_are_reached_for_in_one_module():
                 and ast.unparse(node.value) not in ("self", "cls", "super()")
             }
             assert path.name == "internals.py" or reached <= ours, path
+
+
+def private_names(kind):
+    """Those that a class defines, or reads on itself."""
+    names = {name for name in vars(kind) if name.startswith("_")}
+    for node in ast.walk(ast.parse(textwrap.dedent(inspect.getsource(kind)))):
+        if isinstance(node, ast.Attribute) and ast.unparse(node.value) in ("self", "super()"):
+            names.add(node.attr)
+    return {name for name in names if re.fullmatch("_[a-z].*", name)} - {"_abc_impl"}
+
+
+def names_from(kind, package):
+    bases = [base for base in kind.__mro__ if base.__module__.startswith(package)]
+    return set().union(*map(private_names, bases))
+
+
+def test_the_list_of_private_names_that_our_subclasses_inherit_is_exact():
+    listed = set()
+    for path, text in INHERITED.items():
+        assert set(text.split()) <= names_from(pkgutil.resolve_name(path), "ax."), path
+        listed |= set(text.split())
+    used = set()
+    for name, module in list(sys.modules.items()):
+        for kind in vars(module).values() if name.startswith("ax_manifold.") else ():
+            if isinstance(kind, type) and kind.__module__ == name and names_from(kind, "ax."):
+                used |= names_from(kind, "ax_manifold.") & names_from(kind, "ax.")
+    assert used == listed
 
 
 def test_importing_changes_no_global_setting_and_loads_no_extra():

@@ -14,7 +14,7 @@ from ax.generation_strategy.generation_strategy import GenerationStrategy
 from torch import Tensor
 
 from ax_manifold.acquisition.objective import Linear, Objective
-from ax_manifold.analysis.model import model_of
+from ax_manifold.analysis.model import forecaster_of
 from ax_manifold.analysis.text import number, settings
 from ax_manifold.domains.branched import Branched
 from ax_manifold.errors import ManifoldInputError, listed
@@ -67,7 +67,7 @@ class Campaign:
         self.space = recorded_space(experiment) or space_of_strategy(strategy) or ManifoldSpace([])
         self.history = history = History(experiment, self.space)
         self.columns, self.domain = history.columns, history.columns.domain()
-        self.model = model_of(adapter or (strategy.adapter if strategy else None), history)
+        self.model = forecaster_of(adapter or (strategy.adapter if strategy else None), history)
         self.wrong = self.model.wrong() if self.model else np.zeros(history.means.shape, bool)
         self.names = {metric.signature: name for name, metric in experiment.metrics.items()}
 

@@ -108,7 +108,8 @@ def effects(scene: Scene) -> list[Effect]:
     campaign, found = scene.campaign, []
     for name in campaign.parameters:
         moves = moves_at(scene, name)
-        found += [Effect(name, None, np.nan)] * (len(moves) > 1)
+        if len(moves) > 1:
+            found.append(Effect(name, None, np.nan))
         found += [Effect(name, move, np.nan) for move in moves]
     pool = campaign.samples
     if (usable := _usable(campaign, pool)).sum() >= 4 * ROUGH_POINTS:

@@ -69,7 +69,7 @@ class FrontPlot(ManifoldCard):
 
     @classmethod
     def subjects(cls, scene: Scene) -> list[str]:
-        return [EVERYTHING] * (len(scene.campaign.objectives) > 1)
+        return [EVERYTHING] if len(scene.campaign.objectives) > 1 else []
 
     def _prepared(self, campaign: Campaign) -> tuple[Scene, str] | str:
         names = [quantity.name for quantity in campaign.objectives]

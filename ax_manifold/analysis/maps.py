@@ -121,7 +121,7 @@ class Painting:
             pairs = list(zip(names, self.values[row].round(12), strict=True))[:8]
             lines = [", ".join(f"{name} {number(value, digits=4)}" for name, value in pairs)]
             middle, low, high = self.prediction[:, row]
-            if middle == middle:
+            if not np.isnan(middle):
                 lines.append(f"predicted {number(middle, high - low)} ({interval(low, high)})")
             lines += [text for (text, _), where in self.regions.items() if where[row]]
             texts.append("<br>".join(map(as_text, lines)))
@@ -192,7 +192,8 @@ def finish(figure: go.Figure, paintings: list[Painting]) -> str:
         ends = [*np.quantile(believed, [0.1, 0.9]), np.nanmin(values), np.nanmax(values)]
         figure.update_layout(coloraxis={"cmin": min(ends), "cmax": max(ends)})
     hidden = int((~np.any([each.shown() for each in paintings], 0)).sum())
-    words = f" Trials outside the view: {hidden:,}." * bool(hidden) + thinning_note(scene)
+    words = f" Trials outside the view: {hidden:,}." if hidden else ""
+    words += thinning_note(scene)
     if scene.modelled and len(paintings[0].chart.columns) < len(scene.campaign.columns.names):
         words += (
             f" The map holds all else as in {scene.through}. Other trials differ there, so their"

@@ -29,12 +29,12 @@ def thinned(rows: np.ndarray, most: int = MOST_MARKERS) -> np.ndarray:
 def thinning_note(scene: Scene) -> str:
     counts = len(scene.rows), len(scene.failed)
     drawn = sum(min(count, MOST_MARKERS) for count in counts)
-    return f" Of {sum(counts):,} trials, {drawn:,} are drawn." * (drawn < sum(counts))
+    return f" Of {sum(counts):,} trials, {drawn:,} are drawn." if drawn < sum(counts) else ""
 
 
 def hover(scene: Scene, row: int, with_settings: bool = False) -> str:
     campaign, value = scene.campaign, scene.values[row]
-    result = f"{scene.label} {number(value, digits=5)}" if value == value else "no result"
+    result = "no result" if np.isnan(value) else f"{scene.label} {number(value, digits=5)}"
     lines = [f"trial {campaign.trial(row)}: {result}"]
     if with_settings:
         shown = list(campaign.settings(row, 4).items())[:8]

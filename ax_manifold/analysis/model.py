@@ -27,7 +27,7 @@ class Forecast(NamedTuple):
     high: np.ndarray
 
 
-class Model:
+class Forecaster:
     """Any adapter that predicts. Points and metrics are those of `history`."""
 
     def __init__(self, adapter: Adapter, history: History) -> None:
@@ -62,7 +62,7 @@ class Model:
         return np.zeros(self.history.means.shape, dtype=bool)
 
 
-class OwnModel(Model):
+class OwnForecaster(Forecaster):
     """A `ManifoldAdapter`. On a stock client it may know fewer trials than `history` has."""
 
     def _inputs(self, x: Tensor) -> Tensor:
@@ -99,7 +99,7 @@ class OwnModel(Model):
         return wrong
 
 
-def model_of(adapter: Adapter | None, history: History) -> Model | None:
+def forecaster_of(adapter: Adapter | None, history: History) -> Forecaster | None:
     if adapter is None or not adapter.can_predict:
         return None
-    return (OwnModel if isinstance(adapter, ManifoldAdapter) else Model)(adapter, history)
+    return (OwnForecaster if isinstance(adapter, ManifoldAdapter) else Forecaster)(adapter, history)

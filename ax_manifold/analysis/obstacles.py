@@ -49,13 +49,11 @@ def obstacles(campaign: Campaign, x: Tensor) -> list[Obstacle]:
     found.insert(0, Obstacle(OUTSIDE, outside | ~columns.layout.manifold.contains(x).numpy(), GREY))
     for name, config in campaign.space.arrays.items():
         if isinstance(recipe := config.manifold, Recipe) and recipe.sparse:
-            weights = x[:, campaign.parameters[name]].numpy()
-            used, there = weights > 1e-9 * recipe.total, campaign.has(name, x)
-            many = used.sum(1) > recipe.max_nonzero
-            traces = used & (weights < np.asarray(recipe.min_if_used or 0) - 1e-9 * recipe.total)
+            many, traces = recipe.breaches(x[:, campaign.parameters[name]].numpy())
+            there = campaign.has(name, x)
             found += [
                 Obstacle(f"over {recipe.max_nonzero} ingredients in {name}", many & there, GREY),
-                Obstacle(f"below min_if_used of {name}", traces.any(1) & there, GREY),
+                Obstacle(f"below min_if_used of {name}", traces & there, GREY),
             ]
     if campaign.failures is not None:
         chances = [campaign.failures.posterior(QueryPoints(part)).mean for part in x.split(2048)]

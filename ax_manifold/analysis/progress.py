@@ -186,7 +186,7 @@ class ProgressPlot(ManifoldCard):
             xaxis_title_text="trial",
             yaxis_tickformat="~g" if wide else None,
             yaxis={"title_text": scene.label, "type": "log" if wide else "linear"},
-            yaxis_domain=[0.09 * bool(failed), 1],
+            yaxis_domain=[0.09 if failed else 0, 1],
             xaxis_anchor="y2" if failed else "y",
             yaxis2={"domain": [0, 0.06], "range": [0, 1], "visible": False},
             height=380,

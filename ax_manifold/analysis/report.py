@@ -33,7 +33,7 @@ def _summary(campaign: Campaign) -> str:
     words = f"{counted(statuses.total(), 'trial')}: {counts}." if statuses else "No trials yet."
     aims = [f"{'more' if q.sign > 0 else 'less'} {q.name}" for q in campaign.objectives]
     if aims:
-        limits = f", with {' and '.join(campaign.limit_texts)}" * bool(campaign.limits)
+        limits = f", with {' and '.join(campaign.limit_texts)}" if campaign.limits else ""
         words += f" The aim is {' and '.join(aims)}{limits}."
     if unread := int((~campaign.history.readable).sum()):
         words += f" Left out, since their settings are incomplete or not valid: {unread:,}."
@@ -80,7 +80,7 @@ def _rivals(scene: Scene) -> str:
     middle, low, high = scene.forecast(scene.x[rows])
     halves = (high - low) / 2
     close = int((np.abs(middle[1:] - middle[0]) < np.hypot(halves[1:], halves[0])).sum())
-    return f"{counted(close, 'other tried setting')} may be just as good." * bool(close)
+    return f"{counted(close, 'other tried setting')} may be just as good." if close else ""
 
 
 def _nothing_yet(campaign: Campaign) -> str:
@@ -146,8 +146,10 @@ def _best_trials(campaign: Campaign, scenes: list[Scene]) -> str:
     columns += [(n, [shortened(s.get(n, ""), 160) for s in settings]) for n in names[:MOST_COLUMNS]]
     order = "the model's estimate" if scenes[0].modelled else "their mean result"
     words = f"In the order of {order}. Repeats are averaged, under their first trial."
-    words += f" These are {len(rows)} of {total:,}, from end to end." * (len(rows) < total)
-    words += f" Only {MOST_COLUMNS} parameters are shown." * (len(names) > MOST_COLUMNS)
+    if len(rows) < total:
+        words += f" These are {len(rows)} of {total:,}, from end to end."
+    if len(names) > MOST_COLUMNS:
+        words += f" Only {MOST_COLUMNS} parameters are shown."
     body = table([name for name, _ in columns], zip(*(cells for _, cells in columns), strict=True))
     return section("The front" if several else "The best trials", paragraph(words, note=True), body)
 

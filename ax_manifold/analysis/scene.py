@@ -15,7 +15,7 @@ from ax_manifold.analysis.model import Forecast
 from ax_manifold.analysis.text import as_text
 
 T = TypeVar("T")
-NEAR_ZERO = 1e-3  # of the lead
+NEAR_ZERO = 1e-3  # of the advantage
 
 
 class Scene:
@@ -113,7 +113,7 @@ class Scene:
         return float(self.values[self.best])
 
     @cached_property
-    def lead(self) -> float:
+    def advantage(self) -> float:
         """How far the best lies from a typical setting: the scale of all differences."""
         values = self.values[self.rows]
         if self.modelled and len(self.campaign.samples):
@@ -126,12 +126,12 @@ class Scene:
     def is_near_zero(self) -> bool:
         """Whether the best value is as good as zero, so that a share of it means nothing."""
         _, low, high = self.forecast(self.anchor) if self.modelled else np.ones((3, 1))
-        return bool(low[0] <= 0 <= high[0]) or abs(self.best_value) < NEAR_ZERO * self.lead
+        return bool(low[0] <= 0 <= high[0]) or abs(self.best_value) < NEAR_ZERO * self.advantage
 
     @property
     def stake(self) -> float:
         """What a gain is measured against. Halving a small cost matters, whatever others cost."""
-        return self.lead if self.is_near_zero else min(self.lead, abs(self.best_value))
+        return self.advantage if self.is_near_zero else min(self.advantage, abs(self.best_value))
 
     @property
     def spans_decades(self) -> bool:

@@ -105,7 +105,7 @@ class GeodesicSlicePlot(ManifoldCard):
     def subjects(cls, scene: Scene) -> list[str]:
         """The last stands for all parameters that are no arrays."""
         plain = [name for name in scene.campaign.parameters if name not in scene.space.arrays]
-        return [*scene.space.arrays, *plain, *[EVERYTHING] * bool(plain)]
+        return [*scene.space.arrays, *plain, EVERYTHING] if plain else [*scene.space.arrays]
 
     def draw(self, scene: Scene, name: str) -> Drawing:
         campaign = scene.campaign
@@ -128,7 +128,7 @@ class GeodesicSlicePlot(ManifoldCard):
         )
         drawn = np.concatenate([each[2].forecast for each in curves], 1)
         # A range that is vast somewhere must not flatten all the curves.
-        room = 0.6 * max(np.ptp(drawn[0]), scene.lead) or np.inf
+        room = 0.6 * max(np.ptp(drawn[0]), scene.advantage) or np.inf
         ends = [max(drawn.min(), drawn[0].min() - room), min(drawn.max(), drawn[0].max() + room)]
         ends, tables = (ends + np.ptp(ends) * np.array([-0.06, 0.06])).tolist(), []
         if log := scene.spans_decades and drawn[0].min() > 0:
@@ -153,9 +153,8 @@ class GeodesicSlicePlot(ManifoldCard):
         figure.update_layout(height=480 if down > 1 else 340)
         name_once(figure)
         subtitle = f"Each curve starts from {scene.through} and changes one thing."
-        subtitle += f" These {len(curves)} of {len(every):,} matter most." * (
-            len(every) > MOST_PANELS
-        )
+        if len(every) > MOST_PANELS:
+            subtitle += f" These {len(curves)} of {len(every):,} matter most."
         if any("in proportion" in move.axis for _, move, _ in curves):
             subtitle += " An ingredient that reaches one of its bounds stays there."
         table = pd.concat(tables, ignore_index=True)

@@ -100,7 +100,7 @@ def _triangle(scene: Scene, name: str, low: Array, total: float) -> Chart:
         amounts = [number(low[k] + free * share, free / 5, 2) for share in shares[:, 0]]
         color = ("#1f5fa8", "#a8501f", "#2a7d4f")[k]  # ties an ingredient to its scale
         title = f"{as_text(shortened(names[k], 18))}<br>{number(low[k] + free, free / 5)}"
-        spot = corner + (corner - middle) * [0, 0.14] + [0, -0.07 * bool(k)]
+        spot = corner + (corner - middle) * [0, 0.14] + [0, -0.07 if k else 0]
         guides += [
             line(ends, FAINT),
             line(np.stack([ends[:, 0], ends[:, 0] + 0.025 * outward], 1), color),

@@ -88,7 +88,7 @@ def _in_words(move: Move, origin: float, window: Window) -> str:
     else:
         words = f"{move.spelled(low, within)} to {move.spelled(high, within)}"
     others = dict.fromkeys(stop for stop in window[2:] if stop not in (LOSS, END))
-    return words + f" (then {shortened('; '.join(others), 44)})" * bool(others)
+    return f"{words} (then {shortened('; '.join(others), 44)})" if others else words
 
 
 class TolerancePlot(ManifoldCard):
@@ -136,7 +136,7 @@ class TolerancePlot(ManifoldCard):
         if not scene.is_near_zero:
             return self.share * abs(scene.best_value), f"{share} of its value"
         basis = f"{share} of its lead over a typical setting, since the value itself is near zero"
-        return self.share * scene.lead, basis
+        return self.share * scene.advantage, basis
 
     def draw(self, scene: Scene, name: str) -> Drawing:
         (loss, basis), figure, records, texts = self._loss(scene), go.Figure(), [], []
@@ -179,7 +179,8 @@ class TolerancePlot(ManifoldCard):
             f"{'loses' if scene.sign else 'changes by'} at most {number(loss)}: {basis}. Each "
             "holds while nothing else changes. Several changes together can lose much more."
         )
-        words += f" These {MOST_ROWS} of {len(every):,} matter most." * (len(every) > MOST_ROWS)
+        if len(every) > MOST_ROWS:
+            words += f" These {MOST_ROWS} of {len(every):,} matter most."
         columns = ["parameter", "change", "best", "low", "high", "sure_low", "sure_high"]
         table = pd.DataFrame(records, columns=[*columns, "stop_below", "stop_above", "loss"])
         return f"How far can I stray, for {scene.label}?", words + caveat(scene), figure, table

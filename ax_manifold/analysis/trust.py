@@ -79,7 +79,7 @@ def trust(scene: Scene) -> Trust:
         f"{number(np.median(np.abs(y - middle)), digits=2)}. The forecasts explain "
         f"{np.floor(100 * max(explained, 0)):.0f}% of the differences between results, and "
         f"{covered:.0%} of the results lie in their 95% range"
-        f"{', so the ranges are too narrow' * bool(covered < LEAST_COVERED)}."
+        f"{', so the ranges are too narrow' if covered < LEAST_COVERED else ''}."
     )
     if grade == "poor" and explained >= ROUGH:
         words += " With so few results, chance can explain as much."

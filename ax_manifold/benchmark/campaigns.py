@@ -19,7 +19,7 @@ Outcomes = dict[str, float] | None  # None if the trial fails
 
 
 @dataclass(frozen=True)
-class Campaign:
+class Scenario:
     """A problem, what a contender is told of it, and how the truth is judged.
 
     Attributes:
@@ -47,44 +47,44 @@ class Campaign:
         )
 
 
-def clean(problem: Problem, rng: np.random.Generator | None = None) -> Campaign:
-    return Campaign(
+def clean(problem: Problem, rng: np.random.Generator | None = None) -> Scenario:
+    return Scenario(
         problem,
         lambda p: {"cost": problem.cost(p)},
         lambda points: np.minimum.accumulate([problem.cost(p) - problem.minimum for p in points]),
     )
 
 
-def _with_errors(problem: Problem, error: Callable[[], float]) -> Campaign:
+def _with_errors(problem: Problem, error: Callable[[], float]) -> Scenario:
     truth = clean(problem)
     return replace(
         truth, observe=lambda p: {"cost": problem.cost(p) + truth.unit * error()}, noisy=True
     )
 
 
-def noisy(problem: Problem, rng: np.random.Generator) -> Campaign:
+def noisy(problem: Problem, rng: np.random.Generator) -> Scenario:
     return _with_errors(problem, lambda: rng.normal(0, 0.08))
 
 
-def misread(problem: Problem, rng: np.random.Generator) -> Campaign:
+def misread(problem: Problem, rng: np.random.Generator) -> Scenario:
     """One reading in twelve is off by one to five units, either way."""
     return _with_errors(
         problem, lambda: (rng.random() < 1 / 12) * rng.choice([-1, 1]) * rng.uniform(1, 5)
     )
 
 
-def flaky(problem: Problem, rng: np.random.Generator) -> Campaign:
+def flaky(problem: Problem, rng: np.random.Generator) -> Scenario:
     """One trial in five fails, wherever it lies."""
     return replace(
         clean(problem), observe=lambda p: None if rng.random() < 0.2 else {"cost": problem.cost(p)}
     )
 
 
-def batched(problem: Problem, rng: np.random.Generator) -> Campaign:
+def batched(problem: Problem, rng: np.random.Generator) -> Scenario:
     return replace(clean(problem), batch=5)
 
 
-def _beyond_reach(problem: Problem) -> tuple[Callable[[Point], float], Campaign]:
+def _beyond_reach(problem: Problem) -> tuple[Callable[[Point], float], Scenario]:
     """The best three tenths of the space are out of bounds, so the optimum lies on their edge."""
     edge = float(np.quantile([problem.cost(p) for p in random_points(problem, 400, 1)], 0.3))
 
@@ -95,12 +95,12 @@ def _beyond_reach(problem: Problem) -> tuple[Callable[[Point], float], Campaign]
     return lambda p: edge - problem.cost(p), replace(clean(problem), shortfalls=shortfalls)
 
 
-def failing(problem: Problem, rng: np.random.Generator) -> Campaign:
+def failing(problem: Problem, rng: np.random.Generator) -> Scenario:
     excess, truth = _beyond_reach(problem)
     return replace(truth, observe=lambda p: None if excess(p) > 0 else {"cost": problem.cost(p)})
 
 
-def limited(problem: Problem, rng: np.random.Generator) -> Campaign:
+def limited(problem: Problem, rng: np.random.Generator) -> Scenario:
     excess, truth = _beyond_reach(problem)
     scale = truth.unit
     return replace(
@@ -110,7 +110,7 @@ def limited(problem: Problem, rng: np.random.Generator) -> Campaign:
     )
 
 
-def two_aims(problem: Problem, rng: np.random.Generator) -> Campaign:
+def two_aims(problem: Problem, rng: np.random.Generator) -> Scenario:
     """Stay near two points at once. The shortfall is in the area that the front dominates."""
     (config,), ends = problem.parameters, random_points(problem, 2, int(rng.integers(2**31)))
     manifold = config.manifold
@@ -130,7 +130,7 @@ def two_aims(problem: Problem, rng: np.random.Generator) -> Campaign:
         ]
         return 5 / 6 - np.array(areas)  # the front is (t^2, (1 - t)^2) along the geodesic
 
-    return Campaign(
+    return Scenario(
         problem,
         lambda p: dict(zip(("cost", "wear"), costs(p), strict=True)),
         shortfalls,
@@ -143,7 +143,7 @@ CONDITIONS = {
 }
 
 
-def make_campaign(name: str, seed: int) -> Campaign:
+def make_campaign(name: str, seed: int) -> Scenario:
     """The instance under `seed` of a problem, or of `condition:problem`."""
     condition, _, problem = name.rpartition(":")
     build = CONDITIONS[condition] if condition else clean

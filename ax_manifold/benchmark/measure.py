@@ -23,7 +23,7 @@ from scipy.optimize import minimize
 from scipy.spatial.transform import Rotation as SciPyRotation
 
 from ax_manifold import ManifoldClient, embeddings, kernels, manifolds
-from ax_manifold.benchmark import scale
+from ax_manifold.benchmark import scale, twins
 from ax_manifold.benchmark.calibration import calibration, verdicts
 from ax_manifold.benchmark.contenders import STOCK, make_client
 from ax_manifold.benchmark.problems import Problem, boxes, make_problem
@@ -249,6 +249,7 @@ MEASUREMENTS: dict[str, Callable[[], Table]] = {
         each.__name__: each
         for each in (
             scale.pace,
+            twins.fast_gp,
             scale.rules,
             scale.growth,
             scale.importing,

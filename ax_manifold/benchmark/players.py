@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from ax_manifold.benchmark.campaigns import Campaign, Outcomes, Point
+from ax_manifold.benchmark.campaigns import Outcomes, Point, Scenario
 from ax_manifold.benchmark.contenders import decode_all, linear_limits, make_client, next_trials
 from ax_manifold.benchmark.runner import random_points
 from ax_manifold.benchmark.workarounds import workaround
@@ -23,7 +23,7 @@ from ax_manifold.errors import import_extra
 Player = Generator[list[Point], list[Outcomes], None]
 
 
-def _through_ax(campaign: Campaign, method: str, seed: int) -> Player:
+def _through_ax(campaign: Scenario, method: str, seed: int) -> Player:
     limits = [f"{campaign.limit} <= 0"] if campaign.limit else []
     client, decode = make_client(campaign.problem, method, seed, campaign.objective, limits)
     while True:
@@ -36,7 +36,7 @@ def _through_ax(campaign: Campaign, method: str, seed: int) -> Player:
                 client.complete_trial(index, outcomes)
 
 
-def _optuna(campaign: Campaign, seed: int) -> Player:
+def _optuna(campaign: Scenario, seed: int) -> Player:
     """Its Gaussian process sampler, in the workarounds' box. A failure counts as the worst."""
     optuna = import_extra("optuna", "rivals")
     optuna.logging.set_verbosity(optuna.logging.ERROR)
@@ -68,7 +68,7 @@ def _optuna(campaign: Campaign, seed: int) -> Player:
                 study.tell(trial, state=optuna.trial.TrialState.FAIL)
 
 
-def _cma_es(campaign: Campaign, seed: int) -> Player:
+def _cma_es(campaign: Scenario, seed: int) -> Player:
     """In the workarounds' box, one objective only. A failed or infeasible trial ranks last."""
     maps = {config.name: workaround(config) for config in campaign.problem.parameters}
     start = np.random.default_rng(seed).uniform(0.3, 0.7, sum(e.count for e in maps.values()))
@@ -87,7 +87,7 @@ def _cma_es(campaign: Campaign, seed: int) -> Player:
         )
 
 
-def _baybe(campaign: Campaign, seed: int) -> Player:
+def _baybe(campaign: Scenario, seed: int) -> Player:
     """On one mixture, run by the interpreter in PYTHON_WITH_BAYBE. It is told what was run."""
     problem = campaign.problem
     config: Any = problem.parameters[0]
@@ -115,7 +115,7 @@ def _baybe(campaign: Campaign, seed: int) -> Player:
             message = [*point[config.name], outcomes and outcomes["cost"]]
 
 
-def _random(campaign: Campaign, seed: int) -> Player:
+def _random(campaign: Scenario, seed: int) -> Player:
     for batch in count():
         yield random_points(campaign.problem, 50, 1000 * (seed + 1) + batch)
 
@@ -123,7 +123,7 @@ def _random(campaign: Campaign, seed: int) -> Player:
 RIVALS = {"optuna": _optuna, "cma_es": _cma_es, "random": _random}
 
 
-def player(campaign: Campaign, name: str, seed: int) -> Player:
+def player(campaign: Scenario, name: str, seed: int) -> Player:
     """One of `RIVALS`, `stock_ax`, `baybe`, or one of our methods."""
     if name == "baybe":
         return _baybe(campaign, seed)

@@ -46,7 +46,8 @@ def pace() -> Table:
     rows: Table = [["campaign", "`auto`", "Optuna", "ratio"]]
     for contender in ("auto", "optuna"):  # imports on first use are no cost of each trial
         play("frechet_s2", contender, 0)
-    for name in ("ackley_s3", "simplex_6", "chain_5", "limited:stiefel_4_2", "two_aims:ackley_s3"):
+    plain = ("ackley_s3", "ackley_spd3", "simplex_6", "chain_5")
+    for name in (*plain, "limited:stiefel_4_2", "two_aims:ackley_s3"):
         ours, theirs = (1000 * play(name, contender, 0)[1] for contender in ("auto", "optuna"))
         rows.append([name, round(ours), round(theirs), f"{ours / theirs:.2f}"])
     return rows

@@ -23,7 +23,7 @@ from ax_manifold.client.transactions import TransactionalClient, changes, reads
 from ax_manifold.client.updates import updated
 from ax_manifold.errors import ManifoldInputError, ManifoldWarning, refusing
 from ax_manifold.generators import internals
-from ax_manifold.generators.internals import KEY, properties
+from ax_manifold.generators.internals import KEY, forget_row, properties
 from ax_manifold.generators.objectives import (
     check_for_database,
     needs_own_encoding,
@@ -46,7 +46,6 @@ from ax_manifold.parameters.space import AxConfig, ManifoldSpace
 from ax_manifold.progress import shown_if_slow
 from ax_manifold.storage import migrations, results, snapshots
 from ax_manifold.storage import outcomes as small
-from ax_manifold.storage.internals import forget_row
 
 
 def _make_mutable(experiment: Experiment) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import signal
 import threading
 import warnings
@@ -26,10 +27,9 @@ from ax.exceptions.generation_strategy import MaxParallelismReachedException
 from ax_manifold.client.trials import TrialClient
 from ax_manifold.errors import ManifoldWarning
 from ax_manifold.generators import internals
-from ax_manifold.generators.internals import KEY
+from ax_manifold.generators.internals import KEY, experiment_of
 from ax_manifold.inputs import check_outcomes
 from ax_manifold.progress import progress_bar
-from ax_manifold.storage.internals import experiment_of
 
 TrialFunction = Callable[[dict[str, Any]], Any]
 OWNED = f"{KEY}_optimize"
@@ -173,7 +173,7 @@ class Loop:
                 raise
             value = outcomes.get(names[0]) if len(names) == 1 else None
             value = value[0] if isinstance(value, tuple) else value
-            if value is not None and value == value:
+            if value is not None and not math.isnan(value):
                 pick = min if config.objective.minimize else max
                 self.best = value if self.best is None else pick(self.best, value)
         self.bar.set_postfix_str(

@@ -18,7 +18,7 @@ from ax.utils.common.executils import retry_on_exception
 
 from ax_manifold.client.transactions import TransactionalClient
 from ax_manifold.errors import ManifoldWarning, listed
-from ax_manifold.storage import internals
+from ax_manifold.generators import internals
 
 
 class _Fetched(list[Metric]):

@@ -75,7 +75,7 @@ def warn_of_broken_rules(
     indices = np.array(list(trials))
     causes = [f"{c} in trials {listed(indices[r].tolist())}." for c, r in broken.items() if r.any()]
     if causes:
-        more = [f"So are {len(causes) - 5} more rules."] * (len(causes) > 5)
+        more = [f"So are {len(causes) - 5} more rules."] if len(causes) > 5 else []
         fate = "Such out-of-design trials are kept and learned from, but never recommended."
         warnings.warn(" ".join([*causes[:5], *more, fate]), ManifoldWarning, stacklevel=5)
 

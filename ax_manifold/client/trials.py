@@ -309,7 +309,7 @@ def _explained(error: SearchSpaceExhausted, ask: Ask) -> Exception:
         )
     if ask.pool is not None:
         inside, offered = len(ask.pool.x), ask.pool.offered
-        used = f"have been tried{' or are not feasible' * bool(ask.feasible)}"
+        used = "have been tried or are not feasible" if ask.feasible else "have been tried"
         causes = [f"{inside} {used}"] if inside else []
         if inside < offered:
             causes.append(f"{offered - inside} lie outside the domain, a rule or the fixed values")

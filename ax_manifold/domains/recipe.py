@@ -84,9 +84,15 @@ class Recipe(Simplex):
 
     # Which points can be made
 
+    def breaches(self, x: Array) -> tuple[Array, Array]:
+        """Which points have too many ingredients, and which have too little of one."""
+        used = x > 1e-13 * self.total
+        traces = used & (x < self.least - TOLERANCE * self.total)
+        return used.sum(-1) > self.max_nonzero, traces.any(-1)
+
     def _makeable(self, x: Array) -> Array:
-        slack, used = TOLERANCE * self.total, x > 1e-13 * self.total
-        valid = (~used | (x >= self.least - slack)).all(-1) & (used.sum(-1) <= self.max_nonzero)
+        too_many, too_little = self.breaches(x)
+        valid, slack = ~(too_many | too_little), TOLERANCE * self.total
         if self.step_size:
             valid &= (np.abs(x - self._dosed((x / self.step_size).round())) <= slack).all(-1)
         return valid

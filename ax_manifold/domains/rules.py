@@ -136,6 +136,7 @@ class Rules:
         sources: One for each name in them.
         width: The number of columns.
         logarithms: The columns that hold the decimal logarithm of their parameter.
+        sums: The columns of each mixture, with their total.
 
     Attributes:
         involved: Which of the columns they read.
@@ -150,7 +151,9 @@ class Rules:
         sources: Mapping[str, Source],
         width: int,
         logarithms: Collection[int] = (),
+        sums: Sequence[tuple[list[int], float]] = (),
     ) -> None:
+        self.sums = sums
         self.rules, self.sources, self.width = tuple(rules), sources, width
         self._logarithms = np.isin(np.arange(width), list(logarithms))
         self._maps = [np.zeros((len(rule.names), width)) for rule in rules]
@@ -171,13 +174,23 @@ class Rules:
         for row in np.flatnonzero(self.linear):
             value, _, slopes = rules[row].excess(self._offsets[row], with_slopes=True)
             self.matrix[row], self.constants[row] = slopes @ self._maps[row], value
-        sides = np.c_[self.matrix, self.constants] * (self.linear & ~self.strict)[:, None]
-        sides = np.nan_to_num(sides / (np.linalg.norm(sides, axis=1, keepdims=True) + 1e-300))
-        self.equal |= (cdist(sides, -sides) < 1e-14).any(1) & sides.any(1)
+        self.equal |= self._have_opposites()
+
+    def _have_opposites(self) -> Array:
+        """Which linear rules leave no room between them and another, given the mixtures' sums."""
+        sides = np.nan_to_num(np.c_[self.matrix, self.constants])
+        sides[~self.linear | self.strict] = 0.0
+        for columns, total in self.sums:
+            shared = sides[:, columns].mean(1)
+            sides[:, columns] -= shared[:, None]
+            sides[:, -1] += shared * total
+        sides /= np.linalg.norm(sides, axis=1, keepdims=True) + 1e-300
+        return (cdist(sides, -sides) < 1e-14).any(1) & sides.any(1)
 
     def only(self, rules: Sequence[Rule]) -> Rules:
         """Other rules on the same columns."""
-        return Rules(rules, self.sources, self.width, np.flatnonzero(self._logarithms).tolist())
+        logarithms = np.flatnonzero(self._logarithms).tolist()
+        return Rules(rules, self.sources, self.width, logarithms, self.sums)
 
     @np.errstate(all="ignore")
     def excess(self, x: Array, with_slopes: bool = False) -> Excess:

@@ -27,7 +27,7 @@ def _latest_rows(data: Data) -> dict[tuple[int, str, str], tuple[float, Any]]:
     """The last step of each trial, arm and metric, with its row. No step counts as the last."""
     latest: dict[tuple[int, str, str], tuple[float, Any]] = {}
     for row in internals.rows_of(data):
-        step = math.inf if row.step is None or row.step != row.step else row.step
+        step = math.inf if row.step is None or math.isnan(row.step) else row.step
         key = row.trial_index, row.arm_name, row.metric_signature
         if key not in latest or step >= latest[key][0]:
             latest[key] = step, row

@@ -1,6 +1,7 @@
-"""Every private name of Ax's that the package reaches for, which is why it pins Ax 1.3.
+"""Every private name of Ax's that the package depends on, which is why it pins Ax 1.3.
 
-Our subclasses of Ax's client, adapters, generator and goals also use the members that they inherit.
+Those of Ax's objects are reached for only by the functions here. Those that our subclasses inherit
+or override are listed in `INHERITED`. A test checks both, and that Ax still has each.
 """
 
 from __future__ import annotations
@@ -10,6 +11,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from ax.adapter.base import Adapter
+from ax.api.client import Client
 from ax.core import (
     Arm,
     Data,
@@ -28,6 +30,32 @@ from ax_manifold.parameters.space import ManifoldSpace
 
 KEY = "ax_manifold"
 UPDATED = "updated"  # marks a record that is newer than any space in a strategy
+
+# By the class of Ax's that we subclass.
+INHERITED = {
+    "ax.api.client.Client": """
+        _experiment _generation_strategy _generation_strategy_or_choose _maybe_experiment
+        _maybe_generation_strategy _random_seed _save_experiment_to_db_if_possible
+        _save_generation_strategy_to_db_if_possible _save_or_update_trials_in_db_if_possible
+        _storage_config _to_json_snapshot _update_runner_on_experiment_in_db_if_possible
+    """,
+    "ax.orchestration.orchestrator.Orchestrator": """
+        _get_next_trials _save_generation_strategy_to_db_if_possible
+        _save_or_update_trials_in_db_if_possible
+    """,
+    "ax.adapter.torch.TorchAdapter": """
+        _adapter_kwargs _cross_validate _data_loader_config _default_model_gen_options _experiment
+        _fit _fit_if_implemented _fit_tracking_metrics _generator_key _generator_kwargs
+        _get_serialized_model_state _metric_signatures _model_space _optimization_config _predict
+        _process_and_transform_data _search_space _status_quo _training_data
+        _transform_observation_features
+    """,
+    "ax.generators.torch.botorch_modular.generator.BoTorchGenerator": "_get_state _surrogate",
+    "ax.generators.torch.botorch_modular.surrogate.Surrogate": """
+        _last_search_space_digest _model _outcomes _training_data
+    """,
+    "ax.core.outcome_constraint.OutcomeConstraint": "_metric_name_to_signature _parsed",
+}
 
 
 def properties(holder: Experiment | BaseTrial) -> dict[str, Any]:
@@ -132,3 +160,17 @@ def is_stored(name: str, db_settings: Any) -> bool:
     from ax.storage.sqa_store.load import _get_experiment_id
 
     return _get_experiment_id(name, db_settings.decoder.config) is not None
+
+
+def experiment_of(client: Client) -> Experiment:
+    return client._experiment
+
+
+def strategy_of(client: Client) -> GenerationStrategy:
+    """The client's strategy, which it chooses now if it has none."""
+    return client._generation_strategy_or_choose()
+
+
+def forget_row(strategy: GenerationStrategy) -> None:
+    """Have the next save put a strategy in a new row, since Ax loads the newest."""
+    strategy._db_id = None

@@ -14,6 +14,7 @@ from ax_manifold.generators.goals import check_baseline
 from ax_manifold.generators.history import History, average
 from ax_manifold.manifolds import Product
 
+TIE = 0.1  # in standard errors
 # Takes `n x width` points to `n x metrics` means and variances, in the user's units.
 Predictor = Callable[[Tensor], tuple[np.ndarray, np.ndarray]]
 
@@ -84,8 +85,22 @@ def recommendable(
         points = Estimates(points.rows, *predict(history.x[points.rows]), points.measured)
         agreed = qualifies(points)
         points = points.at(agreed) if agreed.any() else points
-    values = objective.values(history.by_metric(points.means), history.x[points.rows])
-    return points.at(np.argsort(-np.nan_to_num(values[:, 0], nan=-np.inf), kind="stable"))
+    return points.at(_order(history, objective, points))
+
+
+def _order(history: History, objective: Objective, points: Estimates) -> np.ndarray:
+    """By the first objective's estimate. In a near tie at the top, the measurements decide."""
+    x = history.x[points.rows]
+    estimates, shifted, measured = (
+        np.nan_to_num(objective.values(history.by_metric(table), x)[:, 0], nan=-np.inf)
+        for table in (points.means, points.means + TIE * points.variances**0.5, points.measured)
+    )
+    order = np.argsort(-estimates, kind="stable")
+    if len(order) == 0 or objective.is_multi_objective or not np.isfinite(shifted[order[0]]):
+        return order
+    tied = estimates >= estimates[order[0]] - abs(shifted[order[0]] - estimates[order[0]])
+    first = np.argmax(np.where(tied, measured, -np.inf))
+    return np.r_[first, order[order != first]]
 
 
 def with_ties(estimates: np.ndarray, measured: np.ndarray) -> np.ndarray:

@@ -111,7 +111,8 @@ class Search:
             yield from (self.candidates[order[rows]] for rows in _growing_slices(len(order)))
             return
         domain, generator = self.domain, self.generator
-        for count in (8, 64, 2048, *[2048] * (len(others) // 100 + 8 * bool(self.allowed))):
+        rounds = 1 + len(others) // 100 + (0 if self.allowed is None else 8)
+        for count in (8, 64, *[2048] * rounds):
             draws = [domain.sample(count, generator).to(others)]
             if count > 64 and domain.discrete:
                 draws.append(domain.scatter(count, generator).to(others))

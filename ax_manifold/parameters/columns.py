@@ -122,7 +122,7 @@ class Columns:
 
     @cached_property
     def bound_rules(self) -> Rules:
-        return bind(self.rules, self.search_space, self.index, len(self.bounds))
+        return bind(self.rules, self.space, self.search_space, self.index, len(self.bounds))
 
     def _bounds(self, column: int) -> tuple[float, float]:
         parameter = self.parameters[column]

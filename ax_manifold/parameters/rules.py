@@ -12,7 +12,7 @@ from ax.core.parameter import DerivedParameter, FixedParameter
 from ax_manifold.domains.constrained import Constrained
 from ax_manifold.domains.rules import Rule, Rules, Source
 from ax_manifold.errors import refusing
-from ax_manifold.manifolds import Product
+from ax_manifold.manifolds import Product, Simplex
 from ax_manifold.parameters.constraints import read_constraint
 from ax_manifold.parameters.hierarchy import conditions_of
 from ax_manifold.parameters.space import ManifoldSpace
@@ -64,7 +64,11 @@ def _check_name(space: ManifoldSpace, parameter: Any, name: str) -> None:
 
 
 def bind(
-    rules: Sequence[Rule], search_space: SearchSpace, index: Mapping[str, int], width: int
+    rules: Sequence[Rule],
+    space: ManifoldSpace,
+    search_space: SearchSpace,
+    index: Mapping[str, int],
+    width: int,
 ) -> Rules:
     """`rules` as functions of the columns that `index` numbers."""
 
@@ -79,7 +83,12 @@ def bind(
 
     sources = {name: source(name) for rule in rules for name in rule.names}
     logarithms = [i for n, i in index.items() if getattr(search_space[n], "log_scale", False)]
-    return Rules(rules, sources, width, logarithms)
+    sums = [
+        ([index[name] for name in config.components], config.manifold.total)
+        for config in space.manifolds.values()
+        if isinstance(config.manifold, Simplex)
+    ]
+    return Rules(rules, sources, width, logarithms, sums)
 
 
 def in_conflict(base: Product, rules: Rules) -> list[Rule]:

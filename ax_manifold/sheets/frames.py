@@ -86,7 +86,8 @@ def read_grid(names: Names, grid: Grid, header: Header) -> list[Row]:
     rows, problems, doubts = _trials(names, table, columns, defaults)
     if problems := table.problems + problems:
         shown = [f"{problem:.300}" for problem in problems[:MOST_PROBLEMS]]
-        shown += [f"and {len(problems) - MOST_PROBLEMS} more."] * (len(problems) > MOST_PROBLEMS)
+        if len(problems) > MOST_PROBLEMS:
+            shown.append(f"and {len(problems) - MOST_PROBLEMS} more.")
         lines = ["Nothing was attached. Mend these first:", *shown, f"Columns: {header.found}."]
         raise ManifoldInputError("\n".join(lines))
     if hidden := [label for label in table.labels if grid.hidden and label in grid.hidden]:

@@ -39,6 +39,7 @@ SUITES: dict[str, dict[str, Callable[[np.random.Generator], Problem]]] = {
         "ackley_s3": partial(on_sphere, ackley, 4, 4, 40),
         "ackley_s4": partial(on_sphere, ackley, 5, 5, 40),
         "ackley_spd2": partial(on_spd, ackley, 2, 2, 40),
+        "ackley_spd3": partial(on_spd, ackley, 3, 3, 60),
         "bimodal_spd2": synthetic.bimodal_spd,
         "frechet_s2": synthetic.frechet_mean,
         "grassmann_2_3": synthetic.matrix_approximation,
