@@ -186,7 +186,7 @@ class _Inputs:
             return {}
         if len(weights) > 1:
             if "objective" in accepted:
-                return {"objective": GenericMCMultiOutputObjective(lambda Z, X=None: Z @ weights.T)}
+                return {"objective": GenericMCMultiOutputObjective(partial(_weighted, weights))}
         elif "objective_index" in accepted:
             return {"maximize": bool(weights[0, 0] > 0), "best_f": weights[0, 0] * self.best_f}
         elif "maximize" in accepted and weights.numel() == 1:
@@ -214,6 +214,10 @@ class _Inputs:
         if len(self.weights) > 1:
             inputs["ref_point"] = self.pending.new_tensor(self.ref_point)
         return {name: value for name, value in inputs.items() if value is not None}
+
+
+def _weighted(weights: Tensor, samples: Tensor, X: Tensor | None = None) -> Tensor:
+    return samples @ weights.T
 
 
 def _shortfall(weights: Tensor, level: float, samples: Tensor) -> Tensor:

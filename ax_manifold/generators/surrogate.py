@@ -45,9 +45,9 @@ def _marginals(model: OutcomeModel, x: Tensor) -> GPyTorchPosterior:
             vjp(np.ones_like(mean), np.zeros_like(std))
         means.append(to_outcome(query.attach(mean)))
         stds.append((to_outcome(mean + std) - to_outcome(mean - std)) / 2)
-    mean = torch.cat(means)
-    variance = mean.new_tensor(np.concatenate(stds) ** 2)
-    return GPyTorchPosterior(FineNormal(mean, DiagLinearOperator(variance)))
+    medians = torch.cat(means)
+    variance = medians.new_tensor(np.concatenate(stds) ** 2)
+    return GPyTorchPosterior(FineNormal(medians, DiagLinearOperator(variance)))
 
 
 class MarginalModels(Model):
