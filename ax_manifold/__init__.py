@@ -10,6 +10,7 @@ from ax_manifold.generators.registry import ManifoldGenerators
 from ax_manifold.generators.strategy import manifold_generation_strategy
 from ax_manifold.parameters import (
     CorrelationParameterConfig,
+    FidelityParameterConfig,
     GeooptParameterConfig,
     GrassmannParameterConfig,
     RotationParameterConfig,
@@ -17,16 +18,18 @@ from ax_manifold.parameters import (
     SPDParameterConfig,
     SphereParameterConfig,
     StiefelParameterConfig,
+    TaskParameterConfig,
     TorusParameterConfig,
     VectorParameterConfig,
     register_geometry,
 )
 from ax_manifold.parameters.space import ManifoldSpace
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "CorrelationParameterConfig",
+    "FidelityParameterConfig",
     "GeooptParameterConfig",
     "GrassmannParameterConfig",
     "ManifoldClient",
@@ -39,6 +42,7 @@ __all__ = [
     "SimplexParameterConfig",
     "SphereParameterConfig",
     "StiefelParameterConfig",
+    "TaskParameterConfig",
     "TorusParameterConfig",
     "VectorParameterConfig",
     "analysis",

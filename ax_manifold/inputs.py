@@ -19,6 +19,7 @@ from ax_manifold.errors import ManifoldInputError, ManifoldWarning, listed
 from ax_manifold.generators.reading import columns_of
 from ax_manifold.manifolds.linalg import written_error
 from ax_manifold.parameters.columns import Columns
+from ax_manifold.parameters.contexts import task_targets
 from ax_manifold.parameters.hierarchy import conditions_of, is_present
 from ax_manifold.parameters.rounding import error_of, moved_far, onto_constraints, unrounded
 from ax_manifold.parameters.space import ManifoldSpace
@@ -139,6 +140,7 @@ def _completed(
     space: ManifoldSpace, search_space: SearchSpace, flat: dict[str, Any], drop_absent: bool
 ) -> dict[str, Any]:
     conditions = conditions_of(search_space)
+    flat = task_targets(space, search_space) | flat
     present = {name for name in search_space.parameters if is_present(conditions, name, flat)}
     if missing := [n for n in search_space.tunable_parameters if n in present and n not in flat]:
         names = listed(space.owners_of(missing))

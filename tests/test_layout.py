@@ -61,7 +61,10 @@ def private_names(kind):
     for node in ast.walk(ast.parse(textwrap.dedent(inspect.getsource(kind)))):
         if isinstance(node, ast.Attribute) and ast.unparse(node.value) in ("self", "super()"):
             names.add(node.attr)
-    return {name for name in names if re.fullmatch("_[a-z].*[^_]", name)} - {"_abc_impl", "_is_protocol"}
+    return {name for name in names if re.fullmatch("_[a-z].*[^_]", name)} - {
+        "_abc_impl",
+        "_is_protocol",
+    }
 
 
 def names_from(kind, package):

@@ -40,9 +40,8 @@ from ax_manifold.generators.strategy import (
 )
 from ax_manifold.generators.support import check_search_space
 from ax_manifold.inputs import flat_parameters
-from ax_manifold.parameters import ManifoldParameterConfig
 from ax_manifold.parameters.record import to_record
-from ax_manifold.parameters.space import AxConfig, ManifoldSpace
+from ax_manifold.parameters.space import Config, ManifoldSpace
 from ax_manifold.progress import shown_if_slow
 from ax_manifold.storage import migrations, results, snapshots
 from ax_manifold.storage import outcomes as small
@@ -68,7 +67,7 @@ class ConfiguredClient(TransactionalClient):
     @changes
     def configure_experiment(
         self,
-        parameters: Sequence[ManifoldParameterConfig | AxConfig],
+        parameters: Sequence[Config],
         parameter_constraints: Sequence[str] | None = None,
         name: str | None = None,
         description: str | None = None,
@@ -87,13 +86,14 @@ class ConfiguredClient(TransactionalClient):
         for config in space.parameters:
             if isinstance(config, RangeParameterConfig) and config.step_size is not None:
                 internals.make_linear(experiment.parameters[config.name])
+        internals.flag_contexts(experiment.search_space, space)
         space = with_constraints(space, experiment.search_space, parameter_constraints or ())
         properties(experiment)[KEY] = to_record(space) | {"random_seed": self._random_seed}
         self.space = space
         super().set_experiment(experiment)
 
     @changes
-    def update_parameters(self, configs: Sequence[ManifoldParameterConfig | AxConfig]) -> None:
+    def update_parameters(self, configs: Sequence[Config]) -> None:
         """Replace the domains of parameters of the same name, kind and size.
 
         No trial is lost. Those now outside still teach the model, but are never recommended.

@@ -15,7 +15,7 @@ from ax_manifold.domains.constrained import Constrained
 from ax_manifold.domains.rules import Rule
 from ax_manifold.errors import ManifoldWarning, listed
 from ax_manifold.generators.reading import columns_of
-from ax_manifold.generators.support import check_dependents, check_search_space
+from ax_manifold.generators.support import check_contexts, check_dependents, check_search_space
 from ax_manifold.parameters.constraints import checked_constraints
 from ax_manifold.parameters.expressions import check_expression
 from ax_manifold.parameters.rules import read_rules
@@ -25,7 +25,7 @@ from ax_manifold.parameters.space import ManifoldSpace
 def _as_ax_constraint(space: ManifoldSpace, rules: Sequence[Rule]) -> ParameterConstraint:
     """The constraint as Ax holds it, or an error if Ax would not honour it as written."""
     (rule,) = rules
-    on_manifold = not space.manifolds.keys().isdisjoint(space.owners_of(rule.names))
+    on_manifold = not {*space.manifolds, *space.choices}.isdisjoint(space.owners_of(rule.names))
     if on_manifold or not rule.is_linear or rule.relation == "<":
         raise ValueError
     check_expression(rule.text)
@@ -41,6 +41,7 @@ def with_constraints(space: ManifoldSpace, search_space: SearchSpace, texts: Any
     """Put constraints in a new search space if Ax can hold all, or else in the returned space."""
     check_search_space(space, search_space)
     check_dependents(space, search_space)
+    check_contexts(space, search_space)
     if not (texts := checked_constraints(texts)):
         return space
     rules = [read_rules(space, search_space, [text]) for text in texts]

@@ -14,8 +14,8 @@ from ax.core.parameter import ChoiceParameter, FixedParameter, Parameter, RangeP
 from ax_manifold.errors import listed, refusing
 from ax_manifold.generators import internals
 from ax_manifold.generators.reading import columns_of
-from ax_manifold.parameters import ManifoldParameterConfig
-from ax_manifold.parameters.space import AxConfig, ManifoldSpace
+from ax_manifold.parameters.choices import SpecialChoiceConfig
+from ax_manifold.parameters.space import Config, ManifoldSpace
 
 # Under other values of these, the results so far would stand for other experiments.
 MEANING = ("size", "rank", "shape", "geometry", "total", "period", "scalar_first")
@@ -24,7 +24,7 @@ MEANING = ("size", "rank", "shape", "geometry", "total", "period", "scalar_first
 def updated(
     space: ManifoldSpace,
     experiment: Experiment,
-    configs: Sequence[ManifoldParameterConfig | AxConfig],
+    configs: Sequence[Config],
 ) -> tuple[ManifoldSpace, SearchSpace]:
     """The space and the search space with the new configs. The experiment is only read."""
     old = experiment.search_space
@@ -49,6 +49,7 @@ def updated(
     with refusing("The constraints do not fit the new parameters"):
         constraints = [constraint.clone() for constraint in old.parameter_constraints]
         search_space = SearchSpace(list(parameters.values()), constraints)
+    internals.flag_contexts(search_space, new)
     columns_of(new, search_space).check_not_empty()
     return new, search_space
 
@@ -76,6 +77,8 @@ def _check_same_kind(space: ManifoldSpace, search_space: SearchSpace, config: An
             raise ValueError("its component_names cannot change. Leave them out")
         return
     parameter: Any = search_space[config.name]
+    if config.name in space.choices or isinstance(config, SpecialChoiceConfig):
+        return _check_same_choice(space.choices.get(config.name), parameter, config)
     choice = isinstance(parameter, ChoiceParameter | FixedParameter)
     stepped = (
         isinstance(parameter, ChoiceParameter) and parameter.is_numeric and parameter.is_ordered
@@ -88,6 +91,16 @@ def _check_same_kind(space: ManifoldSpace, search_space: SearchSpace, config: An
             f"it is a {kind} parameter of type {parameter.python_type.__name__!r}. Only a range or "
             "a choice can be updated, by another of the same kind and type"
         )
+
+
+def _check_same_choice(before: SpecialChoiceConfig | None, parameter: Any, config: Any) -> None:
+    if before is None or type(config) is not type(before):
+        kind = "an ordinary parameter" if before is None else f"a {type(before).__name__}"
+        raise ValueError(f"it is {kind}. Give another of those")
+    if type(config._values[0]) is not parameter.python_type:
+        raise ValueError(f"its values are of type {parameter.python_type.__name__!r}. Keep that")
+    if lost := [value for value in before._values if value not in config._values]:
+        raise ValueError(f"it must keep the values {listed(lost)}. Values can only be added")
 
 
 def _with_tried_values(

@@ -36,7 +36,7 @@ from ax_manifold.generators.reading import recorded_space
 from ax_manifold.generators.recommendation import in_domain
 from ax_manifold.generators.support import check_supported
 from ax_manifold.parameters import checks
-from ax_manifold.parameters.columns import Role
+from ax_manifold.parameters.contexts import Role
 from ax_manifold.parameters.space import ManifoldSpace
 
 NO_MANIFOLDS = ManifoldSpace([])

@@ -17,7 +17,7 @@ from ax_manifold.generators import internals
 from ax_manifold.generators.design import STATE
 from ax_manifold.generators.outcomes import as_stored, spread_of
 from ax_manifold.generators.reading import columns_of, points_of
-from ax_manifold.parameters.columns import Role
+from ax_manifold.parameters.contexts import Role
 from ax_manifold.parameters.space import ManifoldSpace
 
 Key = tuple[int, str]

@@ -174,3 +174,13 @@ def strategy_of(client: Client) -> GenerationStrategy:
 def forget_row(strategy: GenerationStrategy) -> None:
     """Have the next save put a strategy in a new row, since Ax loads the newest."""
     strategy._db_id = None
+
+
+def flag_contexts(search_space: SearchSpace, space: ManifoldSpace) -> None:
+    """Set Ax's `is_task` and `is_fidelity`, for which its own configs have no field."""
+    for name in space.choices:
+        flags = space._flags(name)
+        choice: Any = search_space.parameters[name]
+        choice._is_task, choice._is_fidelity = "is_task" in flags, "is_fidelity" in flags
+        choice._target_value = flags.get("target_value")
+        make_linear(choice)

@@ -36,7 +36,7 @@ DESIGN_SIZE = 5
 
 
 def is_left_to_ax(method: str, space: ManifoldSpace | None) -> bool:
-    return method in ("fast", "quality") and not (space and (space.manifolds or space.has_rules))
+    return method in ("fast", "quality") and not (space and space._needs_our_generators)
 
 
 def _count(label: str, value: Any) -> int | None:
@@ -214,6 +214,11 @@ def check_strategy(
         rule = (*space.parameter_constraints, *space.offered)[0]
         raise ManifoldInputError(
             f"Ax's own generators cannot honour the rule on {rule!r:.200}. Use method='auto'."
+        )
+    if space.choices and len(ours) < len(specs):
+        raise ManifoldInputError(
+            f"Ax's own generators cannot honour parameter {next(iter(space.choices))!r}. Use "
+            "method='auto'."
         )
     if not ours:
         for goal in config.all_constraints if config else ():

@@ -10,6 +10,7 @@ from ax.core.parameter import ParameterType, RangeParameter
 
 from ax_manifold.errors import ManifoldInputError
 from ax_manifold.generators.misreadings import check_as_written
+from ax_manifold.parameters.contexts import Role, contexts_of
 from ax_manifold.parameters.hierarchy import conditions_of
 from ax_manifold.parameters.space import ManifoldSpace
 
@@ -60,19 +61,35 @@ def check_dependents(space: ManifoldSpace, search_space: SearchSpace) -> None:
                 )
 
 
+def check_contexts(space: ManifoldSpace, search_space: SearchSpace) -> None:
+    for name, config in space.choices.items():
+        if not set(config._values) <= set(getattr(search_space.parameters.get(name), "values", ())):
+            raise ManifoldInputError(
+                f"Parameter {name!r} is no choice of the experiment with all those values. "
+                "Configure the experiment with space.parameter_configs()."
+            )
+    contexts, conditions = contexts_of(space, search_space), conditions_of(search_space)
+    for name in contexts:
+        if conditions.get(name) or search_space[name].is_hierarchical:
+            raise ManifoldInputError(
+                f"Parameter {name!r} is a {contexts[name].role.value}, so it can neither have nor "
+                "be one of dependent_parameters. Leave it out of those."
+            )
+    fidelities = [name for name, context in contexts.items() if context.role is Role.FIDELITY]
+    if len(fidelities) > 1:
+        raise ManifoldInputError(
+            f"Parameters {fidelities} are all fidelities. Make them one, with a value for each "
+            "combination."
+        )
+
+
 def check_supported(
     space: ManifoldSpace, search_space: SearchSpace, config: OptimizationConfig | None
 ) -> None:
     """All that our generators ask of an experiment."""
     check_search_space(space, search_space)
     check_dependents(space, search_space)
-    for name, parameter in search_space.parameters.items():
-        if parameter.is_fidelity or getattr(parameter, "is_task", False):
-            raise ManifoldInputError(
-                f"Parameter {name!r} is a {'fidelity' if parameter.is_fidelity else 'task'}, which "
-                "these methods cannot honour. Make it an ordinary parameter and fix it, or use "
-                "one of Ax's own strategies."
-            )
+    check_contexts(space, search_space)
     if isinstance(config, PreferenceOptimizationConfig):
         raise ManifoldInputError(
             f"The preference profile {config.preference_profile_name!r} cannot be honoured by "

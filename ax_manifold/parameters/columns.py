@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
-from enum import Enum
 from functools import cached_property
 from typing import Any
 
@@ -24,23 +23,19 @@ from torch import Tensor
 from ax_manifold.domains.branched import Branch, Branched
 from ax_manifold.domains.constrained import Constrained
 from ax_manifold.domains.rules import Rule, Rules
+from ax_manifold.domains.sources import Sources, blind_to
 from ax_manifold.errors import ManifoldInputError, listed
-from ax_manifold.manifolds import Box, Product
+from ax_manifold.manifolds import Box, Manifold, Product
+from ax_manifold.manifolds.categorical import Categorical
 from ax_manifold.manifolds.linalg import as_double
 from ax_manifold.manifolds.polytope import LinearConstraints
 from ax_manifold.parameters import TorusParameterConfig
+from ax_manifold.parameters.contexts import Role, contexts_of
 from ax_manifold.parameters.hierarchy import conditions_of, is_present
 from ax_manifold.parameters.layout import Layout
 from ax_manifold.parameters.rules import bind, check_rules, in_conflict, read_rules
 from ax_manifold.parameters.scales import levels_of, to_numbers, to_value
 from ax_manifold.parameters.space import ManifoldSpace
-
-
-class Role(Enum):
-    """What a column is for."""
-
-    SEARCHED = "searched"
-    PROGRESSION = "progression"  # the step of a learning curve, from 0 to 1. Suggestions are at 1.
 
 
 def column_order(space: ManifoldSpace, names: Collection[str]) -> list[str]:
@@ -63,6 +58,8 @@ class Columns:
     Attributes:
         names: The columns' names, without the progression.
         roles: Each column's.
+        contexts: The task and fidelity parameters, by name.
+        sources: What tells the target's points from the others.
         rules: All constraints.
         layout: The manifold that the columns make up.
     """
@@ -84,18 +81,33 @@ class Columns:
             i: levels for i, p in enumerate(self.parameters) if (levels := levels_of(p)) is not None
         }
         self.bounds = [self._bounds(column) for column in range(len(self.names))]
-        self.roles = [Role.SEARCHED] * len(self.names)
+        self.contexts = contexts_of(space, search_space)
+        self.roles = [
+            self.contexts[name].role if name in self.contexts else Role.SEARCHED
+            for name in self.names
+        ]
+        if Role.SEARCHED not in self.roles:
+            raise ManifoldInputError("The experiment has no parameter that can vary. Add one.")
         if has_steps:
             self.bounds.append((0.0, 1.0))
             self.roles.append(Role.PROGRESSION)
         self.unordered = [
-            i for i, p in enumerate(self.parameters) if not getattr(p, "is_ordered", True)
+            column
+            for column, p in enumerate(self.parameters)
+            if not getattr(p, "is_ordered", True) or p.name in space.choices
         ]
+        self.sources = Sources(
+            {
+                self.index[name]: to_numbers(context.parameter, context.values).tolist()
+                for name, context in self.contexts.items()
+            }
+        )
         held = search_space.parameter_constraints
         check_rules(space, search_space, linear)
         self.rules = [*linear, *read_rules(space, search_space, space.parameter_constraints)]
-        on_manifolds = space.owners_of(name for each in held for name in each.constraint_dict)
-        plain = not space.parameter_constraints and space.manifolds.keys().isdisjoint(on_manifolds)
+        involved = space.owners_of(name for each in held for name in each.constraint_dict)
+        off_the_box = {*space.manifolds, *space.choices, *self.contexts}.intersection(involved)
+        plain = not space.parameter_constraints and not off_the_box
         offered = {
             self.index[name]: to_numbers(search_space[name], values).tolist()
             for name, values in space.offered.items()
@@ -105,12 +117,28 @@ class Columns:
             self.names,
             self.bounds,
             self.levels,
-            self.unordered,
+            self._apart(),
             self._branches(),
             self._constraints() if plain else None,
             None if plain else self.bound_rules,
             offered,
         )
+
+    def _apart(self) -> dict[int, Manifold]:
+        """The factors of single columns. A step is one, so that its arrival changes no embedding."""
+        others = [column for column, role in enumerate(self.roles) if role is not Role.SEARCHED]
+        apart: dict[int, Manifold] = {}
+        for column in dict.fromkeys([*self.unordered, *others]):
+            if column < len(self.names) and isinstance(self.parameters[column], ChoiceParameter):
+                apart[column] = Categorical(self.levels[column])
+            else:
+                apart[column] = Box([self.bounds[column]])
+        return apart
+
+    @cached_property
+    def model_manifold(self) -> Product:
+        """The manifold without the tasks and fidelities."""
+        return blind_to(self.layout.manifold, self.sources)
 
     def with_role(self, role: Role) -> list[int]:
         return [column for column, each in enumerate(self.roles) if each is role]
@@ -180,6 +208,8 @@ class Columns:
         x = np.empty((count, len(self.bounds)))
         for column, parameter in enumerate(self.parameters if count else ()):
             values, backfill = values_of(parameter.name), parameter.backfill_value
+            if self.roles[column] is Role.TASK and backfill is None:
+                backfill = self.contexts[parameter.name].target
             if backfill is not None:
                 values = [backfill if value is None else value for value in values]
             x[:, column] = to_numbers(parameter, values)
@@ -207,10 +237,13 @@ class Columns:
         return {name: values[name] for name in names if is_present(self.conditions, name, values)}
 
     def domain(self, fixed: Mapping[str, Any] | None = None) -> Product:
-        """Where suggestions lie. Fixing a dependent parameter fixes the choices that it needs."""
+        """Where suggestions lie: at the targets, unless others are fixed.
+
+        Fixing a dependent parameter fixes the choices that it needs.
+        """
         numbers = self._held(fixed)
         if (key := tuple(numbers.items())) not in self._domains:
-            if len(self._domains) > 3:
+            if len(self._domains) > 15:
                 self._domains.clear()
             self._domains[key] = self.layout.domain(numbers)
         return self._domains[key]
@@ -246,7 +279,8 @@ class Columns:
                         f"Parameter {name!r} is fixed, but exists only where {choice!r} is "
                         f"{needed!r}, not {held[choice]!r}. Fix one or the other."
                     )
-        held = disabled | held
+        targets = {name: context.target for name, context in self.contexts.items()}
+        held = targets | disabled | held
         numbers = {self.index[n]: self._number(n, v) for n, v in held.items() if n in self.index}
         return numbers | dict.fromkeys(self.with_role(Role.PROGRESSION), 1.0)
 

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 
 import torch
 
 from ax_manifold.domains.branched import Branch, Branched
 from ax_manifold.domains.constrained import Constrained
 from ax_manifold.domains.rules import Rules
-from ax_manifold.errors import ManifoldInputError, refusing
+from ax_manifold.errors import refusing
 from ax_manifold.manifolds import Box, Manifold, Product
 from ax_manifold.manifolds.categorical import Categorical
 from ax_manifold.manifolds.linalg import as_double
@@ -18,15 +18,14 @@ from ax_manifold.parameters.space import ManifoldSpace
 
 
 class Layout:
-    """The manifolds of `space`, one box of all ordered parameters, and each unordered choice.
+    """The manifolds of `space`, one box of all ordered parameters, and each column that is apart.
 
     Args:
         space: The manifolds among the columns.
         names: The columns' names.
-        bounds: Their ranges. One more than there are names is the step of a learning curve. It is
-            a factor of its own, so that its arrival changes no embedding.
+        bounds: Their ranges.
         levels: The values of each discrete column.
-        unordered: The columns whose values have no order.
+        apart: The factor of each column that stands alone, such as an unordered choice.
         branches: The columns that depend on a choice.
         constraints: Linear constraints on all columns, which involve only the box.
         rules: All constraints instead, if any is of another kind.
@@ -44,7 +43,7 @@ class Layout:
         names: Sequence[str],
         bounds: Sequence[tuple[float, float]],
         levels: Mapping[int, Sequence[float]],
-        unordered: Collection[int],
+        apart: Mapping[int, Manifold],
         branches: Sequence[Branch],
         constraints: LinearConstraints | None,
         rules: Rules | None,
@@ -55,17 +54,14 @@ class Layout:
         free = {name: column for column, name in enumerate(names)}
         factors: list[Manifold] = [config.manifold for config in space.manifolds.values()]
         columns = [[free.pop(name) for name in c.components] for c in space.manifolds.values()]
-        ranges = [column for column in free.values() if column not in unordered]
+        ranges = [column for column in free.values() if column not in apart]
         self.box = len(factors) if ranges else None
         if ranges:
             stepped = {i: levels[column] for i, column in enumerate(ranges) if column in levels}
             factors.append(Box([bounds[column] for column in ranges], stepped))
             columns.append(ranges)
-        if not factors and not unordered:
-            raise ManifoldInputError("The experiment has no parameter that can vary. Add one.")
-        for column in (*unordered, *range(len(names), len(bounds))):
-            factors.append(Categorical(levels[column]) if column in levels else Box([bounds[-1]]))
-            columns.append([column])
+        factors += apart.values()
+        columns += [[column] for column in apart]
         self.manifold = Product(factors, columns)
         if branches:
             resting = self.manifold.join([_resting(factor) for factor in factors])

@@ -11,14 +11,16 @@ import numpy as np
 
 from ax_manifold.errors import ManifoldInputError, ManifoldWarning
 from ax_manifold.parameters.base import KINDS
+from ax_manifold.parameters.choices import CHOICE_KINDS
 from ax_manifold.parameters.space import ManifoldSpace
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 def to_record(space: ManifoldSpace) -> dict[str, Any]:
-    """The array-valued configs and the rules of a space. Ax stores the rest itself."""
-    entries = [{"kind": config.kind, **config._stored()} for config in space.arrays.values()]
+    """Our own configs and the rules of a space. Ax stores the rest itself."""
+    configs: list[Any] = [*space.arrays.values(), *space.choices.values()]
+    entries = [{"kind": config.kind, **config._stored()} for config in configs]
     rules = {"constraints": space.parameter_constraints, "offered": space.offered}
     return json.loads(json.dumps({"version": FORMAT_VERSION, "parameters": entries, **rules}))
 
@@ -33,7 +35,7 @@ def _config(entry: Mapping[str, Any], version: int) -> Any:
             message = f"Parameter {entry['name']!r} was stored with bounds outside [0, 1]."
             hint = "They are cut to that range. If they were percentages, they limit nothing."
             warnings.warn(f"{message} {hint}", ManifoldWarning, stacklevel=2)
-    return KINDS[entry["kind"]]._from_stored(fields)
+    return (KINDS | CHOICE_KINDS)[entry["kind"]]._from_stored(fields)
 
 
 def from_record(record: Any) -> ManifoldSpace:

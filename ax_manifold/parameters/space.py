@@ -17,11 +17,12 @@ from ax_manifold.errors import ManifoldInputError, ManifoldWarning, refusing
 from ax_manifold.manifolds import Box
 from ax_manifold.parameters import checks
 from ax_manifold.parameters.base import MAX_COMPONENTS, MIN_RANGE, ManifoldParameterConfig
+from ax_manifold.parameters.choices import MOST_VALUES, SpecialChoiceConfig
 from ax_manifold.parameters.constraints import checked_constraints
 from ax_manifold.parameters.expressions import check_expression
 
 AxConfig = RangeParameterConfig | ChoiceParameterConfig | DerivedParameterConfig
-MOST_STEPS = 1_000  # Ax's limit on the values of a choice
+Config = ManifoldParameterConfig | SpecialChoiceConfig | AxConfig
 
 
 class ManifoldSpace:
@@ -37,12 +38,13 @@ class ManifoldSpace:
         parameters: The configs, in order.
         arrays: The array-valued configs, by name.
         manifolds: Those of `arrays` that are not boxes.
+        choices: The tasks, fidelities and described choices, by name.
         offered: For each choice that has lost values which trials hold, the values left.
     """
 
     def __init__(
         self,
-        parameters: Iterable[ManifoldParameterConfig | AxConfig],
+        parameters: Iterable[Config],
         *,
         parameter_constraints: Sequence[str] = (),
     ) -> None:
@@ -53,7 +55,7 @@ class ManifoldSpace:
         self.offered: dict[str, list[Any]] = {}
         owners: dict[str, int] = {}
         for position, config in enumerate(self.parameters):
-            if not isinstance(config, ManifoldParameterConfig | AxConfig):
+            if not isinstance(config, Config):
                 raise ManifoldInputError(f"{config!r:.80} is not a parameter config.")
             with refusing(f"Parameter {config.name!r}"):
                 _check_ax_config(config)
@@ -65,6 +67,7 @@ class ManifoldSpace:
                     )
         self.arrays = {c.name: c for c in self.parameters if isinstance(c, ManifoldParameterConfig)}
         self.manifolds = {n: c for n, c in self.arrays.items() if not isinstance(c.manifold, Box)}
+        self.choices = {c.name: c for c in self.parameters if isinstance(c, SpecialChoiceConfig)}
         self._owners = {part: n for n, c in self.arrays.items() for part in c.components}
         total = sum(config.manifold.width for config in self.arrays.values())
         if total > MAX_COMPONENTS:
@@ -77,6 +80,10 @@ class ManifoldSpace:
     def has_rules(self) -> bool:
         """Whether it limits suggestions in a way that Ax's own generators cannot see."""
         return bool(self.parameter_constraints or self.offered)
+
+    @property
+    def _needs_our_generators(self) -> bool:
+        return bool(self.manifolds or self.choices or self.has_rules)
 
     def __repr__(self) -> str:
         rules = list(self.parameter_constraints)
@@ -104,7 +111,9 @@ class ManifoldSpace:
                 configs.append(RangeParameterConfig(name, (low - margin, high + margin), "float"))
         return configs
 
-    def _in_ax_terms(self, config: AxConfig) -> AxConfig:
+    def _in_ax_terms(self, config: AxConfig | SpecialChoiceConfig) -> AxConfig:
+        if isinstance(config, SpecialChoiceConfig):
+            return config._as_choice()
         if isinstance(config, RangeParameterConfig) and config.step_size is not None:
             return ChoiceParameterConfig(config.name, _grid(config), config.parameter_type, True)
         if not isinstance(config, ChoiceParameterConfig) or not config.dependent_parameters:
@@ -124,7 +133,15 @@ class ManifoldSpace:
 
     def parameter_dicts(self) -> list[dict[str, Any]]:
         """The `parameters` of `AxClient.create_experiment`."""
-        return [_as_service_dict(config) for config in self.parameter_configs()]
+        entries = [_as_service_dict(config) for config in self.parameter_configs()]
+        return [entry | self._flags(entry["name"]) for entry in entries]
+
+    def _flags(self, name: str) -> dict[str, Any]:
+        """What tells Ax that a choice is a task or a fidelity."""
+        config: Any = self.choices.get(name)
+        if not hasattr(config, "target"):
+            return {}
+        return {f"is_{config.kind}": True, "target_value": config.target}
 
     def flatten(self, parameters: Mapping[str, Any], *, partial: bool = False) -> dict[str, Any]:
         """Replace arrays by their components, and pass other entries through.
@@ -212,8 +229,8 @@ def _check_ax_config(config: Any) -> None:
             steps = (high - low) / checks.positive_number("step_size", config.step_size)
             if config.scaling == "log":
                 raise ValueError("step_size needs a linear scale. List the values in a choice")
-            if steps >= MOST_STEPS:
-                raise ValueError(f"step_size gives over {MOST_STEPS} values. Use an int range")
+            if steps >= MOST_VALUES:
+                raise ValueError(f"step_size gives over {MOST_VALUES} values. Use an int range")
             if not math.isclose(steps, round(steps), rel_tol=1e-7):
                 raise ValueError(f"step_size does not divide the range {low:g} to {high:g}")
 

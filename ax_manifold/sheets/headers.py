@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 from ax.core import Experiment
 
 from ax_manifold.errors import ManifoldInputError, listed
+from ax_manifold.parameters.contexts import task_targets
 from ax_manifold.parameters.hierarchy import conditions_of
 from ax_manifold.parameters.space import ManifoldSpace
 from ax_manifold.sheets.cells import Grid, Merged, folded, is_blank
@@ -77,7 +78,9 @@ class Names:
         tunable = experiment.search_space.tunable_parameters
         self.required = dict.fromkeys(name for name in tunable if name not in self.conditions)
         self.columns = {str(key): name for key, name in _as_dict("columns", columns).items()}
-        self.defaults = _as_dict("defaults", defaults)
+        self.defaults = task_targets(space, experiment.search_space) | _as_dict(
+            "defaults", defaults
+        )
         self._check_arguments()
         self._by_fold: dict[str, list[str]] = {}
         self._by_bare: dict[str, list[str]] = {}
