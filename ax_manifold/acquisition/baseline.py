@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ax_manifold.acquisition.composite import LinearPosterior, Surrogates
+from ax_manifold.acquisition.composite import Surrogates, posterior_of
 from ax_manifold.acquisition.hypervolume import REFERENCE_MARGIN, front_and_reference
 from ax_manifold.acquisition.objective import Objective
 from ax_manifold.manifolds import Manifold
@@ -46,12 +46,12 @@ class Baseline:
         self.surrogates = {
             metric: surrogates[metric].condition_on_pending(pending) for metric in objective.metrics
         }
-        self.objectives = [LinearPosterior(e, self.surrogates) for e in objective.objectives]
-        self.constraints = [LinearPosterior(e, self.surrogates) for e in objective.constraints]
+        self.x = torch.cat([surrogates[objective.objective_metrics[0]].data.x, pending])
+        self.objectives = [posterior_of(e, self.surrogates, self.x) for e in objective.objectives]
+        self.constraints = [posterior_of(e, self.surrogates, self.x) for e in objective.constraints]
         pairs = zip(self.constraints, objective.levels, strict=True)
         self.levels = np.array([constraint.transform(level) for constraint, level in pairs])
 
-        self.x = torch.cat([surrogates[objective.objective_metrics[0]].data.x, pending])
         inside = region.admits(self.x)
         # A result outside the region is no incumbent, but it tells where to look inside.
         if not inside.all():

@@ -32,7 +32,7 @@ from torch import Tensor
 
 from ax_manifold.acquisition.analytic import signed_log
 from ax_manifold.acquisition.baseline import Baseline
-from ax_manifold.acquisition.composite import LinearPosterior
+from ax_manifold.acquisition.composite import ExpressionPosterior, LinearPosterior
 from ax_manifold.manifolds import Manifold
 from ax_manifold.models.data import Array, as_array
 from ax_manifold.models.surrogate import QueryPoints
@@ -102,7 +102,9 @@ class _Inputs:
         self.features = self.surrogates[0].features
         self.weights = torch.stack([self._row(each) for each in baseline.objectives])
 
-    def _row(self, posterior: LinearPosterior) -> Tensor:
+    def _row(self, posterior: ExpressionPosterior) -> Tensor:
+        if not isinstance(posterior, LinearPosterior):
+            raise ValueError("it cannot take a formula")
         return self.pending.new_tensor([posterior.slopes.get(name, 0.0) for name in self.metrics])
 
     def _latent(self, values: Array) -> Tensor:

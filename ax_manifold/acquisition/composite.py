@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from ax_manifold.acquisition.objective import Linear
-from ax_manifold.models.data import Array, as_array
+from ax_manifold.acquisition.formula import FormulaPosterior
+from ax_manifold.acquisition.objective import Expression, Linear
+from ax_manifold.models.data import Array
 from ax_manifold.models.surrogate import Posterior, QueryPoints, Surrogate
 from ax_manifold.models.warp import Standardization
 
@@ -32,7 +33,7 @@ class LinearPosterior:
         self.surrogates = {metric: surrogates[metric] for metric in expression.metrics}
         center, slopes = 0.0, {}
         for metric, weight in self.weights.items():
-            units = Standardization.of(as_array(surrogates[metric].data.y))
+            units = Standardization.of(surrogates[metric].data)
             center += weight * units.center
             slopes[metric] = weight * units.scale
         self.scale = math.hypot(*slopes.values())
@@ -73,6 +74,16 @@ class LinearPosterior:
             return self._sum.untransform(latent)
         warp = self.surrogates[self._lone].warp
         return self.weights[self._lone] * warp.untransform(self.slopes[self._lone] * latent)
+
+
+ExpressionPosterior = LinearPosterior | FormulaPosterior
+
+
+def posterior_of(expression: Expression, surrogates: Surrogates, x: Tensor) -> ExpressionPosterior:
+    """`x` holds the `n x width` trials, over which a formula is standardised."""
+    if isinstance(expression, Linear):
+        return LinearPosterior(expression, surrogates)
+    return FormulaPosterior(expression, surrogates, x)
 
 
 def predicted_results(surrogates: Surrogates, metrics: list[str], x: Tensor) -> dict[str, Array]:

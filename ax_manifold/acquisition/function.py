@@ -21,6 +21,7 @@ from ax_manifold.acquisition.analytic import (
 from ax_manifold.acquisition.baseline import Baseline
 from ax_manifold.acquisition.botorch_classes import BoTorchTerm, takes_pending
 from ax_manifold.acquisition.composite import Surrogates
+from ax_manifold.acquisition.formula import CompositeLogEI, FormulaPosterior
 from ax_manifold.acquisition.hypervolume import REFERENCE_MARGIN, log_ehvi
 from ax_manifold.acquisition.objective import Objective
 from ax_manifold.manifolds import Manifold
@@ -135,6 +136,8 @@ def _built_in(name: str, spec: AcquisitionSpec, baseline: Baseline) -> Term:
         # Without a margin, the best chance of improving is always next to the incumbent.
         margin = 0.1 * max(baseline.best_f - np.quantile(baseline.latents, 0.75), 1e-6)
         utility = log_probability_above(best_f + margin)
+    elif isinstance(baseline.objectives[0], FormulaPosterior):
+        return CompositeLogEI(baseline.objectives[0], best_f, spec.std_multiplier)
     else:
         utility = log_ei(best_f)
     return AnalyticTerm(baseline.objectives, utility, spec.std_multiplier)

@@ -9,7 +9,7 @@ import torch
 from botorch.utils.multi_objective.box_decompositions import FastNondominatedPartitioning
 
 from ax_manifold.acquisition.analytic import LogUtility, log_expected_excess
-from ax_manifold.acquisition.composite import LinearPosterior
+from ax_manifold.acquisition.composite import ExpressionPosterior
 from ax_manifold.acquisition.objective import undominated
 from ax_manifold.models.data import Array
 
@@ -54,7 +54,9 @@ def cells(front: Array, reference: Array) -> tuple[Array, Array]:
     return lower[kept], upper[kept]
 
 
-def log_ehvi(objectives: Sequence[LinearPosterior], front: Array, reference: Array) -> LogUtility:
+def log_ehvi(
+    objectives: Sequence[ExpressionPosterior], front: Array, reference: Array
+) -> LogUtility:
     """The expected growth of the volume between `reference` and a `k x m` front.
 
     Objectives are independent, so each cell of the undominated region gives a product. A warp is

@@ -4,13 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import ClassVar
 
 import numpy as np
 import torch
 from botorch.utils.multi_objective.pareto import is_non_dominated
 from torch import Tensor
 
-from ax_manifold.models.data import Array
+from ax_manifold.domains.rules import Readings, Rule
+from ax_manifold.models.data import Array, as_array
 
 # For each metric, `n` values in the user's units. NaN is no result.
 Results = Mapping[str, Array]
@@ -45,7 +47,47 @@ class Linear:
         return value / weight
 
 
-Expression = Linear
+@dataclass(frozen=True)
+class Formula:
+    """Any arithmetic of metrics and parameters.
+
+    Attributes:
+        rule: Its excess is the formula's value.
+        parameters: Takes points to the values of the parameters among the rule's names.
+    """
+
+    rule: Rule
+    parameters: Readings
+    lone_metric: ClassVar[None] = None
+
+    @property
+    def metrics(self) -> tuple[str, ...]:
+        return tuple(name for name in self.rule.names if name not in self.parameters.names)
+
+    def __call__(self, y: Results, x: Tensor) -> Array:
+        """`... x n` values, NaN where there is no finite one. Results may have samples in front."""
+        return self.rule.excess(self._inputs(y, self.parameters(as_array(x))[0])).values
+
+    def with_gradients(self, y: Results, x: Tensor) -> tuple[Array, dict[str, Array], Array]:
+        """The values, their slopes by each metric, and their `... x n x width` slopes by `x`."""
+        settings, by_x = self.parameters(as_array(x))
+        values, _, slopes = self.rule.excess(self._inputs(y, settings), with_slopes=True)
+        slopes = np.moveaxis(np.nan_to_num(slopes, posinf=0, neginf=0), -1, 0)
+        by_name = dict(zip(self.rule.names, slopes, strict=True))
+        by_point = np.zeros((1, 1))
+        for position, name in enumerate(self.parameters.names):
+            by_point = by_point + by_name[name][..., None] * by_x[:, position]
+        return values, {metric: by_name[metric] for metric in self.metrics}, by_point
+
+    def _inputs(self, y: Results, settings: Array) -> Array:
+        known = {**y, **dict(zip(self.parameters.names, settings.T, strict=True))}
+        return np.stack(np.broadcast_arrays(*(known[name] for name in self.rule.names)), -1)
+
+    def trend(self, metric: str) -> int:
+        return 0
+
+
+Expression = Linear | Formula
 
 
 @dataclass(frozen=True)
@@ -70,12 +112,22 @@ class Objective:
 
     @property
     def objective_metrics(self) -> list[str]:
-        """Those that the objectives read, in their order."""
-        return list(dict.fromkeys(metric for each in self.objectives for metric in each.metrics))
+        """Those that the objectives read, in their order. If they read none, the constraints'."""
+        metrics = [metric for each in self.objectives for metric in each.metrics]
+        return list(dict.fromkeys(metrics)) or self.metrics
 
     @property
     def is_multi_objective(self) -> bool:
         return len(self.objectives) > 1
+
+    @property
+    def has_formula(self) -> bool:
+        """Whether an objective is more than a weighted sum of metrics."""
+        return any(isinstance(each, Formula) for each in self.objectives)
+
+    @property
+    def is_plain(self) -> bool:
+        return not (self.constraints or self.has_formula)
 
     @property
     def awaits_baseline(self) -> bool:
@@ -112,7 +164,8 @@ class Objective:
     def limits_of(self, metric: str) -> list[float]:
         """The values of a metric at which constraints on it alone are just met."""
         pairs = zip(self.constraints, self.levels, strict=True)
-        limits = [each.solved_for(level) for each, level in pairs if each.lone_metric == metric]
+        lone = [(each, level) for each, level in pairs if each.lone_metric == metric]
+        limits = [each.solved_for(level) for each, level in lone if isinstance(each, Linear)]
         return np.nan_to_num(limits, nan=np.inf).tolist()
 
 

@@ -18,7 +18,7 @@ from ax_manifold.analysis.model import forecaster_of
 from ax_manifold.analysis.text import number, settings
 from ax_manifold.domains.branched import Branched
 from ax_manifold.errors import ManifoldInputError, listed
-from ax_manifold.generators.goals import needed_metrics, read_objective
+from ax_manifold.generators.goals import needed_metrics
 from ax_manifold.generators.history import History
 from ax_manifold.generators.reading import recorded_space
 from ax_manifold.generators.recommendation import Estimates, in_domain, pareto_front, recommendable
@@ -72,7 +72,7 @@ class Campaign:
         self.names = {metric.signature: name for name, metric in experiment.metrics.items()}
 
         config = experiment.optimization_config
-        self._stated = stated = read_objective(config, history.baseline)
+        self._stated = stated = history.objective(config)
         self.objectives = [self._quantity(each) for each in stated.objectives]
         pairs = zip(map(self._quantity, stated.constraints), stated.levels, strict=True)
         self.limits = [(quantity, quantity.sign * level) for quantity, level in pairs]

@@ -31,8 +31,7 @@ from ax_manifold.analysis.text import as_text
 from ax_manifold.analysis.tolerance import TolerancePlot
 from ax_manifold.analysis.trust import ForecastPlot
 from ax_manifold.errors import ManifoldInputError, listed
-from ax_manifold.generators.registry import ManifoldGenerators
-from ax_manifold.generators.strategy import specs_of
+from ax_manifold.generators.strategy import is_ours
 
 MOST_OF_A_KIND, MOST_OBJECTIVES = 3, 4
 
@@ -128,10 +127,6 @@ def _with_names_as_text(card: AnalysisCardBase, names: list[str]) -> None:
         card.blob = json.dumps(escaped(json.loads(card.blob)))
     for child in getattr(card, "children", ()):
         _with_names_as_text(child, names)
-
-
-def is_ours(strategy: GenerationStrategy) -> bool:
-    return any(isinstance(spec.generator_enum, ManifoldGenerators) for spec in specs_of(strategy))
 
 
 def default_cards(experiment: Experiment, strategy: GenerationStrategy) -> list[AnalysisCardBase]:

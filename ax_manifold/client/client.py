@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import os
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from contextlib import contextmanager
 from pathlib import Path
@@ -20,18 +20,22 @@ from ax.utils.common.logger import get_logger
 from ax.utils.common.random import with_rng_seed
 from IPython.core.getipython import get_ipython
 
-from ax_manifold.analysis.overview import check_names, default_cards, is_ours
+from ax_manifold.analysis.overview import check_names, default_cards
 from ax_manifold.analysis.report import report
+from ax_manifold.client.budget import Budget
 from ax_manifold.client.loop import Loop, TrialFunction
 from ax_manifold.client.orchestration import ClientOrchestrator
 from ax_manifold.client.transactions import reads
-from ax_manifold.client.trials import TrialClient
+from ax_manifold.client.trials import Parameterization, TrialClient
 from ax_manifold.errors import ManifoldInputError, ManifoldWarning, listed, refusing
 from ax_manifold.generators import internals
+from ax_manifold.generators.adapter import ManifoldAdapter
+from ax_manifold.generators.asking import asking
 from ax_manifold.generators.best import BestPoint, ranked_points, wrong_readings
 from ax_manifold.generators.latent import LatentSpace, latent_space
-from ax_manifold.generators.strategy import manifold_generation_strategy
+from ax_manifold.generators.strategy import is_ours, manifold_generation_strategy
 from ax_manifold.parameters import checks
+from ax_manifold.parameters.contexts import contexts_of, fidelity_of
 from ax_manifold.progress import shown_if_slow
 from ax_manifold.storage.snapshots import write_atomically
 
@@ -53,6 +57,8 @@ class ManifoldClient(TrialClient):
         max_trials: int,
         parallelism: int = 1,
         executor: Executor | None = None,
+        *,
+        max_cost: float | None = None,
     ) -> None:
         """Run `max_trials` trials of `function`, with a progress bar.
 
@@ -64,10 +70,14 @@ class ManifoldClient(TrialClient):
             max_trials: How many trials this call runs, failed ones included.
             parallelism: How many run at once.
             executor: Where they run. By default in this process, on threads if in parallel.
+            max_cost: The most that this call spends, in the costs of the fidelity parameter. It
+                ends once no further trial on the target can be paid for.
         """
         with refusing():
             checks.whole_number("max_trials", max_trials, 0, 10**9)
             checks.whole_number("parallelism", parallelism, 1, 10**5)
+            if max_cost is not None:
+                checks.positive_number("max_cost", max_cost)
             if not callable(function):
                 raise ValueError(f"function must be callable, not {function!r:.80}")
         with self._changing():
@@ -75,8 +85,19 @@ class ManifoldClient(TrialClient):
                 self.configure_generation_strategy(  # a design with a point for each worker
                     initialization_budget=parallelism, allow_exceeding_initialization_budget=True
                 )
-            loop = Loop(self, function, parallelism, executor)
+            loop = Loop(self, function, parallelism, executor, self._budget(max_trials, max_cost))
         loop.run(max_trials)
+
+    def _budget(self, max_trials: int, max_cost: float | None) -> Budget | None:
+        fidelity = fidelity_of(contexts_of(self.space, self._experiment.search_space))
+        if fidelity is None and max_cost is not None:
+            raise ManifoldInputError(
+                "max_cost needs a FidelityParameterConfig, which gives the costs. Use max_trials."
+            )
+        strategy = self._maybe_generation_strategy
+        if fidelity is None or (max_cost is None and strategy and not is_ours(strategy)):
+            return None
+        return Budget(fidelity, max_trials, max_cost)
 
     def run_trials(
         self,
@@ -138,6 +159,40 @@ class ManifoldClient(TrialClient):
         return self._best_points(True, use_model_predictions)
 
     @reads
+    def get_predicted_optimum(
+        self,
+        fixed_parameters: Mapping[str, Any] | None = None,
+        feasible: Callable[[Parameterization], bool] | None = None,
+    ) -> tuple[Parameterization, dict[str, tuple[float, float]]]:
+        """Where the model expects the best result under all rules, tried or not.
+
+        It creates no trial.
+
+        Args:
+            fixed_parameters: Values to hold, for the best settings in that context.
+            feasible: As in `get_next_trials`.
+
+        Returns:
+            The parameterization, and what `predict` gives there: each metric's mean and standard
+            error.
+        """
+        fixed = None if fixed_parameters is None else self._flat(fixed_parameters, whole=False)
+        ask, config = self._ask(feasible), self._experiment.optimization_config
+        if config is None or config.is_moo_problem:
+            raise UnsupportedError(
+                "get_predicted_optimum needs a single objective. For several, use "
+                "get_pareto_frontier, or make all but one of them limits."
+            )
+        if not self._refit():
+            raise DataRequiredError("There is no model yet. Complete the initial design first.")
+        adapter = self._generation_strategy.adapter
+        if not isinstance(adapter, ManifoldAdapter):
+            raise UnsupportedError("Ax's own strategies have no such search. Use method='auto'.")
+        with asking(ask), shown_if_slow("Searching"):
+            flat = adapter.predicted_optimum(ObservationFeatures(fixed) if fixed else None)
+        return self.space.unflatten(flat), self.predict([flat])[0]
+
+    @reads
     def get_doubtful_trials(self) -> dict[int, list[str]]:
         """For each trial with results that the other trials contradict, the names of the metrics.
 
@@ -151,12 +206,18 @@ class ManifoldClient(TrialClient):
     @reads
     def predict(self, points: Sequence[Mapping[str, Any]]) -> list[dict[str, tuple[float, float]]]:
         """As in Ax, but also at valid points outside the domain, like those it can attach."""
+        contexts = contexts_of(self.space, self._experiment.search_space)
+        targets = {name: context.target for name, context in contexts.items()}
+        points = [{**targets, **each} if isinstance(each, Mapping) else each for each in points]
         features = [ObservationFeatures(self._flat(point, drop_absent=True)) for point in points]
         if not self._refit() or (adapter := self._generation_strategy.adapter) is None:
             raise UnsupportedError("There is no model yet. Complete the initial design first.")
         means, covariances = adapter.predict(features) if features else ({}, {})
         return [
-            {name: (means[name][row], covariances[name][name][row] ** 0.5) for name in means}
+            {
+                name: (float(means[name][row]), float(covariances[name][name][row]) ** 0.5)
+                for name in means
+            }
             for row in range(len(features))
         ]
 

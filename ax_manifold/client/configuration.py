@@ -5,10 +5,11 @@ from __future__ import annotations
 import json
 import os
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, Self
 
 from ax.api.configs import RangeParameterConfig, StorageConfig
+from ax.api.protocols.metric import IMetric
 from ax.api.utils.instantiation.from_struct import experiment_from_struct
 from ax.api.utils.structs import ExperimentStruct
 from ax.core import Arm, Experiment, OptimizationConfig
@@ -22,23 +23,27 @@ from ax_manifold.client.rules import with_constraints
 from ax_manifold.client.transactions import TransactionalClient, changes, reads
 from ax_manifold.client.updates import updated
 from ax_manifold.errors import ManifoldInputError, ManifoldWarning, refusing
-from ax_manifold.generators import internals
+from ax_manifold.generators import formulas, internals
+from ax_manifold.generators.goals import read_objective
 from ax_manifold.generators.internals import KEY, forget_row, properties
 from ax_manifold.generators.objectives import (
     check_for_database,
     needs_own_encoding,
-    read_config,
     storable,
 )
+from ax_manifold.generators.reading import columns_of
 from ax_manifold.generators.strategy import (
+    check_no_formulas,
     check_strategy,
     is_left_to_ax,
+    is_ours,
     let_default_design_grow,
     manifold_generation_strategy,
     space_of_strategy,
     specs_of,
 )
 from ax_manifold.generators.support import check_search_space
+from ax_manifold.generators.wording import is_open, read_optimization, texts_of
 from ax_manifold.inputs import flat_parameters
 from ax_manifold.parameters.record import to_record
 from ax_manifold.parameters.space import Config, ManifoldSpace
@@ -114,6 +119,7 @@ class ConfiguredClient(TransactionalClient):
         check_search_space(space, experiment.search_space)
         small.restore_small_outcomes(experiment)
         migrations.warn_of_rewritten_ranges(experiment)
+        formulas.restore(experiment)
         if experiment.optimization_config is not None:
             internals.replace_config(experiment, storable(experiment.optimization_config))
         if self._random_seed is None:
@@ -161,19 +167,52 @@ class ConfiguredClient(TransactionalClient):
         outcome_constraints: Sequence[str] | None = None,
         pruning_target_parameterization: Mapping[str, Any] | None = None,
     ) -> None:
-        """As in Ax. A metric may also have a name that Python or SymPy reserves, like `yield`."""
-        config = read_config(objective, outcome_constraints)
+        """As in Ax, but each may also be a formula of metrics and numeric parameters.
+
+        A formula may use `+ - * / **`, `abs`, `min`, `max`, `sqrt`, `exp`, `log`, `sin` and `cos`.
+        A limit may be a chain, and may use `baseline`. A metric may have a name that Python or
+        SymPy reserves, like `yield`.
+        """
+        config = self._read_optimization(objective, outcome_constraints, self._experiment.metrics)
         if pruning_target_parameterization is not None:
             target = self._flat(pruning_target_parameterization)
             self._experiment.search_space.validate_membership(target)
             config.pruning_target_parameterization = Arm(target, "pruning_target")
+        self._adopt_optimization(config)
+
+    def _read_optimization(
+        self, objective: str, limits: Sequence[str] | None, metrics: Collection[str]
+    ) -> OptimizationConfig:
+        parameters = [*self._experiment.search_space.parameters, *self.space.arrays]
+        return read_optimization(objective, limits, metrics, parameters)
+
+    def _adopt_optimization(self, config: OptimizationConfig) -> None:
         self._check_optimization(config)
         _make_mutable(self._experiment)
-        weights = dict(config.objective.metric_weights)
+        weights = {} if formulas.formulas_of(config) else dict(config.objective.metric_weights)
         for name in sorted(config.metric_names - self._experiment.metrics.keys()):
             lower_is_better = weights[name] < 0 if name in weights else None
             self._experiment.add_tracking_metric(MapMetric(name, lower_is_better))
         super().set_optimization_config(config)
+
+    def _reread_optimization(self, new: Collection[str]) -> None:
+        """The first results of some metrics may show that `a/b` is a ratio, and not a name."""
+        experiment, old = self._experiment, self._experiment.optimization_config
+        if old is None or set(new) == old.metric_names:
+            return
+        reported = {row.metric_name for row in internals.rows_of(experiment.data)}
+        if not is_open(old, reported, set(new) - reported):
+            return
+        config = self._read_optimization(*texts_of(old), {*reported, *new})
+        if config.metric_names != old.metric_names:
+            self._adopt_optimization(config)
+            for name in old.metric_names - config.metric_names - reported:
+                experiment.remove_tracking_metric(name)
+
+    @changes
+    def configure_metrics(self, metrics: Sequence[IMetric]) -> None:
+        self._reread_optimization([metric.name for metric in metrics])
+        super().configure_metrics(metrics)
 
     @changes
     def set_optimization_config(self, optimization_config: OptimizationConfig) -> None:
@@ -185,6 +224,11 @@ class ConfiguredClient(TransactionalClient):
     def _check_optimization(self, config: OptimizationConfig) -> None:
         if self._storage_config is not None:
             check_for_database(config)
+        if formulas.formulas_of(config) is not None:
+            read_objective(config, columns_of(self.space, self._experiment.search_space))
+            strategy = self._maybe_generation_strategy
+            if strategy is not None and not is_ours(strategy):
+                check_no_formulas(config)
 
     @changes
     def configure_generation_strategy(
@@ -228,8 +272,9 @@ class ConfiguredClient(TransactionalClient):
     def _to_json_snapshot(self) -> dict[str, Any]:
         experiment, strategy = self._experiment, self._maybe_generation_strategy
         snapshot: dict[str, Any] = {"_type": type(self).__name__}
-        snapshot |= snapshots.encode(experiment, strategy, self._storage_config)
-        config = experiment.optimization_config
+        with formulas.as_stored(experiment):
+            snapshot |= snapshots.encode(experiment, strategy, self._storage_config)
+            config = experiment.optimization_config
         if config is not None and needs_own_encoding(config):
             snapshot["experiment"]["optimization_config"] = object_to_json(config)
         return snapshot

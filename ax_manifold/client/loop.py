@@ -24,9 +24,12 @@ from ax.core.trial_status import TrialStatus
 from ax.exceptions.core import DataRequiredError, OptimizationComplete
 from ax.exceptions.generation_strategy import MaxParallelismReachedException
 
+from ax_manifold.client.budget import Budget
 from ax_manifold.client.trials import TrialClient
 from ax_manifold.errors import ManifoldWarning
 from ax_manifold.generators import internals
+from ax_manifold.generators.asking import Ask
+from ax_manifold.generators.formulas import formulas_of
 from ax_manifold.generators.internals import KEY, experiment_of
 from ax_manifold.inputs import check_outcomes
 from ax_manifold.progress import progress_bar
@@ -71,7 +74,9 @@ class Loop:
         function: TrialFunction,
         parallelism: int,
         executor: Executor | None,
+        budget: Budget | None = None,
     ) -> None:
+        self.budget = budget
         self.client, self.function = client, function
         self.parallelism, self.given = parallelism, executor
         self.executor = executor or (
@@ -96,8 +101,10 @@ class Loop:
                     self._collect()
                     if started < max_trials and len(self.running) < self.parallelism:
                         try:
-                            self._start(self._next_index())
-                            started += 1
+                            if self._start_next():
+                                started += 1
+                            else:
+                                max_trials = started
                             continue
                         except OptimizationComplete as reason:
                             warnings.warn(
@@ -115,20 +122,36 @@ class Loop:
                 if self.given is None:
                     self.executor.shutdown(wait=False)
 
-    def _next_index(self) -> int:
+    def _start_next(self) -> bool:
+        """Start a trial, unless the budget is spent."""
         with self.client._changing():
-            while self.waiting:
-                if self.experiment.trials[index := self.waiting.pop(0)].status.is_running:
-                    return index
-            (index,) = self.client.get_next_trials(max_trials=1)
-            trial = self.experiment.trials[index]
-            internals.properties(trial)[OWNED] = True
-            self.client._save_trial(trial)
-        return index
+            index = self._unfinished()
+            if index is None:
+                fidelities = self.budget.affordable() if self.budget else None
+                if fidelities == []:
+                    return False
+                (index,) = self.client._next_trials(1, None, Ask(fidelities=fidelities))
+                trial = self.experiment.trials[index]
+                internals.properties(trial)[OWNED] = True
+                self.client._save_trial(trial)
+        if self.budget:
+            self.budget.charge(self.budget.value_in(self._flat(index)))
+        self._start(index)
+        return True
+
+    def _unfinished(self) -> int | None:
+        while self.waiting:
+            index = self.waiting.pop(0)
+            fits = not self.budget or self.budget.fits(self.budget.value_in(self._flat(index)))
+            if fits and self.experiment.trials[index].status.is_running:
+                return index
+        return None
+
+    def _flat(self, index: int) -> dict[str, Any]:
+        return self.experiment.trials[index].arms[0].parameters
 
     def _start(self, index: int) -> None:
-        (arm,) = self.experiment.trials[index].arms
-        parameters = self.client.space.unflatten(arm.parameters)
+        parameters = self.client.space.unflatten(self._flat(index))
         try:
             future = self.executor.submit(self.function, parameters)
         except BrokenExecutor:
@@ -171,7 +194,12 @@ class Loop:
             except Exception as error:
                 error.add_note(f"To keep its result, call complete_trial({index}, {outcomes}).")
                 raise
-            value = outcomes.get(names[0]) if len(names) == 1 else None
+            is_target = (
+                not self.budget
+                or self.budget.value_in(self._flat(index)) == self.budget.fidelity.target
+            )
+            is_shown = len(names) == 1 and is_target and formulas_of(config) is None
+            value = outcomes.get(names[0]) if is_shown else None
             value = value[0] if isinstance(value, tuple) else value
             if value is not None and not math.isnan(value):
                 pick = min if config.objective.minimize else max

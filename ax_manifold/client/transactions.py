@@ -240,7 +240,6 @@ class TransactionalClient(Client):
     # The methods of Ax's that no subclass replaces
 
     attach_baseline = changes(Client.attach_baseline)
-    configure_metrics = changes(Client.configure_metrics)
     configure_runner = changes(Client.configure_runner)
     configure_tracking_metrics = changes(Client.configure_tracking_metrics)
     mark_trial_abandoned = changes(Client.mark_trial_abandoned)

@@ -86,17 +86,29 @@ class TrialClient(ConfiguredClient):
         """
         with refusing():
             max_trials = checks.whole_number("max_trials", max_trials, 0, checks.MOST_AT_ONCE)
-            if feasible is not None and not callable(feasible):
-                raise ValueError(f"feasible must be a function, not {feasible!r:.80}")
+        return self._next_trials(max_trials, fixed_parameters, self._ask(feasible), candidates)
+
+    def _ask(self, feasible: Callable[[Parameterization], bool] | None) -> Ask:
+        if feasible is not None and not callable(feasible):
+            raise ManifoldInputError(f"feasible must be a function, not {feasible!r:.80}.")
+        return Ask(feasible and _Feasible(feasible, self.space.unflatten))
+
+    def _next_trials(
+        self,
+        max_trials: int,
+        fixed_parameters: Mapping[str, Any] | None,
+        ask: Ask,
+        candidates: Any = None,
+    ) -> dict[int, Parameterization]:
         fixed = None if fixed_parameters is None else self._flat(fixed_parameters, whole=False)
-        ask = Ask(feasible and _Feasible(feasible, self.space.unflatten))
         if fixed or candidates is not None:
             columns = columns_of(self.space, self._experiment.search_space)
             columns.domain(fixed)
+            targets = {name: context.target for name, context in columns.contexts.items()}
             ask.pool = (
                 None
                 if candidates is None
-                else read_pool(self._experiment, columns, candidates, fixed or {})
+                else read_pool(self._experiment, columns, candidates, targets | (fixed or {}))
             )
         if max_trials == 0:
             return {}
@@ -107,9 +119,10 @@ class TrialClient(ConfiguredClient):
         strategy.current_generator_run_limit()
         if all(isinstance(spec.generator_enum, ManifoldGenerators) for spec in specs_of(strategy)):
             trials = self._start(self._runs(strategy, max_trials, fixed, ask), max_trials)
-        elif ask.feasible or ask.pool:
+        elif ask.feasible or ask.pool or ask.fidelities:
             raise ManifoldInputError(
-                "Ax's own generators cannot honour feasible or candidates. Use method='auto'."
+                "Ax's own generators cannot honour feasible, candidates or max_cost. "
+                "Use method='auto'."
             )
         else:
             trials = super().get_next_trials(max_trials, fixed)
@@ -202,6 +215,7 @@ class TrialClient(ConfiguredClient):
         outcomes, trial = check_outcomes(raw_data), self._trial(trial_index)
         experiment, metrics = self._experiment, self._experiment.metrics
         check_metric_names(outcomes, metrics)
+        self._reread_optimization(outcomes)
         if len(trial.arms) != 1 or not isinstance(progression, Real | None):
             raise ManifoldInputError(
                 f"Trial {trial_index} needs one arm, and a number as its progression, to take data."
@@ -219,7 +233,7 @@ class TrialClient(ConfiguredClient):
         progression: int | None = None,
     ) -> TrialStatus:
         """As in Ax. A trial that is not running is refused before its data change."""
-        trial, config = self._trial(trial_index), self._experiment.optimization_config
+        trial = self._trial(trial_index)
         if not trial.status.is_running:
             raise ManifoldInputError(
                 f"Trial {trial_index} is {trial.status.name}, not running, so these results were "
@@ -228,6 +242,7 @@ class TrialClient(ConfiguredClient):
             )
         if raw_data is not None:
             self.attach_data(trial_index, raw_data, progression)
+        config = self._experiment.optimization_config
         if config is not None and not config.metric_names <= set(raw_data or ()):
             return super().complete_trial(trial_index)  # which warns of missing metrics
         self._save_trial(trial.mark_completed())
@@ -283,6 +298,10 @@ class TrialClient(ConfiguredClient):
         experiment, trials, data = self._experiment, [], []
         points = enumerate((row.parameters for row in rows), max(experiment.trials, default=-1) + 1)
         warn_of_broken_rules(self.space, experiment.search_space, dict(points))
+        reported = {metric for row in rows for metric in row.outcomes}
+        self._reread_optimization(reported)
+        if extra := sorted(reported - experiment.metrics.keys()):
+            self.configure_tracking_metrics(extra)
         for row in counted(rows, "Rows"):
             trials.append(trial := self._new_trial(row.parameters))
             data += self._data_rows(trial, row.outcomes)

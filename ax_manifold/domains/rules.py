@@ -27,6 +27,8 @@ OPERATIONS: dict[str, tuple[Callable[..., Any], Callable[..., tuple[Any, ...]]]]
     "sin": (np.sin, lambda a, y: (np.cos(a),)),
     "cos": (np.cos, lambda a, y: (-np.sin(a),)),
     "abs": (np.abs, lambda a, y: (np.where(a < 0, -1.0, 1.0),)),
+    "min": (np.minimum, lambda a, b, y: (1.0 * (a <= b), 1.0 * (a > b))),
+    "max": (np.maximum, lambda a, b, y: (1.0 * (a >= b), 1.0 * (a < b))),
 }
 
 
@@ -102,6 +104,16 @@ class Rule:
         last = np.where(np.isfinite(values[-1]), values[-1], np.nan)
         return Excess(last, np.abs(last) + sum(np.abs(values[i]) for i in self._terms), slopes)
 
+    @property
+    @np.errstate(all="ignore")
+    def has_finite_constants(self) -> bool:
+        """Whether every part that reads no input has a finite value."""
+        values, varies = self._values(np.ones(len(self.names))), list[bool]()
+        for operation, arguments in self.steps:
+            is_leaf = operation in ("number", "input")
+            varies.append(operation == "input" if is_leaf else any(varies[i] for i in arguments))
+        return bool(np.isfinite(np.array(values)[~np.array(varies)]).all())
+
     @cached_property
     def is_linear(self) -> bool:
         varies: list[bool] = []
@@ -126,6 +138,27 @@ class Source(NamedTuple):
 
     weights: Mapping[int, float]
     offset: float = 0.0
+
+
+class Readings:
+    """The values of some parameters at `n x width` points. `Rules` says what the arguments are."""
+
+    def __init__(
+        self, sources: Mapping[str, Source], width: int, logarithms: Collection[int]
+    ) -> None:
+        self.names = tuple(sources)
+        self._logarithms = np.isin(np.arange(width), list(logarithms))
+        self.offsets = np.array([source.offset for source in sources.values()])
+        self.matrix = np.zeros((len(sources), width))
+        for row, source in zip(self.matrix, sources.values(), strict=True):
+            row[list(source.weights)] = list(source.weights.values())
+
+    @np.errstate(all="ignore")
+    def __call__(self, x: Array) -> tuple[Array, Array]:
+        """`n x names` values, and their `n x names x width` slopes."""
+        x = np.where(self._logarithms, 10**x, x)
+        stretch = np.where(self._logarithms, np.log(10) * x, 1.0)
+        return x @ self.matrix.T + self.offsets, self.matrix * stretch[:, None]
 
 
 class Rules:
@@ -156,12 +189,11 @@ class Rules:
         self.sums = sums
         self.rules, self.sources, self.width = tuple(rules), sources, width
         self._logarithms = np.isin(np.arange(width), list(logarithms))
-        self._maps = [np.zeros((len(rule.names), width)) for rule in rules]
-        self._offsets = [np.array([sources[name].offset for name in r.names]) for r in rules]
-        for rule, matrix in zip(rules, self._maps, strict=True):
-            for row, name in zip(matrix, rule.names, strict=True):
-                row[list(sources[name].weights)] = list(sources[name].weights.values())
-        reads = np.array([matrix.any(0) for matrix in self._maps]).reshape(-1, width)
+        self._readings = [
+            Readings({name: sources[name] for name in rule.names}, width, logarithms)
+            for rule in rules
+        ]
+        reads = np.array([each.matrix.any(0) for each in self._readings]).reshape(-1, width)
         self.involved: Any = reads.any(0)
         self.linear = ~(reads & self._logarithms).any(1) & np.array(
             [rule.is_linear for rule in rules], dtype=bool
@@ -172,8 +204,9 @@ class Rules:
         # Linear rules are evaluated all at once.
         self.matrix, self.constants = np.zeros((len(rules), width)), np.zeros(len(rules))
         for row in np.flatnonzero(self.linear):
-            value, _, slopes = rules[row].excess(self._offsets[row], with_slopes=True)
-            self.matrix[row], self.constants[row] = slopes @ self._maps[row], value
+            reading = self._readings[row]
+            value, _, slopes = rules[row].excess(reading.offsets, with_slopes=True)
+            self.matrix[row], self.constants[row] = slopes @ reading.matrix, value
         self.equal |= self._have_opposites()
 
     def _have_opposites(self) -> Array:
@@ -197,15 +230,11 @@ class Rules:
         values = x @ self.matrix.T + self.constants
         sizes = np.abs(x) @ np.abs(self.matrix.T) + np.abs(self.constants)
         slopes = np.repeat(self.matrix[None], len(x) * with_slopes, 0)
-        stretch: Any = 1.0
-        if self._logarithms.any():
-            x = np.where(self._logarithms, 10**x, x)
-            stretch = np.where(self._logarithms, np.log(10) * x, 1.0)
         for row in np.flatnonzero(~self.linear):
-            inputs = x @ self._maps[row].T + self._offsets[row]
+            inputs, by_x = self._readings[row](x)
             values[:, row], sizes[:, row], own = self.rules[row].excess(inputs, with_slopes)
             if with_slopes:
-                slopes[:, row] = np.nan_to_num(own, posinf=0, neginf=0) @ self._maps[row] * stretch
+                slopes[:, row] = (np.nan_to_num(own, posinf=0, neginf=0)[:, None] @ by_x)[:, 0]
         return Excess(values, sizes, slopes)
 
     def met(self, excess: Excess, slack: float = SLACK) -> Array:

@@ -26,7 +26,7 @@ class Sources:
     levels: Mapping[int, Sequence[float]] = field(default_factory=dict)
 
     def of(self, x: Tensor) -> np.ndarray:
-        """`n x width` points -> `n` numbers. A value off the target counts for the nearest other."""
+        """`n x width` points -> `n` numbers. A value off the target counts for the nearest."""
         numbers = np.zeros(len(x), dtype=int)
         for column, (target, *others) in self.levels.items():
             values = x[:, column].detach().cpu().numpy()

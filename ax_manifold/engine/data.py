@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ax_manifold.domains.sources import Sources
 from ax_manifold.manifolds import Product
 from ax_manifold.models.data import Array, Observations
 from ax_manifold.optim.multistart import OptimizerOptions, Test
@@ -49,16 +51,35 @@ class Data:
         return Observations(x, torch.from_numpy(y).to(x), known)
 
 
+class Rig(NamedTuple):
+    """A way of running a trial.
+
+    Attributes:
+        source: The number of its source.
+        cost: As a share of the target's.
+        values: Its values in the task and fidelity columns.
+        region: The domain's, with those values.
+    """
+
+    source: int
+    cost: float
+    values: Mapping[int, float]
+    region: Product
+
+
 @dataclass(frozen=True)
 class Domain:
     """Where suggestions may lie.
 
     Attributes:
-        manifold: The whole space, on which the models live.
+        manifold: The whole space.
         region: Its part within the bounds and the constraints, with any fixed values.
         allowed: A condition that every suggestion passes.
         exact: One that they pass as long as any new point does.
         candidates: `n x width` points to choose among.
+        sources: What tells the target's points from those of other tasks and fidelities.
+        blind: The whole space without those columns, if it has any.
+        rigs: The sources on which a suggestion may be run, if not just that of `region`.
     """
 
     manifold: Product
@@ -66,6 +87,22 @@ class Domain:
     allowed: Test | None = None
     exact: Test | None = None
     candidates: Tensor | None = None
+    sources: Sources = field(default_factory=Sources)
+    blind: Product | None = None
+    rigs: Sequence[Rig] = ()
+
+    @property
+    def modelled(self) -> Product:
+        """The manifold on which the models live."""
+        return self.blind or self.manifold
+
+    def on(self, rig: Rig) -> Domain:
+        """The same for one rig. A pool's members can be run on any."""
+        candidates = self.candidates
+        if candidates is not None and rig.values:
+            candidates = candidates.clone()
+            candidates[:, list(rig.values)] = candidates.new_tensor(list(rig.values.values()))
+        return replace(self, region=rig.region, candidates=candidates, rigs=[rig])
 
     def search(self, generator: torch.Generator, options: OptimizerOptions) -> Search:
         is_pool = self.candidates is not None

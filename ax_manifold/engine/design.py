@@ -11,14 +11,16 @@ from torch.quasirandom import SobolEngine
 from ax_manifold.engine.data import Data, Domain
 from ax_manifold.engine.methods import method_of
 from ax_manifold.engine.options import Options
+from ax_manifold.engine.rigs import eligible_rigs
 from ax_manifold.engine.state import State, random_stream
 from ax_manifold.manifolds.linalg import uniform
 
 
 def design(data: Data, domain: Domain, options: Options, state: State, n: int) -> Tensor:
     """The next `n x width` points of a scrambled Sobol sequence, without repeats."""
+    domain = domain.on(eligible_rigs(data, domain)[0])
     region, generator = domain.region, random_stream(state.seed, 1, state.count)
-    embedding = method_of(domain.manifold, options, state.seed).fixed_embedding(region)
+    embedding = method_of(domain.modelled, options, state.seed).fixed_embedding(region)
     width = region.unit_width if embedding is None else embedding.latent.unit_width
     if width <= SobolEngine.MAXDIM:
         engine = SobolEngine(width, scramble=True, seed=state.seed).fast_forward(state.count)

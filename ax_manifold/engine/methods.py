@@ -129,7 +129,7 @@ class HDGaBO(Method):
             embedding = self.learned_embedding(model, domain.region)
         if embedding is None:
             return super().step(models, domain, objective, number)
-        x, y, _, goal = model.surrogate.data
+        x, y, _, goal, _ = model.surrogate.data
         best = x[(goal * y).topk(min(len(y), 5)).indices] if goal else x[-20:]
         inner: Any = embedding.inner
         inner.fit_reconstruction(domain.region.split(best)[self.options.factor])

@@ -56,6 +56,10 @@ class Options:
     escape_stalls: bool = True
     max_results: int = 400
 
+    @property
+    def uses_botorch(self) -> bool:
+        return self.fit_botorch is not None or isinstance(self.acquisition.function, type)
+
     def ablated(self, reference_margin: float | None = None, **fields: Any) -> Options:
         """The same with other fields, or with another reference point for a front."""
         if reference_margin is not None:

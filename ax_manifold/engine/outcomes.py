@@ -26,7 +26,14 @@ from ax_manifold.models.outliers import (
     find_outliers,
 )
 from ax_manifold.models.predictive import Predictive
-from ax_manifold.models.selection import Candidate, Criterion, FitState, Selection, select_model
+from ax_manifold.models.selection import (
+    Candidate,
+    Criterion,
+    FitState,
+    Selection,
+    restore_model,
+    select_model,
+)
 from ax_manifold.models.surrogate import Surrogate
 
 
@@ -40,6 +47,7 @@ class Outcome:
         measured: The same as they were measured.
         ids: A lasting number for each.
         count: The number of all its results, of which these may be a subset.
+        is_source: Whether they are another task's or fidelity's.
     """
 
     metric: str
@@ -47,6 +55,7 @@ class Outcome:
     measured: Array
     ids: Array
     count: int
+    is_source: bool = False
 
     @classmethod
     def of(
@@ -89,6 +98,8 @@ class OutcomeModel:
         state: Where the next fit starts.
         fits: All the kernels that competed, the best first. A BoTorch model has none.
         outliers: The rows of the outcome that `find_outliers` set aside.
+        sources: The models of other tasks and fidelities, by their numbers.
+        is_provisional: Whether the target has no result yet, so that they are all it rests on.
     """
 
     manifold: Product
@@ -97,6 +108,8 @@ class OutcomeModel:
     state: FitState = field(default_factory=FitState)
     fits: Mapping[str, KernelFit] = field(default_factory=dict)
     outliers: Outliers = NO_OUTLIERS
+    sources: Mapping[int, OutcomeModel] = field(default_factory=dict)
+    is_provisional: bool = False
 
     @property
     def unprojected(self) -> FastGP:
@@ -129,6 +142,8 @@ def fit_outcome(
 
     def select(among: Mapping[str, Candidate], start: FitState) -> Selection:
         shown = outliers.applied_to(data)
+        if outcome.is_source and not unseen.any() and among.keys() == start.kernels.keys():
+            return restore_model(among, shown, start)
         return select_model(among, shown, start, unseen, outcome.count, criterion)
 
     if not screen:

@@ -61,6 +61,8 @@ def default_step(
     improve = Step({metric: model.surrogate for metric, model in models.items()}, acquisition)
     model = models[focus(objective, number)]
     x = model.surrogate.data.x
+    if model.is_provisional:  # go to the sources' best
+        return improve._replace(acquisition=acquisition.scaled(0.3, xi=0.0))
     if len(x) < SCHEDULE_FROM:
         return improve
     values = _feasible_values(improve.surrogates, objective, domain, x)
@@ -85,9 +87,10 @@ def default_step(
     if options.allow_for_noise and noise > NOISY:
         if number % 3 == 0:  # measure where the best is thought to be, to make sure of it
             return improve._replace(acquisition=acquisition.scaled(0.01, xi=-1.0))
-        improve = improve._replace(acquisition=replace(acquisition, xi=NOISE_XI * noise**0.5))
+        if not objective.has_formula:  # whose units are not those of the noise
+            improve = improve._replace(acquisition=replace(acquisition, xi=NOISE_XI * noise**0.5))
 
-    since_progress, since_polish = _trials_since(places, values[:, 0], (PROGRESS, POLISH))
+    since_progress, since_polish = trials_since(places, values[:, 0], (PROGRESS, POLISH))
     if not options.escape_stalls or len(x) < STALL_FROM or since_progress < patience:
         return improve
     # The best result is polished for as long as that pays, and ever less often once it does not.
@@ -106,7 +109,7 @@ def _feasible_values(
     return np.where(feasible[:, None], objective.values(y, x), -np.inf)
 
 
-def _trials_since(places: Array, values: Array, shares: Sequence[float]) -> list[int]:
+def trials_since(places: Array, values: Array, shares: Sequence[float]) -> list[int]:
     """How many trials ago the record last rose by each share of its advantage."""
     best, counted = values.argmax(), np.isfinite(values)
     far = counted & (np.linalg.norm(places - places[best], axis=1) > FAR)
@@ -117,7 +120,7 @@ def _trials_since(places: Array, values: Array, shares: Sequence[float]) -> list
 
 def _unchecked_record(model: OutcomeModel, places: Array) -> int | None:
     """An outlier that would be the best, unless a later trial is its nearest neighbour."""
-    _, believed, _, goal = model.surrogate.data
+    believed, goal = model.surrogate.data.y, model.surrogate.data.goal
     for row in model.outliers.rows.tolist():
         gaps = np.linalg.norm(places - places[row], axis=1)
         gaps[row] = np.inf

@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import torch
+from botorch.utils.sampling import manual_seed
+from linear_operator.utils.warnings import NumericalWarning
 
 from ax_manifold.models.selection import FitState, KernelState
 
@@ -34,6 +38,17 @@ def random_stream(seed: int, *keys: int) -> torch.Generator:
     """An independent generator for each list of keys. Ax resets the global ones at every call."""
     state = np.random.SeedSequence(seed, spawn_key=keys).generate_state(1)
     return torch.Generator().manual_seed(int(state[0]))
+
+
+@contextmanager
+def seeded(generator: torch.Generator, uses_botorch: bool) -> Iterator[None]:
+    """BoTorch's models and samplers draw from the global generator. It is put back afterwards."""
+    if not uses_botorch:
+        yield
+        return
+    with manual_seed(generator.initial_seed()), warnings.catch_warnings():
+        warnings.simplefilter("ignore", NumericalWarning)
+        yield
 
 
 def fit_to_record(state: FitState) -> dict[str, Any]:

@@ -15,18 +15,23 @@ from ax.core import Arm, ObservationFeatures, SearchSpace
 from ax.core.observation import ObservationData
 from ax.core.optimization_config import OptimizationConfig
 from ax.core.types import TModelPredictArm
-from ax.exceptions.core import DataRequiredError
+from ax.exceptions.core import DataRequiredError, UnsupportedError
 from torch import Tensor
 
 from ax_manifold.acquisition.hypervolume import reference_point
 from ax_manifold.acquisition.objective import Objective
+from ax_manifold.domains.sources import TARGET
 from ax_manifold.engine.data import Data, Domain
+from ax_manifold.engine.fitting import models_of
+from ax_manifold.engine.optimum import predicted_optimum
+from ax_manifold.engine.outcomes import OutcomeModel
 from ax_manifold.errors import ManifoldInputError
 from ax_manifold.generators import internals
 from ax_manifold.generators.asking import CURRENT
 from ax_manifold.generators.direct import DirectAdapter, Pending, states_of
+from ax_manifold.generators.formulas import formulas_of
 from ax_manifold.generators.generator import ManifoldGenerator
-from ax_manifold.generators.goals import check_baseline, needed_metrics, read_objective
+from ax_manifold.generators.goals import check_baseline, needed_metrics
 from ax_manifold.generators.objectives import constraint_on
 from ax_manifold.generators.recommendation import Estimates, recommendable, with_ties
 from ax_manifold.models.predictive import Prediction, predict_with
@@ -61,7 +66,7 @@ class ManifoldAdapter(DirectAdapter, TorchAdapter):
         config = config or self._optimization_config
         if missing := needed_metrics(config) - set(self.history.metrics):
             raise DataRequiredError(f"Metrics {sorted(missing)} have no result yet.")
-        return read_objective(config, self.history.baseline)
+        return self.history.objective(config)
 
     def _modelled_objective(self, config: OptimizationConfig | None) -> Objective:
         objective = self.objective(config)
@@ -84,13 +89,25 @@ class ManifoldAdapter(DirectAdapter, TorchAdapter):
         self.generator.fit(
             history.data(self.outcomes, needed, self.device), self.columns, objective
         )
+        self.outcomes = list(self.generator.models)
 
     @one_thread()
     def prediction(
         self, metric: str, x: Tensor, noisy: bool = False, deviations: float = 1.0
     ) -> Prediction:
         """What users are told of a metric at `n x width` points, in their own units."""
-        return self.generator.models[metric].predictive(x.to(self.device), noisy, deviations)
+        return self._by_source(metric, x, lambda own, at: own.predictive(at, noisy, deviations))
+
+    def _by_source(
+        self, metric: str, x: Tensor, predict: Callable[[OutcomeModel, Tensor], Prediction]
+    ) -> Prediction:
+        """Each point by the model of its source. NaN where that has too few results for one."""
+        model, numbers = self.generator.models[metric], self.columns.sources.of(x)
+        table = np.full((3, len(x)), np.nan)
+        for number, own in {TARGET: model, **model.sources}.items():
+            if (numbers == number).any():
+                table[:, numbers == number] = predict(own, x[numbers == number].to(self.device))
+        return Prediction(*table)
 
     @one_thread()
     def _table(self, count: int, predict: Callable[[str], Prediction]) -> Table:
@@ -106,8 +123,11 @@ class ManifoldAdapter(DirectAdapter, TorchAdapter):
 
     def _searched_estimate(self, x: Tensor) -> Table:
         """The same by the models that the search uses, which are already fitted."""
-        models, x = self.generator.models, x.to(self.device)
-        return self._table(len(x), lambda metric: predict_with(models[metric].surrogate, x))
+
+        def predict(model: OutcomeModel, points: Tensor) -> Prediction:
+            return predict_with(model.surrogate, points)
+
+        return self._table(len(x), lambda metric: self._by_source(metric, x, predict))
 
     def recommendable(
         self, config: OptimizationConfig | None = None, fixed: ObservationFeatures | None = None
@@ -159,6 +179,22 @@ class ManifoldAdapter(DirectAdapter, TorchAdapter):
             "best_arm_predictions": None if CURRENT.get() else self._best_measured(objective),
         }
 
+    def predicted_optimum(self, fixed: ObservationFeatures | None = None) -> dict[str, Any]:
+        """The flat parameterization at which the models expect the best feasible result."""
+        objective, domain = self._modelled_objective(None), self._engine_domain(None, fixed)
+        sources = [rig.source for rig in domain.rigs] or [TARGET]
+        models = models_of(self.generator.models, min(sources), objective)
+        if models is None:
+            raise DataRequiredError("The fixed task or fidelity has too few results for a model.")
+        data, options = self._engine_data(None, None), self.generator.engine_options
+        point = predicted_optimum(data, domain, objective, options, models)
+        if point is None:
+            raise DataRequiredError(
+                "The model expects no point to meet all limits and to give a result. Loosen a "
+                "limit, or run more trials."
+            )
+        return self.columns.decode(point.tolist())
+
     def _best_measured(self, objective: Objective) -> tuple[Arm, TModelPredictArm] | None:
         """What Ax's own clients fall back on when they have no model. It claims no precision."""
         domain, wrong = self.columns.domain(), self.wrong()
@@ -180,6 +216,8 @@ class ManifoldAdapter(DirectAdapter, TorchAdapter):
         if not self.can_predict or len(self.objective(optimization_config).objectives) != 1:
             return None
         rows, means, variances, _ = self.recommendable(optimization_config, fixed_features)
+        if len(rows) == 0 and self.columns.contexts:  # or Ax would recommend another source's
+            raise DataRequiredError("No completed trial of the target is feasible yet.")
         if len(rows) == 0:
             return None
         arm = self._experiment.arms_by_name[self.history.keys[rows[0]][1]]
@@ -194,7 +232,10 @@ class ManifoldAdapter(DirectAdapter, TorchAdapter):
         """Thresholds beyond every result, so that they hide no part of a front."""
         config = optimization_config or self._optimization_config
         assert config is not None
-        self.objective(config)
+        if self.objective(config) and formulas_of(config) is not None:
+            raise UnsupportedError(
+                "Ax's thresholds cannot hold formulas. Use ManifoldClient's front."
+            )
         thresholds = []
         for name, (metric, weight) in zip(
             config.objective.metric_names, config.objective.metric_weights, strict=True
@@ -241,10 +282,13 @@ class ManifoldAdapter(DirectAdapter, TorchAdapter):
         rows = np.flatnonzero([key in held_out for key in self.history.keys])
         x = self._transform_observation_features(cv_test_points)
 
-        def predict(metric: str) -> Prediction:
-            return predict_with(self.generator.without(metric, rows), x, use_posterior_predictive)
+        def predict(model: OutcomeModel, points: Tensor) -> Prediction:
+            return predict_with(
+                self.generator.without(model, rows), points, use_posterior_predictive
+            )
 
-        return self._observation_data(*self._table(len(x), predict))
+        table = self._table(len(x), lambda metric: self._by_source(metric, x, predict))
+        return self._observation_data(*table)
 
     def evaluate_acquisition_function(
         self,

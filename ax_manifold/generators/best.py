@@ -12,7 +12,7 @@ from ax.core import Experiment, ObservationFeatures
 from torch import Tensor
 
 from ax_manifold.generators.adapter import ManifoldAdapter
-from ax_manifold.generators.goals import needed_metrics, read_objective
+from ax_manifold.generators.goals import needed_metrics
 from ax_manifold.generators.history import History
 from ax_manifold.generators.recommendation import Predictor, pareto_front, recommendable
 from ax_manifold.parameters.space import ManifoldSpace
@@ -52,7 +52,7 @@ def ranked_points(
         predict = None if adapter is None else partial(estimate_with, adapter, history)
     if config is None or not needed_metrics(config) <= set(history.metrics):
         return []
-    objective = read_objective(config, history.baseline)
+    objective = history.objective(config)
     points = recommendable(history, objective, history.columns.domain(), predict, wrong)
     if only_best and objective.is_multi_objective:
         points = pareto_front(history, objective, points)

@@ -19,7 +19,7 @@ from ax_manifold.errors import ManifoldInputError, refusing
 from ax_manifold.generators.options import check_options, engine_options
 from ax_manifold.optim.suggest import DomainExhausted
 from ax_manifold.parameters import checks
-from ax_manifold.parameters.layout import Layout
+from ax_manifold.parameters.columns import Columns
 from ax_manifold.parameters.space import ManifoldSpace
 
 STATE = "manifold_state"
@@ -70,10 +70,10 @@ class Sequenced:
     def _get_state(self) -> dict[str, Any]:
         return {STATE: {"seed": self.seed, "count": self.count}}
 
-    def design(self, n: int, data: Data, domain: Domain, layout: Layout) -> Tensor:
+    def design(self, n: int, data: Data, domain: Domain, columns: Columns) -> Tensor:
         """The next `n x width` points of the space-filling design."""
         options = replace(
-            engine_options(self.method_name, self.options, layout), center=self.center
+            engine_options(self.method_name, self.options, columns), center=self.center
         )
         with reporting_exhaustion():
             points = design(data, domain, options, State(self.seed, self.count), n)

@@ -34,11 +34,13 @@ from ax_manifold.generators.internals import KEY, UPDATED
 from ax_manifold.generators.options import NEED_MANIFOLDS
 from ax_manifold.generators.reading import recorded_space
 from ax_manifold.generators.recommendation import in_domain
+from ax_manifold.generators.rigs import rigs_of
 from ax_manifold.generators.support import check_supported
 from ax_manifold.parameters import checks
 from ax_manifold.parameters.contexts import Role
 from ax_manifold.parameters.space import ManifoldSpace
 
+SOURCE_FOLDS = 30
 NO_MANIFOLDS = ManifoldSpace([])
 Pending = dict[str, list[ObservationFeatures]]
 
@@ -144,9 +146,17 @@ class DirectAdapter(Adapter):
 
     @property
     def training_in_design(self) -> list[bool]:
-        """Ax recommends from these trials. The model learns from the others too."""
-        history = self.history
-        inside = in_domain(history, self.columns.domain()) & history.having(TrialStatus.COMPLETED)
+        """Ax cross-validates these trials, and takes its front from them.
+
+        For one objective they include some of each source's. With the target's few alone, Ax would
+        find the fit poor, and fall back on the best result of any source.
+        """
+        history, completed = self.history, self.history.having(TrialStatus.COMPLETED)
+        inside = in_domain(history, self.columns.domain()) & completed
+        if not self.is_moo_problem:
+            models = getattr(self.generator, "models", {}).values()
+            for source in (each for model in models for each in model.sources.values()):
+                inside[source.outcome.ids[-SOURCE_FOLDS:]] = True
         keys = {key for key, good in zip(history.keys, inside, strict=True) if good}
         return [key in keys for key in self._training_data.arm_data.index]
 
@@ -216,6 +226,8 @@ class DirectAdapter(Adapter):
         region, ask = columns.domain(values), CURRENT.get() or Ask()
         columns.check_not_empty(values)
 
+        candidates = None if ask.pool is None else columns.at_last_step(ask.pool.x).to(self.device)
+
         def allowed(x: Tensor) -> Tensor:
             assert ask.feasible is not None
             passed = [ask.feasible(ask.spelled(columns, point)) for point in x]
@@ -226,9 +238,10 @@ class DirectAdapter(Adapter):
             region,
             allowed=None if ask.feasible is None else allowed,
             exact=columns.obey_exactly if columns.rules else None,
-            candidates=None
-            if ask.pool is None
-            else columns.at_last_step(ask.pool.x).to(self.device),
+            candidates=candidates,
+            sources=columns.sources,
+            blind=columns.model_manifold,
+            rigs=rigs_of(columns, values or {}, ask.fidelities),
         )
 
     def gen(
@@ -276,4 +289,4 @@ class DirectAdapter(Adapter):
         gen_options: dict[str, Any],
     ) -> tuple[Tensor, dict[str, Any]]:
         """`n x width` points, and further arguments of their `GeneratorRun`."""
-        return self.generator.design(n, data, domain, self.columns.layout), {}
+        return self.generator.design(n, data, domain, self.columns), {}

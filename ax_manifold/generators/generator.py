@@ -20,11 +20,12 @@ from torch import Tensor
 
 from ax_manifold.acquisition.objective import Objective
 from ax_manifold.engine.data import Data, Domain
+from ax_manifold.engine.fitting import fit_models, states_of
 from ax_manifold.engine.methods import Method, method_of
 from ax_manifold.engine.options import Options
 from ax_manifold.engine.outcomes import OutcomeModel
 from ax_manifold.engine.state import State, fit_from_record, fit_to_record
-from ax_manifold.engine.suggest import evaluate, fit_models, suggest
+from ax_manifold.engine.suggest import evaluate, suggest
 from ax_manifold.errors import ManifoldInputError, ManifoldWarning, refusing
 from ax_manifold.generators.botorch_models import AxModels
 from ax_manifold.generators.design import STATE, Sequenced, reporting_exhaustion
@@ -96,7 +97,7 @@ class ManifoldGenerator(Sequenced, BoTorchGenerator):
 
     @property
     def method(self) -> Method:
-        return method_of(self.columns.layout.manifold, self.engine_options, self.seed)
+        return method_of(self.columns.model_manifold, self.engine_options, self.seed)
 
     @property
     def state(self) -> State:
@@ -106,19 +107,22 @@ class ManifoldGenerator(Sequenced, BoTorchGenerator):
         return State(self.seed, self.count, fits)
 
     def _get_state(self) -> dict[str, Any]:
-        memory = {metric: fit_to_record(model.state) for metric, model in self.models.items()}
+        memory = {key: fit_to_record(state) for key, state in states_of(self.models).items()}
         return {STATE: super()._get_state()[STATE] | {"memory": memory}}
 
     def fit(self, data: Data, columns: Columns, objective: Objective) -> None:  # type: ignore[override]
         """Fit a model of each metric of the data."""
-        options = engine_options(self.method_name, self.options, columns.layout)
+        options = engine_options(self.method_name, self.options, columns)
         self.engine_options = options.ablated(**self.ablation)
         self.columns, self.models, self._surrogate = columns, {}, None
-        domain = Domain(columns.layout.manifold, columns.domain())
+        manifold, blind = columns.layout.manifold, columns.model_manifold
+        domain = Domain(manifold, columns.domain(), sources=columns.sources, blind=blind)
         try:
             self.models = fit_models(data, domain, objective, self.engine_options, self.state)
         except NUMERICAL_FAILURES as error:
             _warn_of_fallback("fit", error)
+        if not self.models.keys() >= set(objective.metrics):
+            self.models = {}
 
     def suggest(
         self,
@@ -139,7 +143,7 @@ class ManifoldGenerator(Sequenced, BoTorchGenerator):
             self.count = state.count
         except NUMERICAL_FAILURES as error:
             _warn_of_fallback("acquisition", error)
-            points, values = self.design(n, data, domain, self.columns.layout), [math.nan] * n
+            points, values = self.design(n, data, domain, self.columns), [math.nan] * n
         finite = [value if math.isfinite(value) else None for value in values]
         return points.cpu(), {Keys.EXPECTED_ACQF_VAL.value: finite}
 
@@ -149,9 +153,9 @@ class ManifoldGenerator(Sequenced, BoTorchGenerator):
         options, state = self.engine_options, self.state
         return evaluate(batches, data, domain, objective, options, state, self.models)
 
-    def without(self, metric: str, ids: Array) -> Surrogate:
-        """A metric's model with its fitted hyperparameters, but without some results."""
-        model = self.models[metric]
+    def without(self, model: OutcomeModel, ids: Array) -> Surrogate:
+        """One of the models with its fitted hyperparameters, but without some results."""
+        metric = model.outcome.metric
         surrogate, kept = model.surrogate, ~np.isin(model.outcome.ids, ids)
         if kept.all() or not kept.any():
             return surrogate

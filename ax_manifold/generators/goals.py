@@ -2,20 +2,27 @@
 
 from __future__ import annotations
 
+import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import torch
 from ax.core.optimization_config import OptimizationConfig
 from ax.core.outcome_constraint import OutcomeConstraint
 from ax.core.types import ComparisonOp
 from ax.exceptions.core import DataRequiredError
+from torch import Tensor
 
 from ax_manifold.acquisition.objective import Linear, Objective
 from ax_manifold.errors import ManifoldWarning
 from ax_manifold.generators import internals
+from ax_manifold.generators.formulas import formulas_of
 from ax_manifold.generators.misreadings import check_as_written
+from ax_manifold.parameters.columns import Columns
+
+StatusQuo = tuple[Mapping[str, float], Tensor]  # its mean results, and its `1 x width` point
 
 
 def check_baseline(objective: Objective) -> None:
@@ -33,11 +40,15 @@ def needed_metrics(config: OptimizationConfig | None) -> set[str]:
 
 
 def read_objective(
-    config: OptimizationConfig | None, baseline: Callable[[str], float]
+    config: OptimizationConfig | None, columns: Columns, status_quo: StatusQuo | None = None
 ) -> Objective:
-    """Over the metrics' signatures. `baseline` takes one to the status quo's result."""
+    """Over the metrics' signatures. Without a status quo, limits that need one are NaN."""
     if config is None:
         return Objective()
+    results, point = status_quo or ({}, torch.full((1, len(columns.bounds)), math.nan).double())
+    baseline = {metric: results.get(metric, math.nan) for metric in needed_metrics(config)}
+    if (formulas := formulas_of(config)) is not None:
+        return formulas.read(columns, ({m: np.array([v]) for m, v in baseline.items()}, point))
     check_as_written(config)
     signatures = config.objective.metric_name_to_signature
     objectives = tuple(
@@ -55,13 +66,11 @@ def read_objective(
     return Objective(objectives, thresholds, constraints, np.array([level for _, level in pairs]))
 
 
-def _at_least(
-    constraint: OutcomeConstraint, baseline: Callable[[str], float]
-) -> tuple[Linear, float]:
+def _at_least(constraint: OutcomeConstraint, baseline: Mapping[str, float]) -> tuple[Linear, float]:
     """A constraint as an expression, and the level that it must reach."""
     bound, sign = constraint.bound, 1 if constraint.op == ComparisonOp.GEQ else -1
     if constraint.relative:
-        base = sum(weight * baseline(metric) for metric, weight in constraint.metric_weights)
+        base = sum(weight * baseline[metric] for metric, weight in constraint.metric_weights)
         bound = base + abs(base) * bound / 100
         if base < 0 and bound != base:
             warnings.warn(

@@ -9,12 +9,15 @@ from typing import Any
 
 import numpy as np
 from ax.core import Arm, Data, Experiment, SearchSpace, Trial
+from ax.core.optimization_config import OptimizationConfig
 from ax.core.trial_status import STATUSES_EXPECTING_DATA, TrialStatus
 
+from ax_manifold.acquisition.objective import Objective
 from ax_manifold.engine import data as engine
 from ax_manifold.errors import ManifoldWarning, listed
 from ax_manifold.generators import internals
 from ax_manifold.generators.design import STATE
+from ax_manifold.generators.goals import StatusQuo, read_objective
 from ax_manifold.generators.outcomes import as_stored, spread_of
 from ax_manifold.generators.reading import columns_of, points_of
 from ax_manifold.parameters.contexts import Role
@@ -131,7 +134,7 @@ class History:
             self._warn(
                 has_result & (off == position), f"lie off the manifold of parameter {name!r}"
             )
-        self._baseline = self._baseline_results(experiment)
+        self._status_quo = self._read_status_quo(experiment)
         self.means[~self.readable] = math.nan
         kept = ~np.isnan(self.means).all(0)
         self.metrics = [name for name, keep in zip(self.metrics, kept, strict=True) if keep]
@@ -173,16 +176,17 @@ class History:
                 stacklevel=2,
             )
 
-    def _baseline_results(self, experiment: Experiment) -> dict[str, float]:
+    def _read_status_quo(self, experiment: Experiment) -> StatusQuo | None:
         if experiment.status_quo is None:
-            return {}
+            return None
         rows = np.flatnonzero([arm == experiment.status_quo.name for _, arm in self.keys])
         means, _ = average(self.means[rows], self.sems[rows], np.zeros(len(rows), dtype=int))
-        return dict(zip(self.metrics, means.ravel().tolist(), strict=False))
+        point = self.columns.encode([experiment.status_quo.parameters])
+        return dict(zip(self.metrics, means.ravel().tolist(), strict=False)), point
 
-    def baseline(self, metric: str) -> float:
-        """The status quo's mean result, or NaN."""
-        return self._baseline.get(metric, math.nan)
+    def objective(self, config: OptimizationConfig | None) -> Objective:
+        """A config as the engine takes it, with the status quo's results for `baseline`."""
+        return read_objective(config, self.columns, self._status_quo)
 
     def having(self, *statuses: TrialStatus) -> np.ndarray:
         """Which readable rows have one of these statuses."""

@@ -19,6 +19,7 @@ from ax.core import (
     GeneratorRun,
     OptimizationConfig,
     ParameterConstraint,
+    SearchSpace,
     Trial,
 )
 from ax.core.base_trial import BaseTrial
@@ -120,7 +121,7 @@ def text_of(constraint: ParameterConstraint) -> str:
     return constraint._constraint_str
 
 
-def replace_config(experiment: Experiment, config: OptimizationConfig) -> None:
+def replace_config(experiment: Experiment, config: OptimizationConfig | None) -> None:
     """Swap in an equal config, even where the experiment is immutable."""
     experiment._optimization_config = config
 

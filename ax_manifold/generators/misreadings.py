@@ -18,6 +18,7 @@ from ax.core.types import ComparisonOp
 from ax_manifold.domains.rules import Rule
 from ax_manifold.errors import ManifoldInputError
 from ax_manifold.generators import internals
+from ax_manifold.generators.formulas import formulas_of
 from ax_manifold.parameters.constraints import read_constraint, read_terms
 
 BASELINE = "baseline"
@@ -26,14 +27,14 @@ Terms = tuple[tuple[str, float], ...]
 
 def check_as_written(config: OptimizationConfig | None) -> None:
     """Raise unless Ax's weights and bounds say what the expressions say."""
-    if config is None:
+    if config is None or formulas_of(config) is not None:
         return
     objective: Objective = config.objective
     sums = tuple(map(tuple, internals.parsed(objective)[1]))
     if not _is_objective(objective.expression, sums):
         raise ManifoldInputError(
             f"The objective {objective.expression!r:.200} is no weighted sum of metrics, and Ax "
-            "would read it as one. Report its value as a metric of its own."
+            "would read it as one. ManifoldClient.configure_optimization takes formulas."
         )
     limit: OutcomeConstraint
     for limit in config.all_constraints:

@@ -17,6 +17,7 @@ from ax.exceptions.core import AxError
 
 from ax_manifold.errors import ManifoldInputError, refusing
 from ax_manifold.generators import internals
+from ax_manifold.generators.formulas import formulas_of
 from ax_manifold.generators.misreadings import check_as_written
 from ax_manifold.parameters.expressions import RESERVED, check_expression, escaped, unescaped
 
@@ -86,6 +87,8 @@ def _storable(goal: Any) -> Any:
 
 def storable(config: OptimizationConfig) -> OptimizationConfig:
     """`config`, or an equal one that survives JSON."""
+    if formulas_of(config) is not None:
+        return config
     parts: dict[str, list[Any]] = {
         "objective": [config.objective],
         "outcome_constraints": config.outcome_constraints,
@@ -143,6 +146,8 @@ def _with_thresholds(
 
 def check_for_database(config: OptimizationConfig) -> None:
     """Refuse the sums that Ax's tables would return changed, or not at all."""
+    if formulas_of(config) is not None:
+        return
     several = config.objective.is_multi_objective
     goals: list[Any] = [config.objective, *config.outcome_constraints]
     for goal in goals:

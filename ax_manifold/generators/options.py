@@ -23,6 +23,7 @@ from ax_manifold.kernels.product import INTRINSIC_KERNELS
 from ax_manifold.manifolds import SPD
 from ax_manifold.optim.multistart import OptimizerOptions
 from ax_manifold.optim.solvers import SOLVERS
+from ax_manifold.parameters.columns import Columns
 from ax_manifold.parameters.layout import Layout
 from ax_manifold.parameters.space import ManifoldSpace
 
@@ -188,10 +189,16 @@ def acquisition_spec(checked: Mapping[str, Any]) -> AcquisitionSpec:
     return AcquisitionSpec(checked.get("acquisition", "ei"), checked.get("acquisition_options", {}))
 
 
-def engine_options(method: str, checked: Mapping[str, Any], layout: Layout) -> Options:
+def engine_options(method: str, checked: Mapping[str, Any], columns: Columns) -> Options:
     """Options from `check_options` as the engine takes them. A space must suit its method."""
     latent_size = None if checked.get("latent_size") == "auto" else checked.get("latent_size")
-    factor = 0
+    layout, factor = columns.layout, 0
+    if method == "botorch" and columns.contexts:
+        name, context = next(iter(columns.contexts.items()))
+        raise ManifoldInputError(
+            f"Parameter {name!r} is a {context.role.value}, which method='botorch' cannot honour. "
+            "Use method='auto'."
+        )
     if method == "hd_gabo":
         factor = layout.names.index(nested_parameter(layout.space))
     elif issubclass(METHODS[method], RandomEmbedding):

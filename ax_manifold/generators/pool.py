@@ -24,9 +24,9 @@ class Pool:
     logarithmic: Mapping[str, np.ndarray]
     offered: int
 
-    def exact_values(self, point: Tensor) -> dict[str, Any]:
+    def exact_values(self, point: Tensor, searched: list[int]) -> dict[str, Any]:
         """The values of a member that its logarithms would not give back to the last bit."""
         if not self.logarithmic:
             return {}
-        row = int((self.x == point[: self.x.shape[1]].cpu()).all(-1).int().argmax())
+        row = int((self.x[:, searched] == point[searched].cpu()).all(-1).int().argmax())
         return {name: values[row] for name, values in self.logarithmic.items()}

@@ -35,6 +35,10 @@ def check_objective_count(spec: AcquisitionSpec, objective: Objective) -> None:
             raise ManifoldInputError(
                 f"acquisition_options {list(spec.options)} need a single objective. Leave them out."
             )
+    elif objective.has_formula:
+        raise ManifoldInputError(
+            f"acquisition={function.__name__} cannot take a formula as its objective. Use 'ei'."
+        )
     elif is_multi_objective(function) != several:
         raise ManifoldInputError(
             f"acquisition={function.__name__} needs "
@@ -77,11 +81,12 @@ def _unfitted(train_X: Tensor, train_Y: Tensor, train_Yvar: Tensor | None) -> An
 
 
 def _rehearse(spec: AcquisitionSpec, shape: Objective, method: str) -> None:
+    linear = tuple(each for each in shape.constraints if isinstance(each, Linear))
     objective = Objective(
         shape.objectives,
         np.full(len(shape.objectives), -np.inf),
-        shape.constraints,
-        np.full(len(shape.constraints), -1e3),
+        linear,
+        np.full(len(linear), -1e3),
     )
     square, generator = Product([Box([(0, 1)] * 2)]), torch.Generator().manual_seed(0)
     x = square.sample(9, generator)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import math
 import warnings
 from typing import Any
 
@@ -12,6 +11,7 @@ from ax.api.utils.generation_strategy_dispatch import choose_generation_strategy
 from ax.api.utils.structs import GenerationStrategyDispatchStruct
 from ax.core import Experiment, SearchSpace
 from ax.core.experiment_status import ExperimentStatus
+from ax.core.optimization_config import OptimizationConfig
 from ax.core.trial_status import TrialStatus
 from ax.generation_strategy.generation_node import GenerationNode
 from ax.generation_strategy.generation_strategy import GenerationStrategy
@@ -22,6 +22,7 @@ from ax_manifold.engine.methods import METHODS, FixedEmbedding
 from ax_manifold.errors import ManifoldInputError, ManifoldWarning, refusing
 from ax_manifold.generators.components import register_options
 from ax_manifold.generators.criteria import MinResults, MinSuggestions
+from ax_manifold.generators.formulas import formulas_of
 from ax_manifold.generators.goals import read_objective
 from ax_manifold.generators.objectives import has_reserved_name
 from ax_manifold.generators.options import ACCEPTED, acquisition_spec, check_options, engine_options
@@ -193,10 +194,23 @@ def specs_of(strategy: GenerationStrategy | None) -> list[GeneratorSpec]:
     return [spec for node in nodes for spec in node.generator_specs]
 
 
+def is_ours(strategy: GenerationStrategy) -> bool:
+    """Whether any of its generators is one of ours."""
+    return any(isinstance(spec.generator_enum, ManifoldGenerators) for spec in specs_of(strategy))
+
+
 def space_of_strategy(strategy: GenerationStrategy | None) -> ManifoldSpace | None:
     """The space that a strategy's generators were given, if any."""
     spaces = (spec.generator_kwargs.get("space") for spec in specs_of(strategy))
     return next((space for space in spaces if isinstance(space, ManifoldSpace)), None)
+
+
+def check_no_formulas(config: OptimizationConfig | None) -> None:
+    if config is not None and formulas_of(config) is not None:
+        raise ManifoldInputError(
+            f"Ax's own generators cannot honour the formulas of "
+            f"{config.objective.expression!r:.200} and its limits. Use method='auto'."
+        )
 
 
 def check_strategy(
@@ -220,6 +234,8 @@ def check_strategy(
             f"Ax's own generators cannot honour parameter {next(iter(space.choices))!r}. Use "
             "method='auto'."
         )
+    if len(ours) < len(specs):
+        check_no_formulas(config)
     if not ours:
         for goal in config.all_constraints if config else ():
             if has_reserved_name(goal):
@@ -234,7 +250,7 @@ def check_strategy(
     for spec in ours:
         method = spec.generator_enum.name.lower()
         given = {k: v for k, v in spec.generator_kwargs.items() if k in ACCEPTED[method]}
-        options = engine_options(method, check_options(method, space, given), columns.layout)
+        options = engine_options(method, check_options(method, space, given), columns)
         register_options({key: value for key, value in given.items() if value is not None})
-        objective = None if config is None else read_objective(config, lambda _: math.nan)
+        objective = None if config is None else read_objective(config, columns)
         check_acquisition(options.acquisition, objective, method)

@@ -91,7 +91,7 @@ class FittedSurrogate(Surrogate):
         super().__init__()
         surrogates = [model.surrogate for model in models.values()]
         first, *others = models.values()
-        if isinstance(first.surrogate, FastGP) and not others:
+        if isinstance(first.surrogate, FastGP) and not (others or first.sources):
             self._model = MarginalGP(first, first.surrogate)
         else:
             self._model = MarginalModels([first, *others])

@@ -54,7 +54,7 @@ class BoTorchSurrogate:
 
     def __init__(self, features: UnitFeatures, data: Observations, fit: FitModel) -> None:
         self.features, self.data = features, data
-        units = Standardization.of(as_array(data.y))
+        units = Standardization.of(data)
         self.warp: Warp = units
         variances = data.variances
         if variances is not None:

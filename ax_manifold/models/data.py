@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from torch import Tensor
+
+if TYPE_CHECKING:
+    from ax_manifold.models.basis import SourceBasis
 
 Array = np.ndarray
 
@@ -22,16 +25,18 @@ class Observations(NamedTuple):
         y: `n` outcomes.
         variances: `n` known noise variances, NaN where unknown, or None if all are.
         goal: 1 or -1 to let the model warp an outcome that is maximised or minimised, else 0.
+        basis: What other tasks and fidelities say of the outcome.
     """
 
     x: Tensor
     y: Tensor
     variances: Tensor | None = None
     goal: int = 0
+    basis: SourceBasis | None = None
 
     def at(self, rows: Array | slice) -> Observations:
         variances = None if self.variances is None else self.variances[rows]
-        return Observations(self.x[rows], self.y[rows], variances, self.goal)
+        return Observations(self.x[rows], self.y[rows], variances, self.goal, self.basis)
 
 
 def observations(

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import copy
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -16,6 +18,15 @@ from ax_manifold.models.likelihood import MarginalLikelihood, split
 from ax_manifold.models.normal import RESOLUTION
 from ax_manifold.models.surrogate import Posterior, QueryPoints
 from ax_manifold.models.transforms import FixedStandardize
+
+
+class _Prior(NamedTuple):
+    """At `m` query points: the mean, the variance, and the `m x n` covariances with the data."""
+
+    mean: Any
+    variance: Any
+    cross: Array
+    vjp: Callable[[Array, Array, Array], None]
 
 
 class FastGP:
@@ -40,31 +51,67 @@ class FastGP:
         self.scale, self.noise, self.targets, self.constant, self._factor, self._weights = solved
         self.fitted = self.targets - self.noise * self._weights
         self._cross = likelihood.evaluator.cross(split(vector)[1])
+        if self.data.basis is not None:
+            self._basis_values = likelihood.basis_values
 
     def on(self, data: Observations) -> FastGP:
         """The same kernel and hyperparameters with other data."""
         return FastGP(MarginalLikelihood(self.likelihood.evaluator, data), self.vector)
 
+    def _prior(self, query: QueryPoints) -> _Prior:
+        matrix, cross_vjp = self._cross(query)
+        basis, scale = self.data.basis, self.scale
+        if basis is None:
+            return _Prior(
+                self.constant, scale, scale * matrix, lambda *by: cross_vjp(scale * by[2])
+            )
+        values, basis_vjp = basis.at(query)
+        weighted = values * basis.prior_variance
+
+        def vjp(by_mean: Array, by_variance: Array, by_cross: Array) -> None:
+            cross_vjp(scale * by_cross)
+            basis_vjp(
+                by_mean[:, None] * basis.prior_mean
+                + 2 * by_variance[:, None] * weighted
+                + by_cross @ self._basis_values * basis.prior_variance
+            )
+
+        mean = self.constant + values @ basis.prior_mean
+        variance = scale + (weighted * values).sum(1)
+        return _Prior(mean, variance, scale * matrix + weighted @ self._basis_values.T, vjp)
+
     def posterior(self, query: QueryPoints) -> Posterior:
-        matrix, cross_vjp = self._cross(query)  # m x n
-        scale, factor, weights = self.scale, self._factor, self._weights
-        whitened = linalg.solve_lower(factor, matrix.T)
-        variance = scale - scale**2 * (whitened * whitened).sum(0)
-        std = np.sqrt(np.maximum(variance, RESOLUTION * scale))
+        prior, least = self._prior(query), RESOLUTION * self.scale
+        whitened = linalg.solve_lower(self._factor, prior.cross.T)
+        variance = prior.variance - (whitened * whitened).sum(0)
+        std = np.sqrt(np.maximum(variance, least))
 
         def vjp(by_mean: Array, by_std: Array) -> None:
-            solved = linalg.solve_upper(factor, whitened).T
-            by_explained = scale * by_std / std * (variance > RESOLUTION * scale)
-            cross_vjp(scale * (by_mean[:, None] * weights - by_explained[:, None] * solved))
+            by_variance = by_std / (2 * std) * (variance > least)
+            solved = linalg.solve_upper(self._factor, whitened).T
+            by_cross = by_mean[:, None] * self._weights - 2 * by_variance[:, None] * solved
+            prior.vjp(by_mean, by_variance, by_cross)
 
-        return Posterior(self.constant + scale * (matrix @ weights), std, vjp)
+        return Posterior(prior.mean + prior.cross @ self._weights, std, vjp)
 
     @torch.no_grad()
     def mean(self, x: Tensor) -> Array:
         if x.shape == self.x.shape and torch.equal(x, self.x):
             return self.fitted
-        matrix, _ = self._cross(QueryPoints(x))
-        return self.constant + self.scale * (matrix @ self._weights)
+        prior = self._prior(QueryPoints(x))
+        return prior.mean + prior.cross @ self._weights
+
+    @torch.no_grad()
+    def prior_mean(self, x: Tensor) -> Array | float:
+        return self._prior(QueryPoints(x)).mean if self.data.basis else self.constant
+
+    def source_weights(self) -> tuple[Array, Array]:
+        """The posterior mean and standard deviation of each source's weight in the basis."""
+        assert self.data.basis is not None
+        mean, variance = self.data.basis.prior_mean, self.data.basis.prior_variance
+        cross = self._basis_values * variance
+        explained = (linalg.solve_lower(self._factor, cross) ** 2).sum(0)
+        return mean + self._weights @ cross, np.sqrt(np.maximum(variance - explained, 0))
 
     @torch.no_grad()
     def interval(self, x: Tensor, noisy: bool, num_std: float) -> Array:
@@ -93,10 +140,12 @@ class FastGP:
         model, count = copy.copy(self), len(self.x)
         model.x = torch.cat([self.x, x])
         model._cross = self.likelihood.evaluator.on(model.x).cross(split(self.vector)[1])
+        if self.data.basis is not None:
+            model._basis_values = np.vstack([self._basis_values, self.data.basis.values(x)])
         with torch.no_grad():
-            prior = self.scale * model._cross(QueryPoints(x))[0]
-        with_old, among_new = prior[:, :count], prior[:, count:]
-        model.fitted = np.concatenate([self.fitted, self.constant + with_old @ self._weights])
+            prior = model._prior(QueryPoints(x))
+        with_old, among_new = prior.cross[:, :count], prior.cross[:, count:]
+        model.fitted = np.concatenate([self.fitted, prior.mean + with_old @ self._weights])
         model._weights = np.concatenate([self._weights, np.zeros(len(x))])
 
         # The factor so far stays, and gains rows.

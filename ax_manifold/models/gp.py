@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import warnings
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import gpytorch
 import numpy as np
@@ -20,11 +20,20 @@ from linear_operator.operators import DenseLinearOperator
 from torch import Tensor
 
 from ax_manifold.kernels.base import ManifoldKernel
-from ax_manifold.models.data import Observations
+from ax_manifold.models.basis import BasisKernel, BasisMean
 from ax_manifold.models.likelihood import Factorization, MarginalLikelihood, split
 from ax_manifold.models.normal import FineNormal
 from ax_manifold.models.posterior import ClosedFormPosterior
 from ax_manifold.models.transforms import FixedStandardize, PowerWarp
+
+
+class TrainingData(NamedTuple):
+    """`n x width` points, `n` outcomes, any known noise variances, and the `goal` of the warp."""
+
+    x: Tensor
+    y: Tensor
+    variances: Tensor | None
+    goal: int
 
 
 def _same(a: Tensor, b: Tensor) -> bool:
@@ -51,7 +60,7 @@ class ManifoldGP(SingleTaskGP):
     _least_gain = 0.0
 
     def __init__(self, objective: MarginalLikelihood, hyperparameters: np.ndarray) -> None:
-        x, y, variances, goal = objective.data
+        x, y, variances, goal, basis = objective.data
         general, values = split(hyperparameters)
         parts = objective.factorization(hyperparameters)
         solution = Factorization(*(y.new_tensor(np.array(part, order="C")) for part in parts))
@@ -75,6 +84,9 @@ class ManifoldGP(SingleTaskGP):
         )
         covariance.raw_outputscale.data = solution.scale.clone()
         self.mean_module.raw_constant.data = solution.constant.clone()
+        if basis is not None:
+            self.mean_module = BasisMean(basis, self.mean_module)
+            self.covar_module = covariance + BasisKernel(basis)
         if objective.warped:
             power, log_offset = y.new_tensor([general.power, general.log_offset])
             self.outcome_transform = PowerWarp(y, goal, power, log_offset.exp())
@@ -84,7 +96,7 @@ class ManifoldGP(SingleTaskGP):
         self._given, self._given_noise = objective.data, solution.noise
         self._vector, self._nugget = hyperparameters, objective.nugget
         self.requires_grad_(False).eval()
-        if isinstance(kernel, ManifoldKernel):
+        if basis is None and isinstance(kernel, ManifoldKernel):
             self._closed_form = ClosedFormPosterior(kernel, kernel.features(x), solution)
         self._accept_caches()
 
@@ -170,7 +182,7 @@ class ManifoldGP(SingleTaskGP):
 
     @property
     @torch.no_grad()
-    def observations(self) -> Observations:
+    def observations(self) -> TrainingData:
         """The training data in the user's units. Fantasies have batch dimensions in front."""
         given, targets, count = self._given, self.train_targets, len(self._given.y)
         noise = self._noise().expand_as(targets)
@@ -187,10 +199,10 @@ class ManifoldGP(SingleTaskGP):
         if starts_with(targets, self.outcome_transform(given_y[:, None])[0][:, 0], 1e-9):
             y[..., :count] = given_y
         if not isinstance(self.likelihood, FixedNoiseGaussianLikelihood):
-            return Observations(self.train_inputs[0], y, None, given.goal)
+            return TrainingData(self.train_inputs[0], y, None, given.goal)
         if starts_with(noise, self._given_noise.to(y), 0.0):
             variances[..., :count] = math.nan if given.variances is None else given.variances
-        return Observations(self.train_inputs[0], y, variances, given.goal)
+        return TrainingData(self.train_inputs[0], y, variances, given.goal)
 
     @property
     @torch.no_grad()

@@ -2,7 +2,8 @@
 
 Notation: the outcomes y are warped to latent `targets` t, which are normal with mean `constant`
 and covariance C = scale * K + diag(noise). `factor` is the Cholesky factor of C, and `weights` is
-C^-1 (t - constant). A `vector` holds the `GPHyperparameters`, and then the kernel's.
+C^-1 (t - constant). A `vector` holds the `GPHyperparameters`, and then the kernel's. Any
+sources add a known mean and covariance to these, as `basis.py` explains.
 """
 
 from __future__ import annotations
@@ -77,12 +78,20 @@ class MarginalLikelihood:
     def __init__(self, kernel: AnyKernel, data: Observations) -> None:
         self.evaluator, self.data = evaluator_of(kernel).on(data.x), data
         y = as_array(data.y)
-        self.standardization = Standardization.of(y)
+        self.standardization = Standardization.of(data)
         self._standardized = self.standardization.transform(y)
         variances = np.full_like(y, np.nan) if data.variances is None else as_array(data.variances)
         self._unknown = np.isnan(variances)
         self._known = np.where(self._unknown, 0.0, variances) / self.standardization.scale**2
         self.learns_noise = bool(self._unknown.any())
+
+        self.basis_mean: Any = 0.0
+        self._basis_covariance: Any = 0.0
+        if data.basis is not None:
+            self.basis_values = data.basis.values(data.x)
+            self.basis_mean = self.basis_values @ data.basis.prior_mean
+            weighted = self.basis_values * data.basis.prior_variance
+            self._basis_covariance = weighted @ self.basis_values.T
 
         varies = np.abs(self._standardized).max() > 0.1
         self.warped = bool(data.goal and varies and not self._known.any())
@@ -138,7 +147,7 @@ class MarginalLikelihood:
         targets, log_slopes, warp_vjp = self._targets(general)
         scale = math.exp(general.log_scale)
         noise, stated = self._noise(general, log_slopes)
-        solved = factorize(scale, matrix, noise, targets)
+        solved = self._factorize(scale, matrix, noise, targets)
         if solved is None:
             return FAILED, np.zeros_like(vector)
 
@@ -153,7 +162,7 @@ class MarginalLikelihood:
         )
         distance = (general - PRIOR_MEAN) / PRIOR_STD
         gradient = np.concatenate([by_general + distance / PRIOR_STD, by_kernel])
-        misfit = weights @ (targets - solved.constant) + distance @ distance
+        misfit = weights @ (targets - self.basis_mean - solved.constant) + distance @ distance
         loss = misfit / 2 + np.log(solved.factor.diagonal()).sum() - log_slopes.sum() - log_prior
         if not math.isfinite(loss + gradient.sum()):
             return FAILED, np.zeros_like(vector)
@@ -183,7 +192,7 @@ class MarginalLikelihood:
         scale = math.exp(general.log_scale)
         noise, _ = self._noise(general, log_slopes)
         for jitter in linalg.JITTERS:
-            solved = factorize(scale, matrix, noise + jitter * scale, targets)
+            solved = self._factorize(scale, matrix, noise + jitter * scale, targets)
             if solved is not None:
                 return solved
         raise ArithmeticError(linalg.NOT_POSITIVE_DEFINITE)
@@ -195,27 +204,42 @@ class MarginalLikelihood:
         surprise from outweighing the rest.
         """
         general, values = split(vector)
-        order = np.argsort(unseen, kind="stable")
-        matrix = self.evaluator.gram(values)[0][np.ix_(order, order)]
         targets, log_slopes, _ = self._targets(general)
         noise, _ = self._noise(general, log_slopes)
-        solved = factorize(math.exp(general.log_scale), matrix, noise[order], targets[order])
-        if solved is None:
+        covariance = self._covariance(
+            math.exp(general.log_scale), self.evaluator.gram(values)[0], noise
+        )
+        order = np.argsort(unseen, kind="stable")
+        factor = linalg.cholesky(covariance[np.ix_(order, order)])
+        if factor is None:
             return -20.0 * unseen.sum()
-        errors = linalg.solve_lower(solved.factor, solved.targets - solved.constant)
-        densities = -np.log(solved.factor.diagonal()) - 3 * np.log1p(errors**2 / 5)
-        return float((densities + log_slopes[order])[unseen[order]].sum())
+        residuals = (targets - self.basis_mean)[order]
+        constant, _ = _generalized_least_squares(factor, residuals)
+        errors = linalg.solve_lower(factor, residuals - constant)
+        densities = log_slopes[order] - np.log(factor.diagonal()) - 3 * np.log1p(errors**2 / 5)
+        return float(densities[unseen[order]].sum())
+
+    def _covariance(self, scale: float, matrix: Array, noise: Array) -> Array:
+        covariance = scale * matrix
+        if self.data.basis is not None:
+            covariance += self._basis_covariance
+        covariance.flat[:: len(noise) + 1] += noise
+        return covariance
+
+    def _factorize(
+        self, scale: float, matrix: Array, noise: Array, targets: Array
+    ) -> Factorization | None:
+        factor = linalg.cholesky(self._covariance(scale, matrix, noise))
+        if factor is None:
+            return None
+        constant, weights = _generalized_least_squares(factor, targets - self.basis_mean)
+        return Factorization(scale, noise, targets, constant, factor, weights)
 
 
-def factorize(scale: float, matrix: Array, noise: Array, targets: Array) -> Factorization | None:
-    """With the constant mean of generalised least squares. None if the covariance has no factor."""
-    covariance = scale * matrix
-    covariance.flat[:: len(noise) + 1] += noise
-    factor = linalg.cholesky(covariance)
-    if factor is None:
-        return None
-    sides = np.ones((len(noise), 2), order="F")
-    sides[:, 0] = targets
-    for_targets, for_ones = linalg.cholesky_solve(factor, sides).T
-    constant = for_targets.sum() / for_ones.sum()
-    return Factorization(scale, noise, targets, constant, factor, for_targets - constant * for_ones)
+def _generalized_least_squares(factor: Array, values: Array) -> tuple[float, Array]:
+    """The constant mean of some values, and C^-1 (values - constant)."""
+    sides = np.ones((len(values), 2), order="F")
+    sides[:, 0] = values
+    for_values, for_ones = linalg.cholesky_solve(factor, sides).T
+    constant = for_values.sum() / for_ones.sum()
+    return constant, for_values - constant * for_ones

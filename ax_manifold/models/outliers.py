@@ -79,7 +79,7 @@ class _LeaveOut:
         with_all = gp.condition_on_pending(data.at(unvetted).x, noisy=True)
         self.precision = with_all.precision()[np.ix_(order, order)]
         self.targets = gp.warp.transform(as_array(data.y))
-        self.weights = self.precision @ (self.targets - gp.constant)
+        self.weights = self.precision @ (self.targets - gp.prior_mean(data.x))
         self.z_given_all = np.abs(self.weights) / np.sqrt(self.precision.diagonal())
 
     def errors(self, aside: Array) -> tuple[Array, Array]:

@@ -105,6 +105,18 @@ def select_model(
     return _fit_each(candidates, data, state, unseen if scored else None, count, criterion)
 
 
+def restore_model(
+    candidates: Mapping[str, Candidate], data: Observations, state: FitState
+) -> Selection:
+    """The last selection's fits as they were, for data that have not changed."""
+    fits: dict[str, KernelFit] = {}
+    for name, last in sorted(state.kernels.items(), key=lambda item: -item[1].score):
+        if name in candidates:
+            start = WarmStart(last.vector, last.structure, refit=False, restart=False)
+            fits[name] = candidates[name](data, start, fits)
+    return Selection(fits, state)
+
+
 def _fit_each(
     candidates: Mapping[str, Candidate],
     data: Observations,

@@ -33,7 +33,7 @@ class SparseCandidate:
     ) -> KernelFit:
         ranges = start.structure if np.isin(start.structure, self.eligible).all() else ()
         last = self._fit(ranges, data, start) if ranges else None
-        is_early = start.total < SEARCH_OFTEN_UNTIL and start.total % 4 == 0
+        is_early = start.refit and start.total < SEARCH_OFTEN_UNTIL and start.total % 4 == 0
         if last is not None and not (start.restart or is_early):
             return last
 

@@ -25,15 +25,15 @@ class QueryPoints:
     def __init__(self, x: Tensor) -> None:
         self.x = x
         self.requires_grad = x.requires_grad and torch.is_grad_enabled()
-        self._embedded: tuple[Tensor, Array] | None = None
+        self._embedded: dict[int, tuple[Tensor, Array]] = {}
         self._gradients: dict[Tensor, Array] = {}
 
     def embedded(self, manifold: Manifold) -> tuple[Tensor, Array]:
-        """The embedding, computed once. All models of a query share one manifold."""
-        if self._embedded is None:
+        """The embedding, computed once."""
+        if id(manifold) not in self._embedded:
             z = manifold.embed(self.x)
-            self._embedded = z, as_array(z)
-        return self._embedded
+            self._embedded[id(manifold)] = z, as_array(z)
+        return self._embedded[id(manifold)]
 
     def add_gradient(self, tensor: Tensor, gradient: Array) -> None:
         """Add the gradient of each point's value by its row of an `n x k` function of `x`."""

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from ax_manifold.models.data import Array
+from ax_manifold.models.data import Array, Observations, as_array
 
 
 def _library(values: Any) -> Any:
@@ -38,16 +38,22 @@ class Standardization(NamedTuple):
     scale: float
 
     @classmethod
-    def of(cls, y: Array) -> Standardization:
-        """By the mean and the standard deviation, or by one where the outcomes are constant."""
+    def of(cls, data: Observations) -> Standardization:
+        """By the mean and the standard deviation. Constant outcomes borrow a source's, or one."""
+        y = as_array(data.y)
         std = float(y.std(ddof=1)) if len(y) > 1 else 0.0
-        return cls(float(y.mean()), std if std > 1e-14 * np.abs(y).max() else 1.0)
+        if std <= 1e-14 * np.abs(y).max():
+            std = 1.0 if data.basis is None else data.basis.unit
+        return cls(float(y.mean()), std)
 
     def transform(self, y: Any) -> Any:
         return (y - self.center) / self.scale
 
     def untransform(self, latent: Any) -> Any:
         return self.center + self.scale * latent
+
+    def slope(self, y: Any) -> Any:
+        return 1 / self.scale
 
 
 class BoxCox(NamedTuple):

@@ -22,7 +22,7 @@ from torch import Tensor
 
 from ax_manifold.domains.branched import Branch, Branched
 from ax_manifold.domains.constrained import Constrained
-from ax_manifold.domains.rules import Rule, Rules
+from ax_manifold.domains.rules import Readings, Rule, Rules
 from ax_manifold.domains.sources import Sources, blind_to
 from ax_manifold.errors import ManifoldInputError, listed
 from ax_manifold.manifolds import Box, Manifold, Product
@@ -33,7 +33,14 @@ from ax_manifold.parameters import TorusParameterConfig
 from ax_manifold.parameters.contexts import Role, contexts_of
 from ax_manifold.parameters.hierarchy import conditions_of, is_present
 from ax_manifold.parameters.layout import Layout
-from ax_manifold.parameters.rules import bind, check_rules, in_conflict, read_rules
+from ax_manifold.parameters.rules import (
+    bind,
+    check_rules,
+    in_conflict,
+    logarithms_of,
+    read_rules,
+    source_of,
+)
 from ax_manifold.parameters.scales import levels_of, to_numbers, to_value
 from ax_manifold.parameters.space import ManifoldSpace
 
@@ -125,7 +132,7 @@ class Columns:
         )
 
     def _apart(self) -> dict[int, Manifold]:
-        """The factors of single columns. A step is one, so that its arrival changes no embedding."""
+        """The factors of single columns. A step is one, so its arrival changes no embedding."""
         others = [column for column, role in enumerate(self.roles) if role is not Role.SEARCHED]
         apart: dict[int, Manifold] = {}
         for column in dict.fromkeys([*self.unordered, *others]):
@@ -147,6 +154,12 @@ class Columns:
         """`n x width` points, from their columns without the progression."""
         padding = (0, len(self.with_role(Role.PROGRESSION)))
         return torch.nn.functional.pad(x[:, : len(self.names)], padding, value=1.0)
+
+    def readings(self, rule: Rule) -> Readings:
+        """Takes points to the values of a rule's names, which must all be parameters."""
+        check_rules(self.space, self.search_space, [rule])
+        sources = {name: source_of(self.search_space[name], self.index) for name in rule.names}
+        return Readings(sources, len(self.bounds), logarithms_of(self.search_space, self.index))
 
     @cached_property
     def bound_rules(self) -> Rules:
@@ -248,9 +261,12 @@ class Columns:
             self._domains[key] = self.layout.domain(numbers)
         return self._domains[key]
 
+    def is_empty(self, fixed: Mapping[str, Any] | None = None) -> bool:
+        return bool(self.rules) and _is_empty(self.domain(fixed))
+
     def check_not_empty(self, fixed: Mapping[str, Any] | None = None) -> None:
         """Refuse constraints that no point meets, and name those that are in conflict."""
-        if not self.rules or not _is_empty(self.domain(fixed)):
+        if not self.is_empty(fixed):
             return
         needed = in_conflict(self.layout.narrowed(self._held(fixed)), self.bound_rules)
         names = [name for rule in needed for name in rule.names]

@@ -15,7 +15,7 @@ from ax_manifold.errors import ManifoldInputError, listed
 from ax_manifold.parameters.expressions import check_size
 
 MOST_CONSTRAINTS = 1_000
-FUNCTIONS = ("sqrt", "exp", "log", "sin", "cos", "abs")
+FUNCTIONS = ("sqrt", "exp", "log", "sin", "cos", "abs", "min", "max")
 OPERATORS = {ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Pow: "**"}
 RELATIONS = {ast.LtE: "<=", ast.GtE: "<=", ast.Lt: "<", ast.Gt: "<", ast.Eq: "=="}
 GRAMMAR = f"Use numbers, names, + - * / **, brackets, {', '.join(FUNCTIONS)}, and <=, >= or =="
@@ -72,6 +72,19 @@ def read_constraint(text: str, names: Collection[str]) -> list[Rule]:
     return rules
 
 
+def read_sides(text: str, names: Collection[str]) -> list[tuple[Rule, Rule]]:
+    """The smaller and the larger side of each inequality in a chain, as expressions."""
+    tree, present = _parse(text, names)
+    operators = [type(op) for op in tree.ops] if isinstance(tree, ast.Compare) else [None]
+    if not isinstance(tree, ast.Compare) or not set(operators) <= RELATIONS.keys() - {ast.Eq}:
+        raise ValueError("it is no inequality. Use <= or >=, as in '0.2 <= a <= 0.8'")
+    sides = [
+        Rule(text, *_steps(each, present, names), "<=") for each in (tree.left, *tree.comparators)
+    ]
+    pairs = zip(operators, pairwise(sides), strict=True)
+    return [(b, a) if op in (ast.Gt, ast.GtE) else (a, b) for op, (a, b) in pairs]
+
+
 def _operands(node: ast.AST) -> tuple[str, list[ast.expr]]:
     if isinstance(node, ast.BinOp) and type(node.op) in OPERATORS:
         return OPERATORS[type(node.op)], [node.left, node.right]
@@ -79,9 +92,13 @@ def _operands(node: ast.AST) -> tuple[str, list[ast.expr]]:
         return "negative", [node.operand]
     if isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.UAdd):
         return "+", [ast.Constant(0), node.operand]
-    if isinstance(node, ast.Call) and len(node.args) == 1 and not node.keywords:
-        if (function := getattr(node.func, "id", None)) in FUNCTIONS:
-            return str(function), node.args
+    if isinstance(node, ast.Call) and not node.keywords:
+        function, arguments = getattr(node.func, "id", None), node.args
+        if function in ("min", "max") and len(arguments) > 1:
+            rest = arguments[1] if len(arguments) == 2 else ast.Call(node.func, arguments[1:], [])
+            return function, [arguments[0], rest]
+        if function in FUNCTIONS and function not in ("min", "max") and len(arguments) == 1:
+            return str(function), arguments
     elif isinstance(node, ast.Name):
         return ("number" if node.id == "pi" else "input"), []
     elif isinstance(node, ast.Constant) and type(node.value) in (int, float):

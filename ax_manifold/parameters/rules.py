@@ -63,6 +63,20 @@ def _check_name(space: ManifoldSpace, parameter: Any, name: str) -> None:
         raise ValueError(f"{name!r} is no plain number. Use feasible= for such a limit")
 
 
+def source_of(parameter: Any, index: Mapping[str, int]) -> Source:
+    """How a parameter follows from the columns that `index` numbers."""
+    if isinstance(parameter, FixedParameter):
+        return Source({}, float(parameter.value))  # type: ignore[arg-type]
+    if isinstance(parameter, DerivedParameter):
+        weights = parameter.parameter_names_to_weights
+        return Source({index[name]: w for name, w in weights.items()}, parameter.intercept)
+    return Source({index[parameter.name]: 1.0})
+
+
+def logarithms_of(search_space: SearchSpace, index: Mapping[str, int]) -> list[int]:
+    return [i for name, i in index.items() if getattr(search_space[name], "log_scale", False)]
+
+
 def bind(
     rules: Sequence[Rule],
     space: ManifoldSpace,
@@ -71,18 +85,9 @@ def bind(
     width: int,
 ) -> Rules:
     """`rules` as functions of the columns that `index` numbers."""
-
-    def source(name: str) -> Source:
-        parameter: Any = search_space.parameters[name]
-        if isinstance(parameter, FixedParameter):
-            return Source({}, float(parameter.value))  # type: ignore[arg-type]
-        if isinstance(parameter, DerivedParameter):
-            weights = parameter.parameter_names_to_weights
-            return Source({index[n]: w for n, w in weights.items()}, parameter.intercept)
-        return Source({index[name]: 1.0})
-
-    sources = {name: source(name) for rule in rules for name in rule.names}
-    logarithms = [i for n, i in index.items() if getattr(search_space[n], "log_scale", False)]
+    names = [name for rule in rules for name in rule.names]
+    sources = {name: source_of(search_space[name], index) for name in names}
+    logarithms = logarithms_of(search_space, index)
     sums = [
         ([index[name] for name in config.components], config.manifold.total)
         for config in space.manifolds.values()

@@ -163,6 +163,9 @@ def _absent_metrics(names: Names, header: Header, lookalikes: Sequence[LookAlike
     """A warning for each metric whose column was probably meant to be there."""
     config, found, messages = names.experiment.optimization_config, header.positions, []
     for metric in (name for name in names.metrics if name not in {*found, *names.defaults}):
+        is_ratio = metric in names.ratios and names.ratios[metric] <= found.keys()
+        if is_ratio or metric not in names.experiment.metrics:
+            continue
         guesses = _guesses(names, header, metric, lookalikes)
         needed = config is not None and metric in config.metric_names and STATUS not in found
         alike = any(each.name == metric for each in lookalikes)

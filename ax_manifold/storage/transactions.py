@@ -22,7 +22,7 @@ from ax.storage.sqa_store.sqa_config import SQAConfig
 from sqlalchemy.orm.attributes import set_committed_value
 
 from ax_manifold.errors import ManifoldInputError
-from ax_manifold.generators import internals
+from ax_manifold.generators import formulas, internals
 from ax_manifold.generators.objectives import check_for_database
 from ax_manifold.storage import engines, sessions
 from ax_manifold.storage.guard import refuse_code_in_row
@@ -150,7 +150,7 @@ class Transaction:
         keep_small_outcomes(experiment, experiment.trials.values() if whole else trials)
         internals.properties(experiment)[REVISION] = uuid.uuid4().hex
         is_new = experiment.db_id is None
-        with sessions.routed_to(self.connection):
+        with sessions.routed_to(self.connection), formulas.as_stored(experiment):
             if is_new:
                 save.save_experiment(experiment, self.config)
                 # With a reserved name in a goal, Ax fails to note the row.

@@ -8,14 +8,19 @@ from botorch.utils.multi_objective.hypervolume import Hypervolume
 from scipy.stats import norm
 from torch.testing import assert_close
 
-from ax_manifold.acquisition.analytic import log_h
-from ax_manifold.acquisition.function import AcquisitionSpec, build_acquisition
-from ax_manifold.acquisition.objective import Linear, Objective, undominated
+from ax_manifold.acquisition.analytic import AnalyticTerm, log_ei, log_h
+from ax_manifold.acquisition.function import AcquisitionSpec, LogAcquisition, build_acquisition
+from ax_manifold.acquisition.objective import Formula, Linear, Objective, undominated
+from ax_manifold.domains.rules import Readings, Source
+from ax_manifold.engine.fidelity import Preposterior
 from ax_manifold.kernels.ard_specs import isotropic
 from ax_manifold.manifolds import Product, Sphere
+from ax_manifold.models.basis import SourceBasis
 from ax_manifold.models.data import Observations
 from ax_manifold.models.fitting import fit_kernel
 from ax_manifold.models.predictive import predict_with
+from ax_manifold.models.surrogate import QueryPoints
+from ax_manifold.parameters.formulas import read_objectives
 
 SPACE = Product([Sphere(4)])
 
@@ -116,3 +121,44 @@ def test_a_class_ranks_points_as_its_built_in_twin_does(fits, name, kind, option
     points = SPACE.sample(40, generator)
     ours, theirs = (score(fits, [[2, -1, 0]], acquisition=a, **options) for a in (name, kind))
     assert torch.equal(ours(points).argsort(), theirs(points).argsort())
+
+
+def formula(text, weights=(1.0, 0, 0, 0)):
+    (rule,) = read_objectives(text, ["p"])
+    sources = {"p": Source(dict(enumerate(weights)))} if "p" in rule.names else {}
+    return Formula(rule, Readings(sources, 4, ()))
+
+
+def composite(fits, objectives, constraints=()):
+    levels = np.full(len(objectives), -np.inf)
+    objective = Objective(objectives, levels, constraints, np.full(len(constraints), -1.0))
+    surrogates, x = {metric: fit.gp for metric, fit in zip("abc", fits, strict=True)}, fits[0].gp.x
+    return build_acquisition(AcquisitionSpec(), surrogates, objective, x[:0], SPACE, None, None)
+
+
+def test_composite_ei_of_a_linear_formula_is_near_the_closed_form(fits, generator):
+    points = SPACE.sample(60, generator)
+    exact, sampled = score(fits, [[1, 0, 0]])(points), composite(fits, (formula("a"),))(points)
+    likely = exact > exact.max() - 1.5
+    assert likely.sum() > 2 and (exact - sampled)[likely].abs().max() < 0.2
+
+
+@pytest.mark.parametrize("texts", [["-(a - 0.2)**2 - p * b"], ["a * c", "b - p"]])
+def test_gradients_through_formulas_agree_with_differences(fits, texts, generator):
+    function = composite(fits, tuple(map(formula, texts)), (formula("min(a, b) - p"),))
+    assert torch.autograd.gradcheck(
+        function, SPACE.sample(3, generator).requires_grad_(), rtol=1e-3
+    )
+
+
+def test_the_posterior_on_a_source_equals_gpytorchs_and_has_its_gradient(fits, generator):
+    x, points = SPACE.sample(9, generator).split([6, 3])
+    basis = SourceBasis({1: fits[0].gp, 2: fits[1].gp}, x)
+    data = Observations(x, (3 * x[:, 0]).sin() + x[:, 3], None, 1, basis)
+    gp = fit_kernel(isotropic(SPACE), data).gp
+    mean, std, _ = gp.posterior(QueryPoints(points))
+    twin = gp.botorch_model().posterior(points)
+    np.testing.assert_allclose([mean, std**2], [twin.mean[:, 0], twin.variance[:, 0]], rtol=1e-4)
+    for model in (gp, Preposterior(gp, 1, x)):
+        function = LogAcquisition([AnalyticTerm([model], log_ei(0.5))], x)
+        assert torch.autograd.gradcheck(function, points.clone().requires_grad_(), rtol=1e-3)

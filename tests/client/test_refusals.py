@@ -29,7 +29,7 @@ def test_bounds_that_a_unit_vector_cannot_reach_are_pointed_out():
 def test_stored_bounds_in_percent_open_with_a_warning(tmp_path):
     path = tmp_path / "a.json"
     make_client([am.SimplexParameterConfig("mix", 2, (0, 1))]).save_to_json_file(path)
-    text = path.read_text().replace('"version":2', '"version":1')
+    text = path.read_text().replace('"version":3', '"version":1')
     path.write_text(text.replace("[[0.0,1.0],[0.0,1.0]]", "[[0.0,60.0],[0.0,70.0]]"))
     with pytest.warns(am.ManifoldWarning, match=r"'mix'.*percentages"):
         assert ask(am.ManifoldClient.load_from_json_file(path))[1]["mix"].sum() == 1
@@ -53,13 +53,16 @@ def test_ax_configs_that_would_be_misread(config, cause):
 
 
 @pytest.mark.parametrize("kind", [am.ManifoldClient, Client])
-def test_a_fidelity_is_refused_by_name(kind):
+def test_a_method_that_cannot_honour_a_fidelity_refuses_it_by_name(kind):
     epochs = RangeParameter("epochs", ParameterType.FLOAT, 1, 9, is_fidelity=True, target_value=9)
     client = kind()
-    client.set_experiment(Experiment(SearchSpace([epochs])))
+    client.set_experiment(
+        Experiment(SearchSpace([epochs, RangeParameter("x", ParameterType.FLOAT, 0, 1)]))
+    )
     client.configure_optimization("-cost")
     with pytest.raises(am.ManifoldInputError, match="'epochs' is a fidelity"):
-        client.set_generation_strategy(am.manifold_generation_strategy())
+        strategy = am.manifold_generation_strategy(method="botorch", initialization_budget=0)
+        client.set_generation_strategy(strategy)
         client.get_next_trials(1)
 
 
@@ -119,7 +122,6 @@ def test_an_error_about_many_rows_is_short():
         lambda c: c.configure_optimization("(" * 500 + "y" + ")" * 500),
         lambda c: c.configure_optimization(" + ".join(f"m{i}" for i in range(10**5))),
         lambda c: c.configure_optimization("yield (%)"),
-        lambda c: c.configure_optimization("y * z"),
     ],
 )
 def test_counts_and_expressions_beyond_the_limits(call):

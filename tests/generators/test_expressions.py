@@ -5,6 +5,7 @@ import pytest
 from ax import Client
 
 import ax_manifold as am
+from ax_manifold.generators.formulas import formulas_of
 from tests.helpers import CONFIGS, ask, make_client
 
 SPHERE = CONFIGS["sphere"]
@@ -26,9 +27,8 @@ MISREAD_LIMITS = [
     ("objective", "limits"),
     [(text, []) for text in MISREAD_OBJECTIVES] + [("v", [text]) for text in MISREAD_LIMITS],
 )
-def test_what_ax_would_misread_is_refused_on_every_way_in(objective, limits):
-    with pytest.raises(am.ManifoldInputError):
-        make_client([SPHERE], objective, limits)
+def test_what_ax_would_misread_is_a_formula_here_and_refused_on_a_stock_client(objective, limits):
+    assert formulas_of(make_client([SPHERE], objective, limits)._experiment.optimization_config)
     space, stock = am.ManifoldSpace([SPHERE]), Client()
     stock.configure_experiment(space.parameter_configs())
     try:

@@ -6,12 +6,15 @@ from contextlib import suppress
 
 import numpy as np
 import pytest
+import torch
 from ax import RangeParameterConfig
 
 import ax_manifold as am
 from ax_manifold.generators.goals import read_objective
-from ax_manifold.generators.objectives import read_config
+from ax_manifold.generators.reading import columns_of
+from ax_manifold.generators.wording import read_optimization
 from ax_manifold.parameters.constraints import read_constraint
+from tests.helpers import make_client
 
 FUNCTIONS = {"sqrt": math.sqrt, "exp": math.exp, "log": math.log, "sin": math.sin, "abs": abs}
 SCRAPS = [*"abv()+-*/^,.<>=%[]'\"\\:; \n01_é≤", "**", "<=", "1e999", "abs(", "baseline", "if", "\0"]
@@ -47,23 +50,27 @@ def test_a_constraint_on_parameters_has_pythons_value():
 
 
 def test_an_objective_and_a_limit_have_pythons_value_or_are_refused():
-    rng, compared = random.Random(1), 0
+    rng, compared, x = random.Random(1), 0, torch.zeros(1, 1).double()
+    client = make_client([RangeParameterConfig("x", (0, 1), "float")])
+    columns = columns_of(client.space, client._experiment.search_space)
     for _ in range(250):
         objective = expression(rng, "uv", 2)
-        limit = f"{expression(rng, 'z', 1)} <= {expression(rng, ['baseline'], 1)}"
+        limit = f"z <= {expression(rng, ['baseline'], 2)}"
         for texts in ((objective, []), ("u", [limit])):
             try:
-                read = read_objective(read_config(*texts), lambda metric: 1.5)
+                config = read_optimization(*texts, "uvz", [])
+                read = read_objective(config, columns, (dict.fromkeys("uvz", 1.5), x))
             except am.ManifoldInputError:
                 continue
             for y in np.random.default_rng(0).uniform(0.1, 6, (8, 3)):
                 values = dict(zip("uvz", y.tolist(), strict=True)) | {"baseline": 1.5}
-                results, x = dict(zip("uvz", y[:, None], strict=True)), np.zeros((1, 0))
-                assert read.values(results, x).item() == pytest.approx(value(texts[0], values))
+                results = dict(zip("uvz", y[:, None], strict=True))
+                expected = pytest.approx(value(texts[0], values), nan_ok=True, abs=1e-9)
+                assert read.values(results, x).item() == expected, texts
                 if texts[1]:
-                    assert read.is_feasible(results, x).item() == value(limit, values), texts
+                    assert read.is_feasible(results, x).item() == (value(limit, values) == 1), texts
             compared += 1
-    assert compared > 100
+    assert compared > 350
 
 
 def test_scraps_raise_nothing_but_our_own_error():
@@ -72,8 +79,8 @@ def test_scraps_raise_nothing_but_our_own_error():
     for _ in range(600):
         text = "".join(rng.choices(SCRAPS, k=rng.randint(0, 7)))
         for attempt in (
-            lambda t: read_config(t, []),
-            lambda t: read_config("v", [f"a {t} <= 1"]),
+            lambda t: read_optimization(t, [], [], "b"),
+            lambda t: read_optimization("v", [f"a {t} <= 1"], [], "b"),
             lambda t: am.ManifoldClient().configure_experiment(configs, [f"{t} a <= 1"]),
         ):
             try:

@@ -1,0 +1,61 @@
+"""From a step of the schedule to a point: build its acquisition function, and maximise it."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+from torch import Tensor
+
+from ax_manifold.acquisition.function import LogAcquisition, build_acquisition
+from ax_manifold.acquisition.objective import Objective
+from ax_manifold.engine.data import Data, Domain, Rig
+from ax_manifold.engine.design import design
+from ax_manifold.engine.maximize import maximize, nearest_new
+from ax_manifold.engine.methods import METHODS
+from ax_manifold.engine.options import Options
+from ax_manifold.engine.schedule import Step
+from ax_manifold.engine.state import State, random_stream, seeded
+from ax_manifold.models.feasibility import FeasibilityModel
+
+
+@dataclass
+class Proposer:
+    """The arguments of `suggest` while one point is chosen. `state.count` is its number."""
+
+    data: Data
+    domain: Domain
+    objective: Objective
+    options: Options
+    state: State
+    feasibility: FeasibilityModel | None
+
+    def __post_init__(self) -> None:
+        self.generator = random_stream(self.state.seed, 3, self.state.count)
+
+    def acquisition(self, step: Step, rig: Rig) -> LogAcquisition:
+        """Given the points that are pending on the same rig."""
+        pending = self.data.pending[self.domain.sources.of(self.data.pending) == rig.source]
+        if step.repeat is not None and len(pending) == 0:
+            return nearest_new(self.domain.manifold, step.repeat)
+        return build_acquisition(
+            step.acquisition,
+            step.surrogates,
+            self.objective,
+            pending,
+            rig.region,
+            self.feasibility,
+            self.generator,
+        )
+
+    def propose(self, step: Step | None, rig: Rig) -> tuple[Tensor, float]:
+        """The best new `width` point and its value. Without a step, the design's next."""
+        domain = self.domain.on(rig)
+        if step is None:
+            return design(self.data, domain, self.options, self.state, 1)[0], math.nan
+        is_narrow = METHODS[self.options.method].projects or not self.objective.is_plain
+        optimizer = self.options.optimizer.doubled(is_narrow or self.feasibility is not None)
+        search = replace(domain.search(self.generator, optimizer), embedding=step.embedding)
+        with seeded(self.generator, self.options.uses_botorch):
+            acquisition = self.acquisition(step, rig)
+            return maximize(acquisition, search, self.data, self.feasibility is None)

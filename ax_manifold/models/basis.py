@@ -1,0 +1,106 @@
+"""What other tasks and fidelities say of an outcome, as basis functions of the target's model.
+
+Each source has a model of its own, with its own units, noise, kernel and outliers. The target is
+
+    t(x) = constant + sum over sources of w * phi(x) + GP(x),
+
+where phi is the source's posterior mean in its latent units. This is recursive co-kriging, with
+the weights w integrated out as those of explicit basis functions are. A weight near zero makes a
+source harmless, and a negative one reverses it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from gpytorch.kernels import Kernel
+from gpytorch.means import Mean
+from torch import Tensor
+
+from ax_manifold.models.data import Array
+from ax_manifold.models.surrogate import QueryPoints, Surrogate
+from ax_manifold.models.warp import Standardization
+
+WEIGHT_MEAN, WEIGHT_STD = 0.7, 0.6  # of a lone source. Several share these.
+LEAST_SPREAD = 0.3  # of a source's latent mean over the target's trials, which may be a cluster
+
+
+class SourceBasis:
+    """The functions phi.
+
+    Args:
+        sources: The model of each source, by its number.
+        x: The target's `n x width` points. Like its outcomes, phi is standardised over them.
+
+    Attributes:
+        unit: The spread of the largest source's results, in its own units.
+        prior_mean: Of each weight.
+        prior_variance: Of each weight.
+    """
+
+    def __init__(self, sources: Mapping[int, Surrogate], x: Tensor) -> None:
+        self.numbers, self.sources = list(sources), list(sources.values())
+        largest = max(self.sources, key=lambda each: len(each.data.y))
+        self.unit = Standardization.of(largest.data).scale
+        means = self._means(x)
+        self.center = means.mean(0)
+        self.scale = np.ones(len(sources))
+        if len(x) > 1:
+            self.scale = np.sqrt(means.var(0, ddof=1) + LEAST_SPREAD**2 / (len(x) - 1))
+        self.prior_mean = np.full(len(sources), WEIGHT_MEAN / len(sources))
+        self.prior_variance = np.full(len(sources), WEIGHT_STD**2 / len(sources))
+
+    def _means(self, x: Tensor) -> Array:
+        return np.array([source.mean(x) for source in self.sources]).T
+
+    def values(self, x: Tensor) -> Array:
+        """`n x width` points -> `n x sources`."""
+        return (self._means(x) - self.center) / self.scale
+
+    def at(self, query: QueryPoints) -> tuple[Array, Callable[[Array], None]]:
+        """The same for a query, with a vjp."""
+        posteriors = [source.posterior(query) for source in self.sources]
+
+        def vjp(by_values: Array) -> None:
+            for posterior, by_mean in zip(posteriors, (by_values / self.scale).T, strict=True):
+                posterior.vjp(by_mean, np.zeros_like(by_mean))
+
+        means = np.array([posterior.mean for posterior in posteriors]).T
+        return (means - self.center) / self.scale, vjp
+
+    def __call__(self, x: Tensor) -> Tensor:
+        """`... x width` points -> `... x sources`, differentiable by autograd."""
+        columns = []
+        for position in range(len(self.sources)):
+            query = QueryPoints(x.reshape(-1, x.shape[-1]))
+            values, vjp = self.at(query)
+            if query.requires_grad:
+                vjp(np.ones_like(values) * (np.arange(len(self.sources)) == position))
+            columns.append(query.attach(values[:, position]))
+        return torch.stack(columns, -1).view(*x.shape[:-1], -1)
+
+
+class BasisMean(Mean):
+    """The weights' prior mean in GPyTorch, added to another mean."""
+
+    def __init__(self, basis: SourceBasis, base: Mean) -> None:
+        super().__init__()
+        self.basis, self.base = basis, base
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.base(x) + self.basis(x) @ x.new_tensor(self.basis.prior_mean)
+
+
+class BasisKernel(Kernel):
+    """The weights' prior variance in GPyTorch: a linear kernel on phi."""
+
+    def __init__(self, basis: SourceBasis) -> None:
+        super().__init__()
+        self.basis = basis
+
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
+        left, right = self.basis(x1) * x1.new_tensor(self.basis.prior_variance), self.basis(x2)
+        return (left * right).sum(-1) if diag else left @ right.mT
