@@ -1,5 +1,6 @@
 """Ax `Analysis` cards, in Plotly, that never evaluate a model off its manifold."""
 
+from ax_manifold.analysis.agreement import AgreementPlot
 from ax_manifold.analysis.angles import TorusPlot
 from ax_manifold.analysis.front import FrontPlot
 from ax_manifold.analysis.importance import ImportancePlot
@@ -11,6 +12,7 @@ from ax_manifold.analysis.tolerance import TolerancePlot
 from ax_manifold.analysis.trust import ForecastPlot
 
 __all__ = [
+    "AgreementPlot",
     "EllipsoidPlot",
     "ForecastPlot",
     "FramePlot",

@@ -57,7 +57,7 @@ class ManifoldCard(Analysis):
     def lacks(self, scene: Scene) -> str | None:
         """What the card is still waiting for."""
         if len(scene.rows) == 0 and (self.needs_model or len(scene.failed) == 0):
-            return "results"
+            return "results on the target" if scene.campaign.columns.contexts else "results"
         return "a fitted model" if self.needs_model and not scene.modelled else None
 
     def _subject(self, scene: Scene) -> str | None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -13,11 +13,20 @@ from ax.core.trial_status import TrialStatus
 from ax.generation_strategy.generation_strategy import GenerationStrategy
 from torch import Tensor
 
-from ax_manifold.acquisition.objective import Linear, Objective
+from ax_manifold.acquisition.objective import Objective
 from ax_manifold.analysis.model import forecaster_of
-from ax_manifold.analysis.text import number, settings
+from ax_manifold.analysis.quantities import (
+    Quantity,
+    limit_of,
+    limited_by,
+    metric_quantity,
+    objectives_of,
+)
+from ax_manifold.analysis.text import settings
 from ax_manifold.domains.branched import Branched
+from ax_manifold.domains.sources import TARGET
 from ax_manifold.errors import ManifoldInputError, listed
+from ax_manifold.generators.formulas import formulas_of
 from ax_manifold.generators.goals import needed_metrics
 from ax_manifold.generators.history import History
 from ax_manifold.generators.reading import recorded_space
@@ -29,20 +38,6 @@ from ax_manifold.parameters.space import ManifoldSpace
 SAMPLES = 256
 
 
-class Quantity(NamedTuple):
-    """A metric, or an objective that is a sum of metrics.
-
-    Attributes:
-        name: As plain text.
-        terms: The weight of each metric, by signature.
-        sign: 1 if more is better, -1 if less is, and 0 if the goals do not say.
-    """
-
-    name: str
-    terms: dict[str, float]
-    sign: int
-
-
 class Campaign:
     """An experiment, which is only read.
 
@@ -51,10 +46,15 @@ class Campaign:
         model: None before there is one.
         objective: None until each metric that it reads has a result.
         objectives: What is optimised.
-        limits: Each outcome constraint as a quantity, with its bound.
+        formulas: The optimisation as it was written, if it is more than weighted sums.
+        limits: The outcome constraints.
         wrong: `rows x metrics`: the readings that other trials contradict.
-        completed: Which rows are completed.
-        failed: Which rows were run and gave no result.
+        sources: The number of each row's task and fidelity.
+        on_target: Which rows are the target's. Cards show no others as trials.
+        measured: Which rows gave results, on any source.
+        all_failed: Which were run and gave none, on any source.
+        failed: Which of those are the target's.
+        completed: Which of the target's rows are completed.
     """
 
     def __init__(
@@ -73,29 +73,38 @@ class Campaign:
 
         config = experiment.optimization_config
         self._stated = stated = history.objective(config)
-        self.objectives = [self._quantity(each) for each in stated.objectives]
-        pairs = zip(map(self._quantity, stated.constraints), stated.levels, strict=True)
-        self.limits = [(quantity, quantity.sign * level) for quantity, level in pairs]
+        self.formulas = formulas_of(config)
+        self.objectives = objectives_of(stated.objectives, self.formulas, self.names)
+        pairs = zip(stated.constraints, stated.levels, strict=True)
+        self.limits = [limit_of(expression, level, self.names) for expression, level in pairs]
         needed = needed_metrics(config)
         is_ready = config and needed <= set(history.metrics) and not stated.awaits_baseline
         self.objective: Objective | None = stated if is_ready else None
-        self._measured, self.failed = history.successes_and_failures(needed)
-        self.completed = history.having(TrialStatus.COMPLETED)
+        self.sources = self.columns.sources.of(history.x)
+        self.measured, self.all_failed = history.successes_and_failures(needed)
+        self.on_target = self.sources == TARGET
+        self.failed = self.all_failed & self.on_target
+        self.completed = history.having(TrialStatus.COMPLETED) & self.on_target
 
-    def _quantity(self, expression: Linear) -> Quantity:
-        """The sum of metrics of which more is better, or its negative if that reads better."""
-        weights = expression.weights
-        sign = -1 if all(weight < 0 for weight in weights.values()) else 1
-        terms = {metric: sign * weights[metric] for metric in self.names if metric in weights}
-        parts = [
-            f"{'-' if w < 0 else '+'} {f'{abs(w):g} * ' * (abs(w) != 1)}{self.names[s]}"
-            for s, w in sorted(terms.items(), key=lambda term: term[1] < 0)
-        ]
-        return Quantity(" ".join(parts).removeprefix("+ "), terms, sign)
+    @cached_property
+    def metrics(self) -> list[Quantity]:
+        """Those that the optimisation reads, the objectives' first. Without one, all."""
+        read = dict.fromkeys([*self._stated.objective_metrics, *self._stated.metrics])
+        return [metric_quantity(signature, self.names) for signature in read or self.names]
+
+    @cached_property
+    def further(self) -> list[Quantity]:
+        """What the optimisation reads besides: what it limits, and the metrics in formulas."""
+        if self.formulas is None:
+            found = [limit.quantity._replace(sign=0) for limit in self.limits]
+        else:
+            found = [*limited_by(self.formulas, self.columns), *self.metrics]
+        shown = {quantity.name for quantity in self.objectives}
+        return list({each.name: each for each in found if each.name not in shown}.values())
 
     def quantity(self, name: str | None) -> Quantity | None:
         """A metric or an objective by its name. By default the first objective, if any."""
-        known = {name: Quantity(name, {s: 1.0}, 0) for s, name in self.names.items()}
+        known = {name: metric_quantity(s, self.names) for s, name in self.names.items()}
         known |= {quantity.name: quantity for quantity in self.objectives}
         if name is None:
             return next(iter(self.objectives), None)
@@ -105,23 +114,20 @@ class Campaign:
             )
         return known[name]
 
-    def summed(self, quantity: Quantity, table: np.ndarray) -> np.ndarray:
-        """A quantity from `n x metrics` values, NaN where one of its metrics has none."""
-        metrics = self.history.metrics
-        if not quantity.terms.keys() <= set(metrics):
-            return np.full(len(table), np.nan)
-        return table[:, [metrics.index(s) for s in quantity.terms]] @ [*quantity.terms.values()]
+    def values(self, quantity: Quantity, table: np.ndarray, rows: Any = np.s_[:]) -> np.ndarray:
+        """A quantity in some rows, from their `n x metrics` results. NaN where it has no value."""
+        return quantity.expression(self.history.by_metric(table), self.history.x[rows])
+
+    def has_results(self, quantity: Quantity) -> np.ndarray:
+        """Which of the target's rows have all that a quantity reads, and were really run."""
+        has = self.history.has(quantity.metrics).all(1) if quantity.metrics else self.measured
+        return has & self.on_target
+
+    def is_modelled(self, quantity: Quantity) -> bool:
+        return self.model is not None and {*quantity.metrics} <= self.model.metrics
 
     def doubted(self, quantity: Quantity) -> np.ndarray:
-        return self.wrong[:, [m in quantity.terms for m in self.history.metrics]].sum(1) > 0
-
-    @cached_property
-    def limit_texts(self) -> list[str]:
-        return [
-            f"{quantity.name} {'≥' if quantity.sign > 0 else '≤'} "
-            + (number(bound, digits=6) if not np.isnan(bound) else "a share of the baseline")
-            for quantity, bound in self.limits
-        ]
+        return self.wrong[:, [m in quantity.metrics for m in self.history.metrics]].sum(1) > 0
 
     # Trials
 
@@ -161,11 +167,12 @@ class Campaign:
 
     @cached_property
     def parameters(self) -> dict[str, list[int]]:
-        """The columns of each parameter that can vary."""
+        """The columns of each parameter that is searched. A task or a fidelity is not."""
         index, arrays = self.columns.index, self.space.arrays
         return {
             name: [index[c] for c in (arrays[name].components if name in arrays else [name])]
             for name in self.space.owners_of(self.experiment.search_space.tunable_parameters)
+            if name not in self.columns.contexts
         }
 
     def has(self, name: str, x: Tensor) -> np.ndarray:
@@ -201,4 +208,4 @@ class Campaign:
     def failures(self) -> FeasibilityModel | None:
         """The model of where trials fail. None if nothing suggests that their settings matter."""
         x = self.history.x
-        return fit_feasibility(self.columns.layout.manifold, x[self._measured], x[self.failed])
+        return fit_feasibility(self.columns.layout.manifold, x[self.measured], x[self.all_failed])

@@ -95,7 +95,8 @@ def _measured(scene: Scene, effects: list[Effect], pool: Tensor, count: int) -> 
         for attempt in range(1, ATTEMPTS + 1):
             moved = _changed(campaign, effect, x, pool.roll(attempt, 0)[:count], attempt)
             usable = _usable(campaign, moved)
-            changes += (scene.forecast(moved[usable]).middle - before[usable]).tolist()
+            differences = scene.forecast(moved[usable]).middle - before[usable]
+            changes += differences[~np.isnan(differences)].tolist()
             if len(changes) >= 0.7 * len(x):
                 break
         size = np.sqrt(np.mean(np.square(changes)) / 2) if len(changes) >= LEAST_PAIRS else np.nan

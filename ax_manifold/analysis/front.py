@@ -12,9 +12,11 @@ from ax_manifold.analysis.base import BLUE, EVERYTHING, Drawing, ManifoldCard, a
 from ax_manifold.analysis.campaign import Campaign
 from ax_manifold.analysis.markers import hover, thinned
 from ax_manifold.analysis.progress import front_convergence
+from ax_manifold.analysis.quantities import Quantity
 from ax_manifold.analysis.scene import Scene
 from ax_manifold.analysis.text import as_text, counted, shortened
 from ax_manifold.errors import ManifoldInputError, listed
+from ax_manifold.generators.recommendation import Estimates
 from ax_manifold.parameters import SimplexParameterConfig
 
 MOST_LABELLED, MOST_INGREDIENTS = 12, 9
@@ -22,6 +24,13 @@ MOST_LABELLED, MOST_INGREDIENTS = 12, 9
 
 def spread_over(count: int, most: int) -> np.ndarray:
     return np.unique(np.linspace(0, count - 1, min(count, most)).round().astype(int))
+
+
+def _estimates(campaign: Campaign, quantity: Quantity, points: Estimates) -> np.ndarray:
+    """As measured, where a formula of the model's estimates has no finite value."""
+    estimates = campaign.values(quantity, points.means, points.rows)
+    measured = campaign.values(quantity, points.measured, points.rows)
+    return np.where(np.isnan(estimates), measured, estimates)
 
 
 def _recipes(scene: Scene, name: str, rows: np.ndarray) -> list[go.Bar]:
@@ -87,11 +96,9 @@ class FrontPlot(ManifoldCard):
         campaign = scene.campaign
         rest = (quantity for quantity in campaign.objectives if quantity != scene.quantity)
         pair = scene.quantity, (self.other and campaign.quantity(self.other)) or next(rest)
-        front = campaign.front.at(np.argsort(campaign.summed(pair[0], campaign.front.means)))
-        measured, estimated = (
-            np.stack([campaign.summed(quantity, means) for quantity in pair], 1)
-            for means in (campaign.history.means, front.means)
-        )
+        front = campaign.front.at(np.argsort(_estimates(campaign, pair[0], campaign.front)))
+        measured = np.stack([campaign.values(each, campaign.history.means) for each in pair], 1)
+        estimated = np.stack([_estimates(campaign, each, front) for each in pair], 1)
         mixtures = [
             n for n, c in scene.space.arrays.items() if isinstance(c, SimplexParameterConfig)
         ]
@@ -140,7 +147,7 @@ class FrontPlot(ManifoldCard):
         table = pd.DataFrame([campaign.flat(row) for row in front.rows])
         table["trial_index"] = [*map(campaign.trial, front.rows)]
         for quantity in campaign.objectives:
-            table[quantity.name] = campaign.summed(quantity, front.means)
+            table[quantity.name] = _estimates(campaign, quantity, front)
         words = (
             f"The front has {counted(len(front.rows), 'trial')} that no other beats in every "
             f"objective, drawn {'where the model puts them' if scene.modelled else 'as measured'}. "

@@ -13,13 +13,22 @@ from scipy import ndimage
 
 from ax_manifold.analysis.base import axes, name_once
 from ax_manifold.analysis.markers import thinning_note, trial_markers
-from ax_manifold.analysis.obstacles import ORANGE, OUTSIDE, RED, obstacles, on_manifold
+from ax_manifold.analysis.obstacles import (
+    GREY,
+    NO_VALUE,
+    ORANGE,
+    OUTSIDE,
+    RED,
+    obstacles,
+    on_manifold,
+)
 from ax_manifold.analysis.scene import Scene
 from ax_manifold.analysis.text import as_text, interval, number, shortened
 from ax_manifold.analysis.trust import caveat
 
 Array = np.ndarray
 PIXELS, HOVER_EVERY = 101, 5
+POLE_SHARE = 0.01  # of a formula's map may lie beyond each end of the colours
 
 
 @dataclass
@@ -83,6 +92,8 @@ class Painting:
                     self.regions.setdefault((text, color), np.zeros(PIXELS**2, bool))[rows] = where
             if scene.modelled:
                 self.prediction[:, rows[self.inside[rows]]] = scene.forecast(x[self.inside[rows]])
+        if scene.modelled and (undefined := self.inside & np.isnan(self.prediction[0])).any():
+            self.regions[NO_VALUE, GREY] = undefined
 
     def _is_own_edge(self, outside: Array) -> bool:
         """Not if the trial lies outside in another parameter, which would blank the whole map."""
@@ -189,12 +200,14 @@ def finish(figure: go.Figure, paintings: list[Painting]) -> str:
     believed = scene.values[scene.rows[~scene.campaign.doubted(scene.quantity)[scene.rows]]]
     values = np.concatenate([each.prediction[0] for each in paintings])
     if len(believed) and not np.isnan(values).all():  # one wild trial must not wash out the map
-        ends = [*np.quantile(believed, [0.1, 0.9]), np.nanmin(values), np.nanmax(values)]
+        cut = POLE_SHARE if scene.quantity.is_formula else 0.0
+        ends = [*np.quantile(believed, [0.1, 0.9]), *np.nanquantile(values, [cut, 1 - cut])]
         figure.update_layout(coloraxis={"cmin": min(ends), "cmax": max(ends)})
     hidden = int((~np.any([each.shown() for each in paintings], 0)).sum())
     words = f" Trials outside the view: {hidden:,}." if hidden else ""
     words += thinning_note(scene)
-    if scene.modelled and len(paintings[0].chart.columns) < len(scene.campaign.columns.names):
+    searched = sum(map(len, scene.campaign.parameters.values()))
+    if scene.modelled and len(paintings[0].chart.columns) < searched:
         words += (
             f" The map holds all else as in {scene.through}. Other trials differ there, so their"
             " colours need not match it."
@@ -207,6 +220,8 @@ def map_figure(
 ) -> tuple[go.Figure, str]:
     """A row for each chart, with the prediction beside its uncertainty, and words on them."""
     kinds = ["Prediction", "Uncertainty (± for 95%)"] if scene.modelled else ["Trials"]
+    if scene.modelled and scene.is_known:
+        kinds = ["Known from the settings"]
     titles = [kind + side for side in sides for kind in kinds]
     figure = make_subplots(
         len(charts),
@@ -219,7 +234,7 @@ def map_figure(
     for row, painting in enumerate(paintings, 1):
         for column in range(len(kinds)):
             painting.paint(figure, row, column + 1, uncertainty=bool(column))
-    if scene.modelled:
+    if len(kinds) > 1:
         blues = {"colorscale": [[0, "#f7fbff"], [1, "#3f8fc5"]], "colorbar": {"thickness": 12}}
         figure.update_layout(coloraxis_colorbar_x=0.41, coloraxis2=blues | {"cmin": 0})
     if len(charts) > 1:

@@ -61,9 +61,19 @@ class Forecaster:
         """`rows x metrics`: the results that the other trials contradict."""
         return np.zeros(self.history.means.shape, dtype=bool)
 
+    def by_source(self, metric: str, source: int, x: Tensor) -> np.ndarray | None:
+        """What a source's own results say of some settings. None if it has no model to itself."""
+        return None
+
 
 class OwnForecaster(Forecaster):
     """A `ManifoldAdapter`. On a stock client it may know fewer trials than `history` has."""
+
+    def __init__(self, adapter: Adapter, history: History) -> None:
+        super().__init__(adapter, history)
+        # Until the target has a result, even the units of a forecast would be a guess.
+        models = self.adapter.generator.models
+        self.metrics = {metric for metric in self.metrics if not models[metric].is_provisional}
 
     def _inputs(self, x: Tensor) -> Tensor:
         return self.adapter.columns.at_last_step(x).to(self.adapter.device)
@@ -97,6 +107,14 @@ class OwnForecaster(Forecaster):
                 at = self.history.keys.index(known.keys[row])
                 wrong[at, self.history.metrics.index(metric)] = True
         return wrong
+
+    @one_thread()
+    def by_source(self, metric: str, source: int, x: Tensor) -> np.ndarray | None:
+        model = self.adapter.generator.models.get(metric)
+        if model is None or source not in model.sources:
+            return None
+        surrogate = model.sources[source].surrogate
+        return surrogate.warp.untransform(surrogate.mean(self._inputs(x)))
 
 
 def forecaster_of(adapter: Adapter | None, history: History) -> Forecaster | None:

@@ -14,7 +14,7 @@ from ax_manifold.domains.constrained import Constrained
 from ax_manifold.domains.recipe import Recipe
 from ax_manifold.models.surrogate import QueryPoints
 
-OUTSIDE, FAILING = "outside the domain", "likely to fail"
+OUTSIDE, FAILING, NO_VALUE = "outside the domain", "likely to fail", "no finite value"
 GREY, RED, ORANGE = "120,120,120", "214,39,40", "255,127,14"
 RULE_COLORS = "106,61,154", "140,86,75", "0,128,128", "110,110,20", "40,40,40"
 
@@ -58,11 +58,20 @@ def obstacles(campaign: Campaign, x: Tensor) -> list[Obstacle]:
     if campaign.failures is not None:
         chances = [campaign.failures.posterior(QueryPoints(part)).mean for part in x.split(2048)]
         found.append(Obstacle(FAILING, np.concatenate(chances) < 0, RED))
-    for (quantity, bound), text in zip(campaign.limits, campaign.limit_texts, strict=True):
-        if campaign.model is not None and {*quantity.terms} <= campaign.model.metrics:
-            room = quantity.sign * (forecast(campaign, quantity, x).middle - bound)
-            found.append(Obstacle(f"likely to miss {text}", room < 0, ORANGE))
+    found += _missed_limits(campaign, x)
     return [obstacle for obstacle in found if obstacle.where.any()]
+
+
+def _missed_limits(campaign: Campaign, x: Tensor) -> list[Obstacle]:
+    """One for each outcome constraint. Both ends of a chain of formulas count as one."""
+    missed: dict[tuple[str, str], np.ndarray] = {}
+    for text, quantity, bound in campaign.limits:
+        if np.isnan(bound) or (quantity.metrics and not campaign.is_modelled(quantity)):
+            continue
+        key = (f"likely to miss {text}", ORANGE) if quantity.metrics else (f"breaks {text}", GREY)
+        room = quantity.sign * (forecast(campaign, quantity, x).middle - bound)
+        missed[key] = missed.get(key, False) | (room < 0) | np.isnan(room)
+    return [Obstacle(text, where, color) for (text, color), where in missed.items()]
 
 
 def blocked(found: list[Obstacle], count: int) -> np.ndarray:

@@ -16,6 +16,7 @@ from ax.core import Experiment
 from ax.core.analysis_card import AnalysisCard, AnalysisCardBase, ErrorAnalysisCard
 from ax.generation_strategy.generation_strategy import GenerationStrategy
 
+from ax_manifold.analysis.agreement import AgreementPlot
 from ax_manifold.analysis.angles import TorusPlot
 from ax_manifold.analysis.base import EVERYTHING, ManifoldCard
 from ax_manifold.analysis.campaign import Campaign
@@ -70,16 +71,19 @@ def _wishes(scenes: list[Scene]) -> Iterator[Wish]:
     for scene in scenes:
         if len(scene.rows) or len(scene.failed):
             yield from _about_parameters(scene)
-    yield from ((ForecastPlot(), scene, EVERYTHING) for scene in scenes + limit_scenes(scenes))
+    yield from ((ForecastPlot(), scene, EVERYTHING) for scene in scenes + further_scenes(scenes))
+    if scenes and AgreementPlot.subjects(scenes[0]):
+        campaign = scenes[0].campaign
+        for metric in campaign.metrics[:MOST_OBJECTIVES]:
+            yield AgreementPlot(), Scene(campaign, metric), EVERYTHING
 
 
-def limit_scenes(scenes: list[Scene]) -> list[Scene]:
-    """Of what the outcome constraints read, besides."""
+def further_scenes(scenes: list[Scene]) -> list[Scene]:
+    """Of what the outcome constraints and the formulas read, besides."""
     if not scenes:
         return []
-    campaign, shown = scenes[0].campaign, {scene.quantity.name for scene in scenes}
-    limits = {q.name: q._replace(sign=0) for q, _ in campaign.limits if q.name not in shown}
-    return [Scene(campaign, quantity) for quantity in list(limits.values())[:MOST_OBJECTIVES]]
+    campaign = scenes[0].campaign
+    return [Scene(campaign, quantity) for quantity in campaign.further[:MOST_OBJECTIVES]]
 
 
 def own_cards(scenes: list[Scene]) -> list[AnalysisCard]:

@@ -10,14 +10,19 @@ import torch
 from ax_manifold.analysis.base import BLUE, EVERYTHING, Drawing, ManifoldCard
 from ax_manifold.analysis.campaign import Campaign
 from ax_manifold.analysis.markers import DOUBTED, FAILED
-from ax_manifold.analysis.obstacles import blocked, obstacles
+from ax_manifold.analysis.model import DEVIATIONS, Forecast
+from ax_manifold.analysis.obstacles import NO_VALUE, blocked, obstacles
+from ax_manifold.analysis.propagation import propagated
 from ax_manifold.analysis.scene import Scene
-from ax_manifold.analysis.text import counted, number
+from ax_manifold.analysis.sources import costs_of, spending
+from ax_manifold.analysis.text import as_text, counted, number
 from ax_manifold.analysis.trust import is_vague, trust
 
 LEAST_RESULTS, LEAST_RECENT = 12, 6
 GAIN, ROOM = 0.02, 0.05  # as shares of a scene's stake
 MOST_NOISE = 1.25  # in standard deviations of the results, which few results may understate
+TICK = {"symbol": "line-ns-open", "size": 8, "color": "#888"}
+NO_NUMBER = {"symbol": "square-open", "size": 7, "color": "#888"}
 
 
 def _recent(count: int) -> int:
@@ -34,6 +39,7 @@ def _room(scene: Scene) -> float:
         if len(pool) == 0:
             break
         hopes = (scene.sign * (np.array(scene.forecast(pool)) - scene.best_value)).max(0)
+        hopes = np.nan_to_num(hopes, nan=-np.inf)
         found, leaders = max(found, hopes.max()), pool[np.argsort(-hopes)[:7].tolist()]
         if radius:
             starts = torch.cat([leaders, scene.x[[scene.best]]]).repeat(16, 1)
@@ -44,14 +50,23 @@ def _room(scene: Scene) -> float:
 
 def _gains(scene: Scene, rows: np.ndarray, by_model: bool) -> tuple[np.ndarray, np.ndarray]:
     """Estimates of some rows, signed so that more is better, and their standard errors."""
+    campaign, values = scene.campaign, scene.values[rows]
     if by_model:
         middle, low, high = scene.forecast(scene.x[rows])
-        return scene.sign * middle, (high - low) / 3.92
-    campaign, quantity, values = scene.campaign, scene.quantity, scene.values[rows]
-    squared = quantity._replace(terms={name: w**2 for name, w in quantity.terms.items()})
-    stated = np.sqrt(campaign.summed(squared, campaign.history.sems**2))[rows]
+    else:
+        history, middle = campaign.history, values
+        means, sems = history.by_metric(history.means[rows]), history.by_metric(history.sems[rows])
+        parts = {m: Forecast(*(means[m] + DEVIATIONS * sems[m])) for m in scene.quantity.metrics}
+        _, low, high = propagated(scene.quantity.expression, parts, scene.x[rows])
     # With no model and no stated error, all differences between results may be noise.
-    return scene.sign * values, np.where(np.isnan(stated), MOST_NOISE * values.std(), stated)
+    errors = np.where(np.isnan(high - low), MOST_NOISE * values.std(), (high - low) / 3.92)
+    return scene.sign * np.where(np.isnan(middle), values, middle), errors
+
+
+def _models_behind(scene: Scene) -> list[Scene]:
+    """Where the objective is known, all doubt lies in the metrics that limit it."""
+    campaign = scene.campaign
+    return [Scene(campaign, each) for each in campaign.metrics] if scene.is_known else [scene]
 
 
 def convergence(scene: Scene) -> str:
@@ -77,7 +92,8 @@ def convergence(scene: Scene) -> str:
         if gain > np.hypot(errors[old], errors[new]):
             return f"Still improving: {gained}."
         return f"Unclear whether it still improves: {gained}, but noise could do that."
-    reliable = grade in ("good", "rough")
+    behind = _models_behind(scene)
+    reliable = all(each.kept(trust).grade in ("good", "rough") for each in behind)
     notable = gain > scene.stake / 1000
     gained = (
         f"the {last} gained {f'only {number(gain, digits=2)}' if notable else 'next to nothing'}"
@@ -91,7 +107,7 @@ def convergence(scene: Scene) -> str:
             f"are better by {number(room, digits=2)}."
         )
     # Once it has found one deep basin, a model thinks a deeper one unlikely wherever it is blind.
-    if scene.kept(is_vague):
+    if any(each.kept(is_vague) for each in behind):
         return (
             f"Levelled off: {gained}. Better settings may well exist, since much of the domain is "
             "unexplored."
@@ -137,8 +153,31 @@ def front_convergence(campaign: Campaign) -> str:
     )
 
 
+def _add_strip(
+    figure: go.Figure, scene: Scene, along: np.ndarray, costs: np.ndarray | None
+) -> bool:
+    """Mark the trials with no value to draw, at the bottom. Returns whether there are any."""
+    campaign = scene.campaign
+    groups = [("failed", scene.failed, FAILED)]
+    if len(undefined := np.flatnonzero(scene.undefined)):
+        groups.append((NO_VALUE, undefined, NO_NUMBER))
+    if costs is not None:
+        groups.append(
+            ("not on the target", np.flatnonzero(~campaign.on_target & (costs > 0)), TICK)
+        )
+    for label, rows, marker in groups:
+        strip = {"y": [0.5] * len(rows), "yaxis": "y2", "hoverinfo": "x+name"}
+        figure.add_scatter(
+            x=along[rows].tolist(), **strip, mode="markers", marker=marker, name=label
+        )
+    return any(len(rows) for _, rows, _ in groups)
+
+
 class ProgressPlot(ManifoldCard):
-    """Each result in turn, the best so far, and a verdict on convergence."""
+    """Each result in turn, the best so far, and a verdict on convergence.
+
+    With a fidelity, the target's results are drawn against the cost of all trials so far.
+    """
 
     needs = "no parameter"
 
@@ -153,6 +192,9 @@ class ProgressPlot(ManifoldCard):
         campaign, rows, figure = scene.campaign, np.sort(scene.rows), go.Figure()
         trials, y = np.array([campaign.trial(row) for row in rows]), scene.values[rows]
         counts, doubted = campaign.counting[rows], campaign.doubted(scene.quantity)[rows]
+        costs = costs_of(campaign)
+        indices = np.array([index for index, _ in campaign.history.keys])
+        along = indices if costs is None else costs.cumsum()
         size = 7 if len(rows) < 300 else 3
         for label, part, marker in (
             ("result", counts, {"color": "#7fa3cc", "size": size}),
@@ -163,9 +205,10 @@ class ProgressPlot(ManifoldCard):
             ),
             ("doubtful", doubted, DOUBTED),
         ):
-            hint = "trial %{x}: %{y:.5g}<extra></extra>"
+            hint = "trial %{customdata}: %{y:.5g}<extra></extra>"
             figure.add_scatter(
-                x=trials[part],
+                x=along[rows[part]],
+                customdata=trials[part],
                 y=y[part],
                 mode="markers",
                 marker=marker,
@@ -174,25 +217,28 @@ class ProgressPlot(ManifoldCard):
             )
         records = scene.sign * np.fmax.accumulate(np.where(counts, scene.sign * y, np.nan))
         table = pd.DataFrame({"trial_index": trials, "outcome": y, "qualifies": counts})
+        if costs is not None:
+            table["cost_so_far"] = along[rows]
         if scene.sign:
             step = {"color": BLUE, "shape": "hv"}
-            figure.add_scatter(x=trials, y=records, mode="lines", line=step, name="best so far")
+            figure.add_scatter(
+                x=along[rows], y=records, mode="lines", line=step, name="best so far"
+            )
             table["best_so_far"] = records
-        failed = [campaign.trial(row) for row in scene.failed]
-        strip = {"y": [0.5] * len(failed), "yaxis": "y2", "hoverinfo": "x+name"}
-        figure.add_scatter(x=failed, **strip, mode="markers", marker=FAILED, name="failed")
+        has_strip = _add_strip(figure, scene, along, costs)
         wide = scene.spans_decades
         figure.update_layout(
-            xaxis_title_text="trial",
+            xaxis_title_text="trial" if costs is None else "cost so far",
             yaxis_tickformat="~g" if wide else None,
             yaxis={"title_text": scene.label, "type": "log" if wide else "linear"},
-            yaxis_domain=[0.09 if failed else 0, 1],
-            xaxis_anchor="y2" if failed else "y",
+            yaxis_domain=[0.09 if has_strip else 0, 1],
+            xaxis_anchor="y2" if has_strip else "y",
             yaxis2={"domain": [0, 0.06], "range": [0, 1], "visible": False},
             height=380,
             showlegend=True,
         )
+        spent = "" if costs is None else f" {as_text(spending(campaign))}"
         if len(campaign.objectives) > 1 or not scene.sign:
-            words = "Each result, in the order of the trials."
+            words = "Each result, in the order of the trials." + spent
             return f"{scene.label}, trial by trial", words, figure, table
-        return "Has the run converged?", scene.kept(convergence), figure, table
+        return "Has the run converged?", scene.kept(convergence) + spent, figure, table

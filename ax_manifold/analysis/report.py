@@ -11,30 +11,51 @@ from ax.core import Experiment
 from ax.core.analysis_card import ErrorAnalysisCard
 from ax.generation_strategy.generation_strategy import GenerationStrategy
 
+from ax_manifold.analysis.agreement import agreements
 from ax_manifold.analysis.campaign import Campaign
 from ax_manifold.analysis.front import spread_over
-from ax_manifold.analysis.overview import MOST_OBJECTIVES, limit_scenes, own_cards, scenes_of
+from ax_manifold.analysis.overview import MOST_OBJECTIVES, further_scenes, own_cards, scenes_of
 from ax_manifold.analysis.page import card_section, folded, page, paragraph, section, table
 from ax_manifold.analysis.progress import convergence, front_convergence
 from ax_manifold.analysis.scene import Scene
+from ax_manifold.analysis.sources import source_names, spending
 from ax_manifold.analysis.text import SETTING_DIGITS, counted, interval, meaning, number, shortened
 from ax_manifold.analysis.trust import caveat, trust
+from ax_manifold.domains.sources import TARGET
 from ax_manifold.errors import ManifoldWarning
 
 MOST_BEST, MOST_OF_FRONT, MOST_LISTED, MOST_COLUMNS = 10, 15, 50, 6
 FINEST = 0.01  # of a scene's stake: ranges are written to two digits of this at most
 
 
-def _summary(campaign: Campaign) -> str:
+def _aim(campaign: Campaign) -> str:
+    aims = []
+    for quantity in campaign.objectives:
+        if campaign.formulas and quantity.name not in campaign.names.values():
+            aims.append(f"the highest {quantity.name}")
+        else:
+            aims.append(f"{'more' if quantity.sign > 0 else 'less'} {quantity.name}")
+    limits = campaign.formulas.texts if campaign.formulas else [e.text for e in campaign.limits]
+    return " and ".join(aims) + (f", with {' and '.join(limits)}" if limits else "")
+
+
+def _summary(campaign: Campaign, scenes: list[Scene]) -> str:
     statuses = Counter(
         t.status.name.lower().replace("_", " ") for t in campaign.experiment.trials.values()
     )
     counts = ", ".join(f"{count:,} {status}" for status, count in statuses.most_common())
     words = f"{counted(statuses.total(), 'trial')}: {counts}." if statuses else "No trials yet."
-    aims = [f"{'more' if q.sign > 0 else 'less'} {q.name}" for q in campaign.objectives]
-    if aims:
-        limits = f", with {' and '.join(campaign.limit_texts)}" if campaign.limits else ""
-        words += f" The aim is {' and '.join(aims)}{limits}."
+    if campaign.objectives:
+        words += f" The aim is {_aim(campaign)}."
+    if campaign.columns.contexts:
+        count = len({campaign.trial(row) for row in np.flatnonzero(campaign.on_target)})
+        words += (
+            f" The target is {source_names(campaign)[TARGET]}, with {counted(count, 'trial')}. "
+            f"Recommendations and pictures are for it alone. {spending(campaign)}"
+        ).rstrip()
+    for scene in scenes:
+        if count := int(scene.undefined.sum()):
+            words += f" In {counted(count, 'trial')}, {scene.quantity.name} has no finite value."
     if unread := int((~campaign.history.readable).sum()):
         words += f" Left out, since their settings are incomplete or not valid: {unread:,}."
     return paragraph(words, note=True)
@@ -53,6 +74,9 @@ def _readings(scene: Scene, rows: np.ndarray) -> np.ndarray:
 
 
 def _expectation(scene: Scene, row: int) -> str:
+    if scene.is_known:
+        value = number(scene.forecast(scene.x[[row]]).middle[0], digits=SETTING_DIGITS)
+        return f"There {scene.quantity.name} is {value}, which follows from the settings."
     readings, finest = _readings(scene, _repeats(scene.campaign, row)), FINEST * scene.stake
     words = ""
     if len(readings):
@@ -65,6 +89,8 @@ def _expectation(scene: Scene, row: int) -> str:
         return f"{words} There is no model to say how much of that is luck. Repeat it to find out."
     (middle,), (low,), (high,) = scene.forecast(scene.x[[row]])
     _, (least,), (most,) = scene.forecast(scene.x[[row]], noisy=True)
+    if np.isnan(middle + least):
+        return f"{words} The model doubts that it has a finite value there. Repeat it to find out."
     return (
         f"{words} The model expects {number(middle, max(high - low, finest))}, and is 95% sure "
         f"that the true value lies in the range {interval(low, high, finest)}. A single repeat "
@@ -88,11 +114,13 @@ def _nothing_yet(campaign: Campaign) -> str:
         return "there is no objective. Call configure_optimization"
     if not campaign.history.metrics:
         return "no trial has a result"
+    if not (campaign.measured & campaign.on_target).any() and not campaign.on_target.all():
+        return "the target has no result, and those of other sources are never recommended"
     if campaign.objective is None:
         return "the baseline, or a metric that the optimisation reads, has no result"
     return (
         "no completed trial lies in the domain and has all its results within the constraints "
-        "and thresholds"
+        "and thresholds" + (", with a finite value of each formula" if campaign.formulas else "")
     )
 
 
@@ -136,8 +164,8 @@ def _best_trials(campaign: Campaign, scenes: list[Scene]) -> str:
         name, step = scene.quantity.name, FINEST * scene.stake
         readings = [_readings(scene, own) for own in repeats]
         means = [number(each.mean(), step) if len(each) else "" for each in readings]
-        columns.append((f"{name}, measured", means))
-        if scene.modelled:
+        columns.append((name if scene.is_known else f"{name}, measured", means))
+        if scene.modelled and not scene.is_known:
             ranges = zip(*scene.forecast(scene.x[rows])[1:], strict=True)
             columns.append(
                 (f"{name}, 95% range", [interval(low, high, step) for low, high in ranges])
@@ -145,6 +173,7 @@ def _best_trials(campaign: Campaign, scenes: list[Scene]) -> str:
     settings, names = [campaign.settings(row, 4) for row in rows], list(campaign.parameters)
     columns += [(n, [shortened(s.get(n, ""), 160) for s in settings]) for n in names[:MOST_COLUMNS]]
     order = "the model's estimate" if scenes[0].modelled else "their mean result"
+    order = scenes[0].quantity.name if scenes[0].is_known else order
     words = f"In the order of {order}. Repeats are averaged, under their first trial."
     if len(rows) < total:
         words += f" These are {len(rows)} of {total:,}, from end to end."
@@ -157,6 +186,21 @@ def _best_trials(campaign: Campaign, scenes: list[Scene]) -> str:
 def _reliability(scenes: list[Scene]) -> str:
     texts = [f"{s.quantity.name}: {s.kept(trust).words}" for s in scenes if len(s.rows)]
     return section("How far the model can be trusted", *map(paragraph, texts)) if texts else ""
+
+
+def _sources(campaign: Campaign) -> str:
+    found = [each for metric in campaign.metrics for each in agreements(Scene(campaign, metric))]
+    if not found:
+        return ""
+    lines = [(e.source, e.scene.quantity.name, f"{e.count:,}", e.words) for e in found]
+    words = (
+        "Whether a source puts the settings that were tried on the target in the same order as the "
+        "target does: 1 is the same order, and -1 the opposite one. Its units do not matter."
+    )
+    if len(lines) > MOST_LISTED:
+        words += f" These are the first {MOST_LISTED} of {len(lines):,}."
+    body = table(("source", "metric", "results", "agreement"), lines[:MOST_LISTED])
+    return section("How far each source agrees with the target", paragraph(words, note=True), body)
 
 
 def _doubts(campaign: Campaign) -> str:
@@ -181,10 +225,13 @@ def _doubts(campaign: Campaign) -> str:
 
 
 def _failures(campaign: Campaign) -> str:
-    rows = np.flatnonzero(campaign.failed)
+    rows = np.flatnonzero(campaign.all_failed)
     if len(rows) == 0:
         return ""
-    words = f"{counted(len(rows), 'trial')} gave no result. " + (
+    share = (
+        f", {campaign.failed.sum():,} of them on the target" if campaign.columns.contexts else ""
+    )
+    words = f"{counted(len(rows), 'trial')} gave no result{share}. " + (
         "The settings may be the cause. Where failure is likely, the pictures are shaded red."
         if campaign.failures
         else "So far nothing ties that to particular settings."
@@ -196,9 +243,9 @@ def _failures(campaign: Campaign) -> str:
 
 
 def _setup(campaign: Campaign) -> str:
-    arrays, plain = campaign.space.arrays, campaign.experiment.parameters
-    names = list(campaign.parameters)
-    lines = [(n, shortened(repr(arrays.get(n) or plain[n]), 400)) for n in names[:MOST_LISTED]]
+    configs = {**campaign.experiment.parameters, **campaign.space.arrays, **campaign.space.choices}
+    names = [*campaign.columns.contexts, *campaign.parameters]
+    lines = [(name, shortened(repr(configs[name]), 400)) for name in names[:MOST_LISTED]]
     rules = dict.fromkeys(rule.text for rule in campaign.columns.rules)
     lines += [("constraint", text) for text in list(rules)[:MOST_LISTED]]
     summary = f"{counted(len(names), 'parameter')} and {counted(len(rules), 'constraint')}"
@@ -209,18 +256,19 @@ def report(experiment: Experiment, strategy: GenerationStrategy | None) -> str:
     """The whole page, from the strategy's model as it is."""
     campaign = Campaign(experiment, strategy)
     scenes = scenes_of(campaign)
-    cards, read = own_cards(scenes), scenes + limit_scenes(scenes)
+    cards, read = own_cards(scenes), scenes + further_scenes(scenes)
     for card in cards:
         if isinstance(card, ErrorAnalysisCard):
             message = f"The report lacks a {card.name}. {unescape(card.subtitle)}"
             warnings.warn(message, ManifoldWarning, stacklevel=3)
     many = len(campaign.objectives) > MOST_OBJECTIVES
     parts = [
-        _summary(campaign),
+        _summary(campaign, scenes),
         paragraph(f"Only the first {MOST_OBJECTIVES} objectives are shown.", note=True) * many,
         _recommendation(campaign, read),
         _best_trials(campaign, read),
         _reliability(read),
+        _sources(campaign),
         _doubts(campaign),
         _failures(campaign),
         *map(card_section, cards),

@@ -10,8 +10,10 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
-from ax_manifold.analysis.campaign import Campaign, Quantity
+from ax_manifold.analysis.campaign import Campaign
 from ax_manifold.analysis.model import Forecast
+from ax_manifold.analysis.propagation import propagated
+from ax_manifold.analysis.quantities import Quantity
 from ax_manifold.analysis.text import as_text
 
 T = TypeVar("T")
@@ -28,21 +30,26 @@ class Scene:
 
     Attributes:
         label: The quantity's name, safe in markup.
-        values: Its measured value in each row of the history, or NaN.
+        values: Its measured value in each row of the history, or NaN. Only the target has any.
+        undefined: Which rows have results, of which a formula makes no finite value.
         rows: Those with a value, best first.
         failed: The rows of failed trials.
-        modelled: Whether there are predictions.
+        modelled: Whether there are predictions. A formula's are NaN where it has no finite value.
+        is_known: Whether it follows from the settings alone, like a price.
     """
 
     def __init__(self, campaign: Campaign, quantity: Quantity, having: str = "") -> None:
         self.campaign, self.quantity, self.space = campaign, quantity, campaign.space
         self.label, self.sign = as_text(quantity.name), quantity.sign
-        self.x, self.values = campaign.history.x, campaign.summed(quantity, campaign.history.means)
+        self.x, values = campaign.history.x, campaign.values(quantity, campaign.history.means)
+        self.values = np.where(campaign.has_results(quantity), values, np.nan)
+        self.undefined = campaign.has_results(quantity) & np.isnan(values)
         present = campaign.has(having, self.x)
         rows = np.flatnonzero(~np.isnan(self.values) & present)
         self.rows = rows[np.argsort(-(self.sign or 1) * self.values[rows], kind="stable")]
         self.failed = np.flatnonzero(campaign.failed & present)
-        self.modelled = campaign.model is not None and {*quantity.terms} <= campaign.model.metrics
+        self.modelled = campaign.is_modelled(quantity)
+        self.is_known = not quantity.metrics
         self._kept: dict[Any, Any] = {}
 
     def kept(self, work: Callable[[Scene], T]) -> T:
@@ -61,7 +68,7 @@ class Scene:
         """The row of the best trial that may be recommended, or else of the best believed one."""
         campaign, ranked = self.campaign, self.campaign.ranked
         if self.sign:  # of several objectives, each has its own best
-            gains = self.sign * campaign.summed(self.quantity, ranked.means)
+            gains = self.sign * campaign.values(self.quantity, ranked.means, ranked.rows)
             ranked = ranked.at(np.argsort(-gains, kind="stable"))
         believed = self.rows[~campaign.doubted(self.quantity)[self.rows]]
         inside = (
@@ -70,7 +77,7 @@ class Scene:
             else believed
         )
         own = ranked.rows[np.isin(ranked.rows, self.rows)]
-        return int(np.concatenate([own, inside, believed, self.rows, self.failed])[0])
+        return int(np.concatenate([own, inside, believed, self.rows, ranked.rows, self.failed])[0])
 
     @cached_property
     def anchor(self) -> Tensor:
@@ -108,9 +115,8 @@ class Scene:
     @cached_property
     def best_value(self) -> float:
         """By the model if there is one, since a best reading is partly luck."""
-        if self.modelled:
-            return float(self.forecast(self.anchor).middle[0])
-        return float(self.values[self.best])
+        predicted = self.forecast(self.anchor).middle[0] if self.modelled else np.nan
+        return float(self.values[self.best] if np.isnan(predicted) else predicted)
 
     @cached_property
     def advantage(self) -> float:
@@ -118,6 +124,7 @@ class Scene:
         values = self.values[self.rows]
         if self.modelled and len(self.campaign.samples):
             values = self.forecast(self.campaign.samples).middle
+            values = values[~np.isnan(values)]
         if len(values) == 0:
             return 0.0
         return abs(self.best_value - float(np.median(values))) or float(np.ptp(values))
@@ -149,13 +156,9 @@ class Scene:
 
 
 def forecast(campaign: Campaign, quantity: Quantity, x: Tensor, noisy: bool = False) -> Forecast:
-    assert campaign.model is not None
-    return combined(quantity, [campaign.model.forecast(s, x, noisy) for s in quantity.terms])
-
-
-def combined(quantity: Quantity, parts: list[Forecast]) -> Forecast:
-    """The forecast of a sum from those of its metrics, whose models are independent."""
-    terms = np.array([*quantity.terms.values()])[:, None, None] * np.array(parts)
-    middle, offsets = terms[:, 0].sum(0), terms - terms[:, :1]
-    below, above = (np.linalg.norm(each, axis=0) for each in (offsets.min(1), offsets.max(1)))
-    return Forecast(middle, middle - below, middle + above)
+    """A quantity of the settings alone needs no model."""
+    parts = {}
+    for metric in quantity.metrics:
+        assert campaign.model is not None
+        parts[metric] = campaign.model.forecast(metric, x, noisy)
+    return propagated(quantity.expression, parts, x)

@@ -12,7 +12,15 @@ from ax_manifold.analysis.base import BLUE, EVERYTHING, Drawing, ManifoldCard, n
 from ax_manifold.analysis.effects import effects, leading_moves
 from ax_manifold.analysis.markers import BEST, thinning_note, trial_markers
 from ax_manifold.analysis.moves import Move
-from ax_manifold.analysis.obstacles import OUTSIDE, Obstacle, blocked, obstacles, on_manifold
+from ax_manifold.analysis.obstacles import (
+    GREY,
+    NO_VALUE,
+    OUTSIDE,
+    Obstacle,
+    blocked,
+    obstacles,
+    on_manifold,
+)
 from ax_manifold.analysis.scene import Scene
 from ax_manifold.analysis.text import as_text, shortened
 from ax_manifold.analysis.trust import caveat
@@ -32,6 +40,9 @@ class Curve:
         self.valid = on_manifold(scene.campaign, x)
         self.positions, self.values, x = positions[self.valid], values[self.valid], x[self.valid]
         self.obstacles, self.forecast = obstacles(scene.campaign, x), scene.forecast(x)
+        self.finite = ~np.isnan(self.forecast.middle)
+        if not self.finite.all():
+            self.obstacles.append(Obstacle(NO_VALUE, ~self.finite, GREY))
 
 
 def _is_few(move: Move) -> bool:
@@ -79,7 +90,8 @@ def _panel(move: Move, curve: Curve, ends: list[float]) -> list[go.Scatter]:
             go.Scatter(**shown, y=middle, mode="markers", marker_color=BLUE, error_y=bars),
         ]
     barred = blocked([o for o in curve.obstacles if o.is_certain], len(along))
-    edge = np.r_[high, low[::-1]].clip(*ends)
+    # Where there is no value, the band runs along the bottom with no width.
+    edge = np.nan_to_num(np.r_[high, low[::-1]], nan=ends[0]).clip(*ends)
     band = {"x": np.r_[along, along[::-1]], "y": edge, "fill": "toself"}
     dotted = {"color": BLUE, "width": 1, "dash": "dot"}
     return [
@@ -116,7 +128,7 @@ class GeodesicSlicePlot(ManifoldCard):
         every = leading_moves(scene, names, len(scene.kept(effects)))
         found = [(e.parameter, e.move) for e in every[: 2 * MOST_PANELS] if e.move]
         curves = [(owner, move, _curve(scene, owner, move)) for owner, move in found]
-        curves = [each for each in curves if len(each[2].positions) > 1][:MOST_PANELS]
+        curves = [each for each in curves if each[2].finite.sum() > 1][:MOST_PANELS]
         if not curves:
             words = f"Nothing here can change alone at {scene.through}."
             hidden = {"xaxis_visible": False, "yaxis_visible": False, "height": 100}
@@ -127,6 +139,7 @@ class GeodesicSlicePlot(ManifoldCard):
             down, across, shared_yaxes="all", vertical_spacing=0.17, horizontal_spacing=0.055
         )
         drawn = np.concatenate([each[2].forecast for each in curves], 1)
+        drawn = drawn[:, ~np.isnan(drawn[0])]
         # A range that is vast somewhere must not flatten all the curves.
         room = 0.6 * max(np.ptp(drawn[0]), scene.advantage) or np.inf
         ends = [max(drawn.min(), drawn[0].min() - room), min(drawn.max(), drawn[0].max() + room)]
@@ -187,7 +200,7 @@ class LatentSpacePlot(ManifoldCard):
     @staticmethod
     def _coordinates(scene: Scene) -> dict[int, np.ndarray]:
         adapter = scene.campaign.model.adapter if scene.campaign.model else None
-        return latent_space(adapter, next(iter(scene.quantity.terms))).coordinates
+        return latent_space(adapter, next(iter(scene.quantity.metrics), None)).coordinates
 
     def lacks(self, scene: Scene) -> str | None:
         try:

@@ -11,7 +11,8 @@ import plotly.graph_objects as go
 from ax_manifold.analysis.base import BLUE, EVERYTHING, Drawing, ManifoldCard, line
 from ax_manifold.analysis.markers import DOUBTED, hover
 from ax_manifold.analysis.model import Forecast
-from ax_manifold.analysis.scene import Scene, combined
+from ax_manifold.analysis.propagation import propagated
+from ax_manifold.analysis.scene import Scene
 from ax_manifold.analysis.text import number
 
 LEAST_RESULTS = 10
@@ -34,13 +35,16 @@ class Trust(NamedTuple):
 
 def _left_out(scene: Scene) -> tuple[np.ndarray, Forecast]:
     model, keys = scene.campaign.model, scene.campaign.history.keys
-    table = np.full((len(scene.quantity.terms), 3, len(keys)), np.nan)
-    rows = {key: row for row, key in enumerate(keys)}
-    for part, metric in zip(table, scene.quantity.terms, strict=True):
+    metrics, rows = scene.quantity.metrics, {key: row for row, key in enumerate(keys)}
+    table = np.full((len(metrics), 3, len(keys)), np.nan)
+    for part, metric in zip(table, metrics, strict=True):
         if model and scene.modelled and (found := model.left_out(metric)):
             part[:, [rows[key] for key in found[0]]] = found[1]
     known = np.flatnonzero(np.isfinite(table).all((0, 1)) & ~np.isnan(scene.values))
-    return known, combined(scene.quantity, [Forecast(*part[:, known]) for part in table])
+    parts = {m: Forecast(*part[:, known]) for m, part in zip(metrics, table, strict=True)}
+    forecast = np.array(propagated(scene.quantity.expression, parts, scene.x[known]))
+    finite = np.isfinite(forecast).all(0)
+    return known[finite], Forecast(*forecast[:, finite])
 
 
 def is_vague(scene: Scene) -> bool:
@@ -48,11 +52,16 @@ def is_vague(scene: Scene) -> bool:
     if not scene.modelled or len(scene.campaign.samples) == 0:
         return False
     middle, low, high = scene.forecast(scene.campaign.samples)
-    return bool(np.median(high - low) / 3.92 > VAGUE * middle.std())
+    finite = ~np.isnan(middle)
+    if not finite.any():
+        return True
+    return bool(np.median((high - low)[finite]) / 3.92 > VAGUE * middle[finite].std())
 
 
 def trust(scene: Scene) -> Trust:
     rows, forecast = _left_out(scene)
+    if scene.is_known:
+        return Trust("good", "It follows from the settings, and needs no model.", rows, forecast)
     believed = ~scene.campaign.doubted(scene.quantity)[rows]
     y, (middle, low, high) = scene.values[rows][believed], np.array(forecast)[:, believed]
     if not scene.modelled:
@@ -116,6 +125,8 @@ class ForecastPlot(ManifoldCard):
         return [EVERYTHING]
 
     def lacks(self, scene: Scene) -> str | None:
+        if scene.is_known:
+            return "something that is measured"
         lacking = super().lacks(scene)
         return lacking or (None if len(scene.kept(trust).rows) > 2 else "results to check")
 

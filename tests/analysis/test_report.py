@@ -1,6 +1,5 @@
 """The report says what the client says, at any stage, and changes nothing."""
 
-import html
 import re
 
 import geoopt
@@ -15,17 +14,6 @@ from tests.analysis.campaigns import filled
 from tests.helpers import CONFIGS, COUNT, RATE, SPEED, as_row, ask, make_client, run
 
 pytestmark = pytest.mark.filterwarnings("error::ax_manifold.ManifoldWarning")
-
-
-@pytest.fixture
-def words(tmp_path):
-    def of(client):
-        client.save_report(tmp_path / "report.html")
-        page = (tmp_path / "report.html").read_text(encoding="utf-8").split("<script>")[0]
-        page = re.sub(r"<script.*?</script>", "", page)
-        return " ".join(html.unescape(re.sub("<[^>]*>", " ", page)).split())
-
-    return of
 
 
 def test_every_stage(words):

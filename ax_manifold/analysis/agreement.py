@@ -1,0 +1,196 @@
+"""How far each earlier campaign or simulator agrees with the target.
+
+The figure is the rank correlation between the target's results and what the source's own model
+says of the same settings. That model has seen none of those results, and ranks have no units.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import plotly.graph_objects as go
+from plotly.subplots import make_subplots
+from scipy.spatial.distance import cdist, pdist
+
+from ax_manifold.analysis.base import BLUE, EVERYTHING, Drawing, ManifoldCard
+from ax_manifold.analysis.campaign import Campaign
+from ax_manifold.analysis.markers import hover, thinned
+from ax_manifold.analysis.quantities import metric_quantity
+from ax_manifold.analysis.scene import Scene
+from ax_manifold.analysis.sources import source_names
+from ax_manifold.analysis.text import as_text, counted, shortened
+
+LEAST_SETTINGS = 4.5  # distinct ones: five, which may overlap a little
+NEAR = 0.15  # of the typical distance in the domain: settings this close count about as one
+CLOSE, FAIR = 0.8, 0.5  # "closely" needs a correlation of the first, and surely the second
+RULED_OUT = 0.7  # "no sign" needs a range that ends below this
+NARROW = 0.25  # of the spread of the source's predictions over the domain
+MOST_PANELS, MOST_RESULTS = 6, 1_000
+TOO_EARLY = "too early to say"
+
+
+class Correlation(NamedTuple):
+    """Spearman's, with the ends of its 95% range."""
+
+    value: float = math.nan
+    low: float = math.nan
+    high: float = math.nan
+
+
+class Agreement(NamedTuple):
+    """Of one source, in one metric.
+
+    Attributes:
+        source: Its name, as plain text.
+        scene: The metric's.
+        count: The number of the source's results.
+        rows: The target's rows that are compared.
+        predicted: What the source says there. None if it has no model.
+        reason: Why it is too early to say, if more than the range shows that.
+    """
+
+    source: str
+    scene: Scene
+    count: int
+    rows: np.ndarray
+    predicted: np.ndarray | None
+    correlation: Correlation = Correlation()
+    verdict: str = TOO_EARLY
+    reason: str = ""
+
+    @property
+    def words(self) -> str:
+        """The verdict with its evidence, as plain text."""
+        value, low, high = self.correlation
+        figure = (
+            f"rank correlation {value:.2f}, 95% range {low:.2f} to {high:.2f}, "
+            f"over {counted(len(self.rows), 'result')} of the target"
+        )
+        evidence = [text for text in ("" if math.isnan(value) else figure, self.reason) if text]
+        return f"{self.verdict} ({'; '.join(evidence)})"
+
+
+def _declustering_weights(campaign: Campaign, rows: np.ndarray) -> np.ndarray:
+    """A search huddles near its best trial. Each huddle together gets a weight of about one."""
+    manifold = campaign.columns.layout.manifold
+    places = manifold.balanced(campaign.history.x[rows])
+    distances = pdist(manifold.balanced(campaign.samples))
+    reach = NEAR * float(np.median(distances[distances > 0])) if distances.any() else 1e-9
+    return 1 / np.exp(-((cdist(places, places) / reach) ** 2)).sum(1)
+
+
+def rank_correlation(first: np.ndarray, second: np.ndarray, weights: np.ndarray) -> Correlation:
+    """The weights add up to the number of independent pairs, which must exceed three.
+
+    The range is Fisher's, with the variance of Bonett and Wright (2000).
+    """
+    # A weighted rank: the weight below a value, less the weight above it. Its mean is zero.
+    ranks = np.array([np.sign(each[:, None] - each) @ weights for each in (first, second)])
+    moments, count = (ranks * weights) @ ranks.T, weights.sum()
+    value = float(moments[0, 1] / (np.sqrt(moments[0, 0] * moments[1, 1]) or 1.0))
+    most = 1 - 2 / count**2  # a perfect order of few results is no certainty
+    middle = np.arctanh(np.clip(value, -most, most))
+    reach = 1.96 * np.sqrt((1 + value**2 / 2) / (count - 3))
+    low, high = np.tanh([middle - reach, middle + reach])
+    return Correlation(value, min(float(low), value), max(float(high), value))
+
+
+def _verdict(correlation: Correlation) -> str:
+    value, low, high = correlation
+    if value >= CLOSE and low >= FAIR:
+        return "agrees closely"
+    if low > 0:
+        return "agrees in part" if high < CLOSE else "agrees"
+    if high < 0:
+        return "reversed"
+    return "no sign that it agrees" if high < RULED_OUT else TOO_EARLY
+
+
+def _agreement(scene: Scene, source: int, name: str, count: int) -> Agreement:
+    campaign, model, (metric,) = scene.campaign, scene.campaign.model, scene.quantity.metrics
+    rows = thinned(scene.rows[~campaign.doubted(scene.quantity)[scene.rows]], MOST_RESULTS)
+    if len(rows) == 0:
+        return Agreement(name, scene, count, rows, None, reason="the target has no result")
+    predicted = model.by_source(metric, source, scene.x[rows]) if model else None
+    found = Agreement(name, scene, count, rows, predicted)
+    if model is None or predicted is None:
+        return found._replace(reason="there is no model of this source alone")
+    weights = _declustering_weights(campaign, rows)
+    if weights.sum() < LEAST_SETTINGS or np.ptp(scene.values[rows]) == 0:
+        return found._replace(reason="the target has too few clearly different results")
+    correlation = rank_correlation(predicted, scene.values[rows], weights)
+    found = found._replace(correlation=correlation, verdict=_verdict(correlation))
+    # A search that follows a good simulator tries only what that finds equally good.
+    if correlation.low <= 0 <= correlation.high and len(campaign.samples):
+        everywhere = model.by_source(metric, source, campaign.samples)
+        if everywhere is not None and predicted.std() < NARROW * everywhere.std():
+            reason = "the target was only tried where the source predicts much the same"
+            return found._replace(verdict=TOO_EARLY, reason=reason)
+    return found
+
+
+def agreements(scene: Scene) -> list[Agreement]:
+    """For each metric that the scene reads, of each source with a result, the largest first."""
+    campaign, found = scene.campaign, []
+    if campaign.on_target.all():
+        return []
+    names = source_names(campaign)
+    for metric in scene.quantity.metrics:
+        own = Scene(campaign, metric_quantity(metric, campaign.names))
+        has_result = campaign.history.has([metric])[:, 0] & ~campaign.on_target
+        sources, counts = np.unique(campaign.sources[has_result], return_counts=True)
+        for at in np.argsort(-counts, kind="stable"):
+            found.append(_agreement(own, int(sources[at]), names[sources[at]], int(counts[at])))
+    return found
+
+
+class AgreementPlot(ManifoldCard):
+    """The target's results beside what each other task or fidelity says of the same settings.
+
+    Of a sum or a formula, it shows each metric.
+    """
+
+    needs = "a task or a fidelity"
+
+    def __init__(self, *, metric: str | None = None) -> None:
+        super().__init__(None, metric)
+
+    @classmethod
+    def subjects(cls, scene: Scene) -> list[str]:
+        return [EVERYTHING] if scene.campaign.columns.contexts else []
+
+    def lacks(self, scene: Scene) -> str | None:
+        if any(each.predicted is not None for each in scene.kept(agreements)):
+            return None
+        return "results on the target, and a model of another task or fidelity"
+
+    def draw(self, scene: Scene, name: str) -> Drawing:
+        every = scene.kept(agreements)
+        shown = [each for each in every if each.predicted is not None][:MOST_PANELS]
+        across = min(len(shown), 3)
+        down = -(-len(shown) // across)
+        titles = [f"{as_text(shortened(each.source, 36))}<br>{each.verdict}" for each in shown]
+        figure = make_subplots(
+            down, across, subplot_titles=titles, horizontal_spacing=0.1, vertical_spacing=0.25
+        )
+        for position, each in enumerate(shown):
+            cell = {"row": position // across + 1, "col": position % across + 1}
+            texts = [hover(each.scene, row) for row in each.rows]
+            dots = {"mode": "markers", "marker_color": BLUE, "text": texts, "hoverinfo": "text"}
+            measured = each.scene.values[each.rows]
+            figure.add_trace(go.Scatter(x=each.predicted, y=measured, **dots), **cell)
+            figure.update_xaxes(title_text="by the source, in its units", **cell)
+            figure.update_yaxes(title_text=f"{each.scene.label} on the target", **cell)
+        figure.update_layout(showlegend=False, height=60 + 280 * down, margin_t=50)
+        sentences = [f"{e.source}, in {e.scene.quantity.name}: {e.words}." for e in shown]
+        words = "Each dot is a trial of the target. " + as_text(" ".join(sentences))
+        if len(shown) < len(every):
+            words += f" These are {len(shown)} of {len(every):,} comparisons."
+        table = pd.DataFrame(
+            [(e.source, e.scene.quantity.name, e.count, e.verdict, *e.correlation) for e in every],
+            columns=["source", "metric", "results", "verdict", "correlation", "low", "high"],
+        )
+        return f"Do the sources agree with the target, in {scene.label}?", words, figure, table

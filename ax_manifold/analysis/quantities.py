@@ -1,0 +1,122 @@
+"""What a card can show: a metric, a weighted sum of metrics, or a formula as it was written."""
+
+from __future__ import annotations
+
+import ast
+import math
+import re
+from collections.abc import Collection, Mapping
+from typing import NamedTuple
+
+from ax_manifold.acquisition.objective import Expression, Linear
+from ax_manifold.analysis.text import number
+from ax_manifold.generators.formulas import Formulas
+from ax_manifold.parameters.columns import Columns
+from ax_manifold.parameters.constraints import read_terms
+from ax_manifold.parameters.formulas import BASELINE
+
+Names = Mapping[str, str]  # of the metrics, by signature
+
+
+class Quantity(NamedTuple):
+    """A function of the metrics and the settings.
+
+    Attributes:
+        name: As plain text.
+        expression: Gives its values.
+        sign: 1 if more is better, -1 if less is, and 0 if the goals do not say.
+    """
+
+    name: str
+    expression: Expression
+    sign: int
+
+    @property
+    def metrics(self) -> tuple[str, ...]:
+        """By signature. A price that follows from the settings has none."""
+        return self.expression.metrics
+
+    @property
+    def is_formula(self) -> bool:
+        return not isinstance(self.expression, Linear)
+
+
+class Limit(NamedTuple):
+    """An outcome constraint, met where `quantity.sign * (quantity - bound)` is not negative."""
+
+    text: str
+    quantity: Quantity
+    bound: float
+
+
+def metric_quantity(signature: str, names: Names) -> Quantity:
+    return Quantity(names[signature], Linear({signature: 1.0}), 0)
+
+
+def _sum_quantity(expression: Linear, names: Names) -> Quantity:
+    """The sum of metrics of which more is better, or its negative if that reads better."""
+    weights = expression.weights
+    sign = -1 if all(weight < 0 for weight in weights.values()) else 1
+    terms = {metric: sign * weights[metric] for metric in names if metric in weights}
+    parts = [
+        f"{'-' if w < 0 else '+'} {f'{abs(w):g} * ' * (abs(w) != 1)}{names[s]}"
+        for s, w in sorted(terms.items(), key=lambda term: term[1] < 0)
+    ]
+    return Quantity(" ".join(parts).removeprefix("+ "), Linear(terms), sign)
+
+
+def _parts(text: str, names: Collection[str]) -> list[str]:
+    """The text of each objective in a list, or of each side in a chain of inequalities."""
+    # Names may hold commas and brackets. Each is masked by a word of its own length.
+    text = text.strip()
+    masked = text.translate({ord("≤"): "<", ord("≥"): ">", ord("\n"): " "})
+    spellings = "|".join(map(re.escape, sorted(names, key=len, reverse=True)))
+    for match in re.finditer(rf"(?<![\w.])(?:{spellings})(?![\w.])", text):
+        masked = masked[: match.start()] + "x" * len(match[0]) + masked[match.end() :]
+    tree = ast.parse(masked, mode="eval").body
+    if isinstance(tree, ast.Compare):
+        nodes = [tree.left, *tree.comparators]
+    else:
+        nodes = tree.elts if isinstance(tree, ast.Tuple) else [tree]
+    return [text[node.col_offset : node.end_col_offset] for node in nodes]
+
+
+def _names_in(formulas: Formulas) -> list[str]:
+    return [*formulas.metric_names, *formulas.parameters]
+
+
+def objectives_of(
+    expressions: Collection[Expression], formulas: Formulas | None, names: Names
+) -> list[Quantity]:
+    """A formula keeps its text and its sign. `-cost` is `cost`, of which less is better."""
+    texts = _parts(formulas.expression, _names_in(formulas)) if formulas else []
+    quantities = []
+    for position, expression in enumerate(expressions):
+        if isinstance(expression, Linear):
+            quantity = _sum_quantity(expression, names)
+            if formulas is None or quantity.name in names.values():
+                quantities.append(quantity)
+                continue
+        quantities.append(Quantity(texts[position], expression, 1))
+    return quantities
+
+
+def limit_of(expression: Expression, level: float, names: Names) -> Limit:
+    """A constraint that `expression` is at least `level`."""
+    if not isinstance(expression, Linear):
+        return Limit(expression.rule.text, Quantity(expression.rule.text, expression, 1), level)
+    quantity = _sum_quantity(expression, names)
+    bound = quantity.sign * level
+    spelled = "a share of the baseline" if math.isnan(bound) else number(bound, digits=6)
+    return Limit(f"{quantity.name} {'≥' if quantity.sign > 0 else '≤'} {spelled}", quantity, bound)
+
+
+def limited_by(formulas: Formulas, columns: Columns) -> list[Quantity]:
+    """The sides of the limits that are formulas, such as `a / b` in `1 <= a / b <= 2`."""
+    quantities, known = [], _names_in(formulas)
+    for text in formulas.texts:
+        for part in _parts(text, known):
+            (rule,) = read_terms(part, [*known, BASELINE])
+            if rule.names and BASELINE not in rule.names and part not in formulas.metric_names:
+                quantities.append(Quantity(part, formulas._formula(rule, columns), 0))
+    return quantities

@@ -1,0 +1,52 @@
+"""A campaign's tasks and fidelities: what they are called, and what their trials cost."""
+
+from __future__ import annotations
+
+from itertools import product
+
+import numpy as np
+from ax.core.parameter import RangeParameter
+from ax.core.trial_status import TrialStatus
+
+from ax_manifold.analysis.campaign import Campaign
+from ax_manifold.analysis.text import counted, number
+from ax_manifold.parameters.contexts import Role, fidelity_of
+
+PAID_FOR = TrialStatus.RUNNING, TrialStatus.COMPLETED, TrialStatus.FAILED, TrialStatus.EARLY_STOPPED
+
+
+def source_names(campaign: Campaign) -> list[str]:
+    """By number, as plain text. A result on a range counts for the nearest of its values."""
+    spellings = []
+    for name, context in campaign.columns.contexts.items():
+        is_range = isinstance(context.parameter, RangeParameter)
+        others = [f"{name} {'≈' if is_range else '='} {value}" for value in context.values[1:]]
+        spellings.append([f"{name} = {context.target}", *others])
+    return [", ".join(parts) for parts in product(*spellings)]
+
+
+def costs_of(campaign: Campaign) -> np.ndarray | None:
+    """Of each row, or None without a fidelity. The trials of other tasks cost this one nothing."""
+    columns, history = campaign.columns, campaign.history
+    fidelity = fidelity_of(columns.contexts)
+    if fidelity is None:
+        return None
+    tasks = {name: each.target for name, each in columns.contexts.items() if each.role is Role.TASK}
+    costs = np.zeros(len(history.keys))
+    for row in np.flatnonzero(history.having(*PAID_FOR)):
+        flat = campaign.flat(row)
+        if all(flat.get(name) in (None, target) for name, target in tasks.items()):
+            costs[row] = fidelity.cost(flat.get(fidelity.parameter.name))
+    return costs
+
+
+def spending(campaign: Campaign) -> str:
+    """What the trials cost, in plain text."""
+    costs = costs_of(campaign)
+    if costs is None:
+        return ""
+    paid = campaign.on_target & (costs > 0)
+    return (
+        f"The trials cost {number(costs.sum())}, of which {number(costs[paid].sum())} went on "
+        f"{counted(int(paid.sum()), 'trial')} of the target."
+    )
