@@ -23,6 +23,7 @@ from ax_manifold.analysis.scene import Scene
 from ax_manifold.analysis.sources import source_names
 from ax_manifold.analysis.text import as_text, counted, shortened
 
+LEAST_RESULTS = 4
 LEAST_SETTINGS = 4.5  # distinct ones: five, which may overlap a little
 NEAR = 0.15  # of the typical distance in the domain: settings this close count about as one
 CLOSE, FAIR = 0.8, 0.5  # "closely" needs a correlation of the first, and surely the second
@@ -46,7 +47,7 @@ class Agreement(NamedTuple):
     Attributes:
         source: Its name, as plain text.
         scene: The metric's.
-        count: The number of the source's results.
+        size: The number of the source's results.
         rows: The target's rows that are compared.
         predicted: What the source says there. None if it has no model.
         reason: Why it is too early to say, if more than the range shows that.
@@ -54,7 +55,7 @@ class Agreement(NamedTuple):
 
     source: str
     scene: Scene
-    count: int
+    size: int
     rows: np.ndarray
     predicted: np.ndarray | None
     correlation: Correlation = Correlation()
@@ -83,7 +84,7 @@ def _declustering_weights(campaign: Campaign, rows: np.ndarray) -> np.ndarray:
 
 
 def rank_correlation(first: np.ndarray, second: np.ndarray, weights: np.ndarray) -> Correlation:
-    """The weights add up to the number of independent pairs, which must exceed three.
+    """The weights add up to the number of independent pairs.
 
     The range is Fisher's, with the variance of Bonett and Wright (2000).
     """
@@ -91,6 +92,8 @@ def rank_correlation(first: np.ndarray, second: np.ndarray, weights: np.ndarray)
     ranks = np.array([np.sign(each[:, None] - each) @ weights for each in (first, second)])
     moments, count = (ranks * weights) @ ranks.T, weights.sum()
     value = float(moments[0, 1] / (np.sqrt(moments[0, 0] * moments[1, 1]) or 1.0))
+    if count <= 3:
+        return Correlation(value, -1.0, 1.0)
     most = 1 - 2 / count**2  # a perfect order of few results is no certainty
     middle = np.arctanh(np.clip(value, -most, most))
     reach = 1.96 * np.sqrt((1 + value**2 / 2) / (count - 3))
@@ -109,19 +112,22 @@ def _verdict(correlation: Correlation) -> str:
     return "no sign that it agrees" if high < RULED_OUT else TOO_EARLY
 
 
-def _agreement(scene: Scene, source: int, name: str, count: int) -> Agreement:
+def _agreement(scene: Scene, source: int, name: str, size: int) -> Agreement:
     campaign, model, (metric,) = scene.campaign, scene.campaign.model, scene.quantity.metrics
     rows = thinned(scene.rows[~campaign.doubted(scene.quantity)[scene.rows]], MOST_RESULTS)
     if len(rows) == 0:
-        return Agreement(name, scene, count, rows, None, reason="the target has no result")
+        return Agreement(name, scene, size, rows, None, reason="the target has no result")
     predicted = model.by_source(metric, source, scene.x[rows]) if model else None
-    found = Agreement(name, scene, count, rows, predicted)
+    found = Agreement(name, scene, size, rows, predicted)
     if model is None or predicted is None:
         return found._replace(reason="there is no model of this source alone")
+    if len(rows) < LEAST_RESULTS or np.ptp(scene.values[rows]) == 0:
+        return found._replace(reason="the target has too few different results")
     weights = _declustering_weights(campaign, rows)
-    if weights.sum() < LEAST_SETTINGS or np.ptp(scene.values[rows]) == 0:
-        return found._replace(reason="the target has too few clearly different results")
     correlation = rank_correlation(predicted, scene.values[rows], weights)
+    if weights.sum() < LEAST_SETTINGS:
+        reason = f"they lie at only about {counted(round(weights.sum()), 'distinct setting')}"
+        return found._replace(correlation=correlation, reason=reason)
     found = found._replace(correlation=correlation, verdict=_verdict(correlation))
     # A search that follows a good simulator tries only what that finds equally good.
     if correlation.low <= 0 <= correlation.high and len(campaign.samples):
@@ -190,7 +196,7 @@ class AgreementPlot(ManifoldCard):
         if len(shown) < len(every):
             words += f" These are {len(shown)} of {len(every):,} comparisons."
         table = pd.DataFrame(
-            [(e.source, e.scene.quantity.name, e.count, e.verdict, *e.correlation) for e in every],
+            [(e.source, e.scene.quantity.name, e.size, e.verdict, *e.correlation) for e in every],
             columns=["source", "metric", "results", "verdict", "correlation", "low", "high"],
         )
         return f"Do the sources agree with the target, in {scene.label}?", words, figure, table

@@ -25,6 +25,7 @@ from ax_manifold.domains.sources import TARGET
 from ax_manifold.errors import ManifoldWarning
 
 MOST_BEST, MOST_OF_FRONT, MOST_LISTED, MOST_COLUMNS = 10, 15, 50, 6
+MOST_WITH_RANGES = 3  # among more quantities, a table gives only the objectives' ranges
 FINEST = 0.01  # of a scene's stake: ranges are written to two digits of this at most
 
 
@@ -165,7 +166,8 @@ def _best_trials(campaign: Campaign, scenes: list[Scene]) -> str:
         readings = [_readings(scene, own) for own in repeats]
         means = [number(each.mean(), step) if len(each) else "" for each in readings]
         columns.append((name if scene.is_known else f"{name}, measured", means))
-        if scene.modelled and not scene.is_known:
+        has_room = scene.sign or len(scenes) <= MOST_WITH_RANGES
+        if scene.modelled and has_room and not scene.is_known:
             ranges = zip(*scene.forecast(scene.x[rows])[1:], strict=True)
             columns.append(
                 (f"{name}, 95% range", [interval(low, high, step) for low, high in ranges])
@@ -192,7 +194,7 @@ def _sources(campaign: Campaign) -> str:
     found = [each for metric in campaign.metrics for each in agreements(Scene(campaign, metric))]
     if not found:
         return ""
-    lines = [(e.source, e.scene.quantity.name, f"{e.count:,}", e.words) for e in found]
+    lines = [(e.source, e.scene.quantity.name, f"{e.size:,}", e.words) for e in found]
     words = (
         "Whether a source puts the settings that were tried on the target in the same order as the "
         "target does: 1 is the same order, and -1 the opposite one. Its units do not matter."

@@ -67,7 +67,7 @@ class Scene:
     def best(self) -> int:
         """The row of the best trial that may be recommended, or else of the best believed one."""
         campaign, ranked = self.campaign, self.campaign.ranked
-        if self.sign:  # of several objectives, each has its own best
+        if self.sign and len(campaign.objectives) > 1:  # each has its own best
             gains = self.sign * campaign.values(self.quantity, ranked.means, ranked.rows)
             ranked = ranked.at(np.argsort(-gains, kind="stable"))
         believed = self.rows[~campaign.doubted(self.quantity)[self.rows]]
