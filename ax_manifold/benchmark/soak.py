@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import copy
 import math
+import re
 import tempfile
 import uuid
 import warnings
@@ -17,6 +18,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from ax.api.configs import RangeParameterConfig, StorageConfig
+from ax.core.analysis_card import ErrorAnalysisCard
 from ax.exceptions.core import DataRequiredError, SearchSpaceExhausted
 
 import ax_manifold as am
@@ -27,13 +29,13 @@ from ax_manifold.benchmark.soak_checks import (
     Results,
     check_in_domain,
     domains_of,
+    is_goal,
     results_agree,
     results_of,
-    terms_of,
 )
+from ax_manifold.benchmark.soak_knowledge import COSTS, Knowledge
 from ax_manifold.benchmark.soak_rules import Point
 from ax_manifold.benchmark.soak_setup import Setup
-from ax_manifold.generators.objectives import read_config
 from ax_manifold.progress import progress_bar
 
 Check = Callable[[list[Any], Point], None]
@@ -49,11 +51,14 @@ GOALS = [
 STORED_SHARE = 0.2  # of the experiments are in a database
 
 
-def _outcome(flat: Point, scale: float, rng: np.random.Generator) -> dict[str, float]:
-    x = np.array([len(v) if isinstance(v, str) else math.asinh(v) for v in flat.values()])
+def _outcome(
+    flat: Point, knowledge: Knowledge, scale: float, rng: np.random.Generator
+) -> dict[str, float]:
+    values, (shift, unit) = knowledge.settings(flat).values(), knowledge.view(flat)
+    x = shift + np.array([len(v) if isinstance(v, str) else math.asinh(v) for v in values])
     spoiled = rng.choice([math.nan, math.inf, 1e20, 0.0]) if rng.random() < 0.08 else None
     cost = float(np.sum(np.cos(x + np.arange(len(x))))) if spoiled is None else spoiled
-    return {"cost": scale * cost, "load": math.sin(x[0]), "yield": math.cos(x[-1])}
+    return {"cost": unit * scale * cost, "load": math.sin(x[0]), "yield": math.cos(x[-1])}
 
 
 class _Episode:
@@ -72,6 +77,12 @@ class _Episode:
         self.only_goal_measured = self.rng.random() < 0.3  # a new goal then lacks earlier results
         self.counts["with steps"] += self.stepped
         self.counts["of choices only"] += self.setup.has_only_choices
+        self.knowledge = known = self.setup.knowledge
+        self.counts["with formulas"] += bool(known.formulas)
+        if known.earlier:
+            self.counts[f"with an earlier campaign, {known.earlier}"] += 1
+        if known.simulator:
+            self.counts[f"with a simulator, {known.simulator}"] += 1
         self.configs = copy.deepcopy(self.setup.configs)
         self.start()
         self.search_space = self.client._experiment.search_space.clone()
@@ -98,13 +109,18 @@ class _Episode:
         goal = " ".join([self.setup.objective, *(self.setup.limits or ())])
         return tuple(name for name in METRICS if name in goal)
 
+    @property
+    def has_several_objectives(self) -> bool:
+        return "," in re.sub(r"\(.*?\)", "", self.setup.objective)
+
     def require(self, condition: bool, promise: str) -> None:
         if not condition:
             raise AssertionError(f"Under seed {self.setup.seed}, {promise}.")
 
     def valid(self, point: Point) -> Point:
         configs, flat = self.setup.present(point), self.client.space.flatten(point)
-        self.require(set(point) == {c.name for c in configs}, "a point has the wrong parameters")
+        names = {config.name for config in [*configs, *self.knowledge.configs]}
+        self.require(set(point) == names, "a point has the wrong parameters")
         self.require(self.setup.obeys_rules(flat), "a point breaks a constraint")
         self.check(configs, point)
         return flat
@@ -122,15 +138,19 @@ class _Episode:
         with suppress(SearchSpaceExhausted):
             trials = self.client.get_next_trials(count, **options)
             pool = [self.client.space.flatten(each) for each in options.get("candidates", ())]
+            pool = [self.knowledge.settings(each) for each in pool]  # a member may run on any rig
             self.require(len(trials) == count or bool(pool) or self.is_grid, "a batch is short")
             for index, point in trials.items():
                 flat = self.suggested(index, point)
                 self.require(not slow or point["speed"] < 0.5, "a point is not feasible")
-                self.require(not pool or flat in pool, "a point is not in the pool")
+                self.require(
+                    not pool or self.knowledge.settings(flat) in pool, "a point is not in the pool"
+                )
 
     def suggested(self, index: int, point: Point) -> Point:
         flat = self.valid(point)
         self.require(flat not in self.arms.values(), "a point was suggested again")
+        self.require(point.get("year") != "last", "a point is for the earlier campaign")
         self.require(index not in self.arms, "an index was given again")
         self.arms[index], self.statuses[index] = flat, "RUNNING"
         self.counts["suggestions"] += 1
@@ -138,7 +158,7 @@ class _Episode:
 
     def measured(self, index: int, step: int | None, missing: float) -> dict[str, float]:
         """Outcomes that the trial must hold from now on. Each is left out with some odds."""
-        outcome = _outcome(self.arms[index], self.scale, self.rng)
+        outcome = _outcome(self.arms[index], self.knowledge, self.scale, self.rng)
         wanted = self.goal_metrics if self.only_goal_measured else METRICS
         names = [name for name in wanted if self.rng.random() >= missing] or ["load"]
         self.results |= {(index, name, step): outcome[name] for name in names}
@@ -152,7 +172,7 @@ class _Episode:
 
         def measure(index: int, flat: Mapping[str, Any]) -> dict[str, Any]:
             points[index] = self.client.space.unflatten(flat)
-            outcomes[index] = _outcome(dict(flat), self.scale, self.rng)
+            outcomes[index] = _outcome(dict(flat), self.knowledge, self.scale, self.rng)
             return outcomes[index] | {"step": step}
 
         self.client.configure_runner(runner := rig(measure))
@@ -165,8 +185,44 @@ class _Episode:
             self.results |= {(index, name, step): outcomes[index][name] for name in METRICS}
             self.statuses[index] = "COMPLETED"
 
+    def spend(self) -> None:
+        """Let `optimize` spend a budget, with some trials that raise."""
+        while self.running:
+            self.tell()
+        points, most = list[Point](), int(self.rng.integers(1, 12))
+        outcomes: list[dict[str, float] | None] = []
+
+        def measure(point: Point) -> dict[str, float]:
+            flat = self.client.space.flatten(point)
+            outcome = _outcome(flat, self.knowledge, self.scale, self.rng)
+            points.append(point)
+            outcomes.append(None if self.rng.random() < 0.1 else outcome)
+            if outcomes[-1] is None:
+                raise RuntimeError("the rig jammed")
+            return outcome
+
+        with suppress(DataRequiredError):
+            self.client.optimize(measure, 8, max_cost=most)
+        self.require(sum(COSTS[p["rig"]] for p in points) <= most, "optimize spent too much")
+        for index, (point, outcome) in enumerate(
+            zip(points, outcomes, strict=True), len(self.arms)
+        ):
+            self.suggested(index, point)
+            self.results |= {(index, name, None): y for name, y in (outcome or {}).items()}
+            self.statuses[index] = "COMPLETED" if outcome else "FAILED"
+
+    def recall(self) -> None:
+        """Attach some trials of the earlier campaign."""
+        other = self.setup.client("random_search", self.setup.seed + len(self.arms) + 1)
+        with suppress(SearchSpaceExhausted):
+            for point in other.get_next_trials(int(self.rng.integers(2, 12))).values():
+                index = self.client.attach_trial(point | {"year": "last"})
+                self.arms[index] = dict(self.client._experiment.trials[index].arms[0].parameters)
+                self.complete(index)
+
     def goal(self) -> None:
-        self.setup.objective, self.setup.limits = GOALS[self.rng.integers(len(GOALS))]
+        goals = [*GOALS, *self.knowledge.formulas]
+        self.setup.objective, self.setup.limits = goals[self.rng.integers(len(goals))]
         self.client.configure_optimization(self.setup.objective, self.setup.limits)
 
     def narrow(self) -> None:
@@ -177,7 +233,9 @@ class _Episode:
         self.search_space = self.client._experiment.search_space.clone()
 
     def tell(self) -> None:
-        index = int(self.rng.choice(self.running))
+        self.complete(int(self.rng.choice(self.running)))
+
+    def complete(self, index: int) -> None:
         step = 100 if self.stepped else None
         outcome = self.measured(index, step, missing=0.07)
         self.statuses[index] = self.client.complete_trial(index, outcome, step).name
@@ -247,17 +305,32 @@ class _Episode:
     def best(self) -> None:
         modelled = bool(self.rng.random() < 0.7)
         with suppress(DataRequiredError):
-            if "," in self.setup.objective:
+            if self.has_several_objectives:
                 points = self.client.get_pareto_frontier(modelled)
             else:
                 points = [self.client.get_best_parameterization(modelled)]
             for point, _, index, _ in points:
                 self.require(self.valid(point) == self.arms[index], "the best point is no trial's")
                 self.require(self.statuses[index] == "COMPLETED", "the best trial gave no result")
+                self.require(self.knowledge.is_on_target(point), "the best trial is a source's")
                 self.counts["recommendations"] += 1
+
+    def optimum(self) -> None:
+        with suppress(DataRequiredError):
+            point, _ = self.client.get_predicted_optimum()
+            self.valid(point)
+            self.require(self.knowledge.is_on_target(point), "the optimum is a source's")
+
+    def look(self) -> None:
+        for card in self.client.compute_analyses(display=False):
+            trace = card.blob if isinstance(card, ErrorAnalysisCard) else ""
+            self.require(not trace, f"a card failed: {trace}")
 
     def step(self) -> None:
         running, any_trial = len(self.running), bool(self.arms)
+        known = self.knowledge
+        has_earlier = any(flat.get("year") == "last" for flat in self.arms.values())
+        knows_more = bool(known.configs or known.formulas)
         odds = {
             "ask": 5,
             "tell": 3 * running,
@@ -272,6 +345,10 @@ class _Episode:
             "best": 0.4 * any_trial,
             "narrow": 0.2 * (not self.is_grid),
             "goal": 0.2,
+            "recall": bool(known.earlier) * (0.2 if has_earlier else 3),
+            "spend": 0.5 * (bool(known.simulator) and not self.stepped),
+            "optimum": 0.3 * (knows_more and not self.has_several_objectives),
+            "look": 0.2 * knows_more,
         }
         call = str(self.rng.choice(list(odds), p=np.array([*odds.values()]) / sum(odds.values())))
         getattr(self, call)()
@@ -284,11 +361,8 @@ class _Episode:
         self.require(
             results_agree(results_of(self.client), self.results), f"{call!r} changed a result"
         )
-        goal = experiment.optimization_config
-        wanted = read_config(self.setup.objective, self.setup.limits)
-        self.require(
-            goal is not None and terms_of(goal) == terms_of(wanted), f"{call!r} changed the goal"
-        )
+        goal = experiment.optimization_config, self.setup.objective, self.setup.limits
+        self.require(is_goal(*goal), f"{call!r} changed the goal")
         self.require(
             domains_of(experiment.search_space) == domains_of(self.search_space),
             f"{call!r} changed the space",
@@ -305,7 +379,8 @@ def episode(
         run = _Episode(seed, folder, check, url)
         for _ in range(calls):
             run.step()
-    run.counts["fallbacks"] = sum(" failed" in str(warning.message) for warning in caught)
+    texts = [str(warning.message) for warning in caught]
+    run.counts["fallbacks"] = sum(" failed" in text and "rig jammed" not in text for text in texts)
     return run.counts
 
 

@@ -11,7 +11,11 @@ from ax.api.configs import ChoiceParameterConfig
 from ax.core import OptimizationConfig, SearchSpace
 
 import ax_manifold as am
+from ax_manifold.benchmark.soak_knowledge import FORMULAS, FORMULAS_OF_SPEED
 from ax_manifold.benchmark.soak_rules import Point
+from ax_manifold.generators.formulas import formulas_of
+from ax_manifold.generators.objectives import read_config
+from ax_manifold.generators.wording import texts_of
 
 Results = dict[tuple[int, str, float | None], float]  # by trial, metric and step
 
@@ -56,7 +60,16 @@ def domains_of(space: SearchSpace) -> list[Any]:
     ]
 
 
-def terms_of(goal: OptimizationConfig) -> list[Any]:
+def is_goal(goal: OptimizationConfig | None, objective: str, limits: list[str] | None) -> bool:
+    """Formulas must be kept to the letter, and Ax's sums in their terms."""
+    if goal is None:
+        return False
+    if (objective, limits) in FORMULAS + FORMULAS_OF_SPEED:
+        return formulas_of(goal) is not None and texts_of(goal) == (objective, limits or [])
+    return _terms_of(goal) == _terms_of(read_config(objective, limits))
+
+
+def _terms_of(goal: OptimizationConfig) -> list[Any]:
     limits = [(each.metric_names, each.op, each.bound) for each in goal.all_constraints]
     return [sorted(goal.objective.metric_weights), goal.is_moo_problem, limits]
 

@@ -10,6 +10,7 @@ from ax.api.configs import ChoiceParameterConfig, RangeParameterConfig, StorageC
 
 import ax_manifold as am
 from ax_manifold.benchmark.problems.curved import random_geoopt_config
+from ax_manifold.benchmark.soak_knowledge import Knowledge
 from ax_manifold.benchmark.soak_rules import RULES, Point, is_makeable, random_rules
 from ax_manifold.engine.methods import METHODS, HDGaBO, RandomEmbedding
 from ax_manifold.optim.solvers import SOLVERS
@@ -65,7 +66,7 @@ def _choice(name: str, rng: np.random.Generator) -> ChoiceParameterConfig:
 
 
 class Setup:
-    """A random experiment: its parameters, its constraints and its method."""
+    """A random experiment: its parameters, its constraints, its method and what is known."""
 
     def __init__(self, seed: int, rng: np.random.Generator) -> None:
         self.seed, self.method = seed, list(METHODS)[seed % len(METHODS)]
@@ -101,6 +102,10 @@ class Setup:
         self.limits = ["load <= 0.5"] if rng.random() < 0.1 else None
         varied = self.method != "random_search" and rng.random() < 0.3
         self.optimizer = str(rng.choice(list(SOLVERS))) if varied else None
+        has_speed = any(config.name == "speed" for config in self.configs)
+        self.knowledge = Knowledge(seed, self.method != "botorch", has_speed)
+        if formulas := self.knowledge.formulas:
+            self.objective, self.limits = formulas[rng.integers(len(formulas))]
 
     def client(
         self,
@@ -110,7 +115,9 @@ class Setup:
         name: str | None = None,
     ) -> am.ManifoldClient:
         client = am.ManifoldClient(storage, random_seed=seed or self.seed)
-        client.configure_experiment(self.configs, self.constraints, name)
+        client.configure_experiment(
+            [*self.configs, *self.knowledge.configs], self.constraints, name
+        )
         client.configure_optimization(self.objective, self.limits)
         client.configure_generation_strategy(
             method or self.method, optimizer=None if method else self.optimizer
