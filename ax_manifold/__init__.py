@@ -10,6 +10,7 @@ from ax_manifold.generators.registry import ManifoldGenerators
 from ax_manifold.generators.strategy import manifold_generation_strategy
 from ax_manifold.parameters import (
     CorrelationParameterConfig,
+    DescribedChoiceParameterConfig,
     FidelityParameterConfig,
     GeooptParameterConfig,
     GrassmannParameterConfig,
@@ -29,6 +30,7 @@ __version__ = "0.2.0"
 
 __all__ = [
     "CorrelationParameterConfig",
+    "DescribedChoiceParameterConfig",
     "FidelityParameterConfig",
     "GeooptParameterConfig",
     "GrassmannParameterConfig",

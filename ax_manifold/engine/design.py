@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 import torch
+from scipy.spatial.distance import cdist
 from torch import Tensor
 from torch.quasirandom import SobolEngine
 
@@ -13,7 +14,13 @@ from ax_manifold.engine.methods import method_of
 from ax_manifold.engine.options import Options
 from ax_manifold.engine.rigs import eligible_rigs
 from ax_manifold.engine.state import State, random_stream
+from ax_manifold.kernels.ard_specs import described_choices
+from ax_manifold.manifolds import Product
 from ax_manifold.manifolds.linalg import uniform
+from ax_manifold.optim.suggest import Search
+
+ALTERNATIVES = 64  # to each point, in a space with descriptors
+MOST_COMPARED = 256  # trials
 
 
 def design(data: Data, domain: Domain, options: Options, state: State, n: int) -> Tensor:
@@ -34,9 +41,41 @@ def design(data: Data, domain: Domain, options: Options, state: State, n: int) -
     points, taken = region.canonical(points).to(data.x), torch.cat([data.x, data.pending])
     # A design may be as dense as it is asked to be, so only exact repeats are replaced.
     search = replace(domain.search(generator, options.optimizer), least_gap=1e-6)
+    described = _described_columns(domain.manifold)
     for row in range(n):
         others = torch.cat([taken, points[:row]])
         is_usable = search.first_usable(points[row : row + 1], others, others[:0]) is not None
         if not is_usable or domain.candidates is not None:
             points[row] = search.random_new(others, others[:0])
+        if described and len(others) > 0:
+            points[row] = _most_unlike(points[row], others, described, search)
     return points
+
+
+def _described_columns(manifold: Product) -> list[int]:
+    pairs = zip(manifold.columns, described_choices(manifold), strict=True)
+    return [own[0] for own, is_described in pairs if is_described]
+
+
+def _most_unlike(point: Tensor, others: Tensor, described: list[int], search: Search) -> Tensor:
+    """Of a `width` point and some alternatives, the usable one that is farthest from `others`.
+
+    The order of a choice's values means nothing, so Sobol's sequence cannot spread them out by
+    their descriptors. The alternatives have other values in the `described` columns, or are other
+    members of the pool.
+    """
+    if search.candidates is None:
+        drawn = search.domain.scatter(ALTERNATIVES, search.generator).to(point)
+        alternatives = point.repeat(ALTERNATIVES, 1)
+        alternatives[:, described] = drawn[:, described]
+        alternatives = search.domain.canonical(alternatives)
+    else:
+        order = torch.randperm(len(search.candidates), generator=search.generator)
+        alternatives = search.candidates[order[:ALTERNATIVES]]
+    points = torch.cat([point[None], alternatives])
+    places, taken = (search.manifold.balanced(x) for x in (points, others[-MOST_COMPARED:]))
+    # Inverse powers make the nearest trial count most, and let the others break its many ties.
+    crowding = ((cdist(places, taken, "sqeuclidean") + 1e-9) ** -2).sum(1)
+    ranked = points[crowding.argsort(kind="stable")]
+    row = search.first_usable(ranked, others, others[:0])
+    return point if row is None else ranked[row]

@@ -4,15 +4,19 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from ax_manifold.kernels.ard import OVERTONES, Angles, ARDSpec, Block
 from ax_manifold.manifolds import Box, Product, Simplex, Torus
+from ax_manifold.manifolds.described import Described
 
 WIDE = 8  # ranges in a box
 BROAD = 0.3  # how far below a wide box's spread its lengthscale may fall, as a logarithm
+LONG = 0.7
+DEV = 0.7
 
 
 class _Features(NamedTuple):
@@ -24,7 +28,8 @@ class _Features(NamedTuple):
 
 def _features(manifold: Product) -> _Features:
     widths = [factor.embedded_width for factor in manifold.factors]
-    return _Features(np.repeat(np.arange(len(widths)), widths), np.log(manifold.balance))
+    factor = np.repeat(np.arange(len(widths)), widths)
+    return _Features(factor, np.log(manifold.balance) - LONG * described_choices(manifold)[factor])
 
 
 def factor_of_features(manifold: Product) -> np.ndarray:
@@ -34,6 +39,39 @@ def factor_of_features(manifold: Product) -> np.ndarray:
 def wide_boxes(manifold: Product) -> np.ndarray:
     """Which factors are boxes of many ranges."""
     return np.array([isinstance(f, Box) and f.width >= WIDE for f in manifold.factors])
+
+
+def described_choices(manifold: Product) -> np.ndarray:
+    """Which factors are choices with descriptors."""
+    return np.array([isinstance(f, Described) and f.num_descriptors > 0 for f in manifold.factors])
+
+
+def descriptor_ranges(manifold: Product) -> np.ndarray:
+    """For each feature that is a descriptor the length of its range, and zero for the others."""
+    parts = [np.zeros(factor.embedded_width) for factor in manifold.factors]
+    for factor, part in zip(manifold.factors, parts, strict=True):
+        if isinstance(factor, Described):
+            part[len(factor.values) :] = factor.descriptor_range
+    return np.concatenate(parts)
+
+
+def selectable(manifold: Product) -> np.ndarray:
+    """Which features a sparse kernel may single out: ranges of a wide box, and descriptors."""
+    return wide_boxes(manifold)[factor_of_features(manifold)] | (descriptor_ranges(manifold) > 0)
+
+
+def _descriptor_weights(manifold: Product, origin: np.ndarray | None = None) -> tuple[Block, ...]:
+    """For each described choice, a stretch of its one-hot features and one of its descriptors.
+
+    `origin` gives the place in the embedding of each feature, for a kernel that adds some.
+    """
+    described, factor = described_choices(manifold), factor_of_features(manifold)
+    if not described.any():
+        return ()
+    pair = 2 * (described.cumsum() - 1)[factor]
+    own = np.where(described[factor], pair + (descriptor_ranges(manifold) > 0), -1)
+    own = own if origin is None else own[origin]
+    return (Block("log_descriptor_weight", 2 * int(described.sum()), 0.0, DEV, -6.0, 6.0, own),)
 
 
 def _lengthscales(manifold: Product, factor: np.ndarray) -> Block:
@@ -54,9 +92,19 @@ def _two_scales(manifold: Product) -> tuple[Block, Block]:
 def isotropic(manifold: Product) -> ARDSpec:
     """All directions of a parameter matter alike."""
     factor, log_base = _features(manifold)
-    blocks = (_lengthscales(manifold, factor),)
+    blocks = (_lengthscales(manifold, factor), *_descriptor_weights(manifold))
     offset = -2.0 if wide_boxes(manifold).any() else -6.0
     return ARDSpec(manifold, log_base, blocks, _two_scales(manifold), least_log_offset=offset)
+
+
+def one_hot(manifold: Product) -> ARDSpec | None:
+    """The descriptors tell nothing: the isotropic kernel without them."""
+    if not described_choices(manifold).any():
+        return None
+    spec = isotropic(manifold)
+    log_base = spec.log_base + 1.3 * described_choices(manifold)[factor_of_features(manifold)]
+    log_base = np.where(descriptor_ranges(manifold) > 0, -np.inf, log_base)
+    return replace(spec, log_base=log_base, blocks=spec.blocks[:1])
 
 
 def each_feature(manifold: Product) -> Block:
@@ -68,7 +116,8 @@ def each_feature(manifold: Product) -> Block:
 def ard(manifold: Product) -> ARDSpec:
     """Each coordinate matters in its own measure."""
     factor, log_base = _features(manifold)
-    return ARDSpec(manifold, log_base, (_lengthscales(manifold, factor), each_feature(manifold)))
+    shared = (_lengthscales(manifold, factor), *_descriptor_weights(manifold))
+    return ARDSpec(manifold, log_base, (*shared, each_feature(manifold)))
 
 
 def sparse_ard(manifold: Product, ranges: Sequence[int]) -> ARDSpec:
@@ -81,7 +130,9 @@ def sparse_ard(manifold: Product, ranges: Sequence[int]) -> ARDSpec:
         mean=3.0 * wide.all(), deviation=2.0, high=9.0
     )
     chosen = Block("log_range_lengthscale", len(ranges), 0.0, 1.0, -3.0, 6.0, own, -1.0)
-    log_base = np.where(own < 0, log_base, -math.log(len(ranges) / 6) / 2)
+    lengths = descriptor_ranges(manifold)
+    log_lengths = np.log(np.where(lengths > 0, lengths, 1.0))
+    log_base = np.where(own < 0, log_base, -math.log(len(ranges) / 6) / 2 - log_lengths)
     return ARDSpec(manifold, log_base, (shared, chosen))
 
 
@@ -102,6 +153,7 @@ def blend(manifold: Product) -> ARDSpec | None:
     blocks = (
         _lengthscales(manifold, factor[origin]),
         Block("log_root_stretch", 1, -2.0, 2.0, -8.0, 0.0, roots),
+        *_descriptor_weights(manifold, origin),
     )
     log_base = np.r_[log_base, (log_base + shrunk[factor])[squares]]
     return ARDSpec(manifold, log_base, blocks, _two_scales(manifold), squares=squares)
@@ -130,6 +182,7 @@ def harmonic(manifold: Product) -> ARDSpec | None:
         _lengthscales(manifold, factor[origin])._replace(mean=1.2),
         Block("log_stretch", len(owners), 0.0, 1.0, -6.0, 6.0, stretch),
         Block("log_overtone", len(OVERTONES), -0.3, 1.0, -6.0, 3.0, overtone),
+        *_descriptor_weights(manifold, origin),
     )
     return ARDSpec(
         manifold,

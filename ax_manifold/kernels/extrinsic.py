@@ -37,10 +37,10 @@ def factor_metrics(
     among the factors by dimension.
     """
     product, metrics = as_product(manifold), list[Metric]()
-    total = sum(max(factor.dim, 1) for factor in product.factors)
+    total = sum(factor.effective_dim for factor in product.factors)
     for index, factor in enumerate(product.factors):
         view = FactorView(product, index, factor.embed)
-        spread = factor.spread * (total / max(factor.dim, 1)) ** 0.5
+        spread = factor.spread * (total / factor.effective_dim) ** 0.5
         if per_direction == "all" or (per_direction == "boxes" and isinstance(factor, Box)):
             size = factor.embed(factor.from_unit(torch.full((factor.unit_width,), 0.3).double()))
             metrics.append(PerDirection(view, spread, len(size)))

@@ -286,6 +286,11 @@ class Manifold(geoopt.Manifold):
         """The number of coordinates that `embed` gives."""
         return self.embed(self.from_unit(torch.full((self.unit_width,), 0.3).double())).shape[-1]
 
+    @property
+    def effective_dim(self) -> float:
+        """For how many dimensions it counts when the factors of a product share their distance."""
+        return max(self.dim, 1)
+
     @cached_property
     def balance(self) -> np.ndarray:
         """A factor for each embedded coordinate, under which random points lie about one apart."""

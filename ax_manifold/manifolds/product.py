@@ -173,7 +173,7 @@ class Product(Manifold):
     @cached_property
     def balance(self) -> np.ndarray:
         # The factors share that distance by dimension.
-        dims = np.array([max(factor.dim, 1) for factor in self.factors])
+        dims = np.array([factor.effective_dim for factor in self.factors])
         shares = zip(self.factors, np.sqrt(dims / dims.sum()), strict=True)
         return np.concatenate([factor.balance * share for factor, share in shares])
 

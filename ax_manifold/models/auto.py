@@ -36,6 +36,7 @@ def auto_kernels(manifold: Manifold) -> Mapping[str, ARDEvaluator]:
         "ard": ard_specs.ard(product),
         "harmonic": ard_specs.harmonic(product),
         "blend": ard_specs.blend(product),
+        "one_hot": ard_specs.one_hot(product),
     }
     return {name: ARDEvaluator(spec) for name, spec in kernels.items() if spec is not None}
 
@@ -43,7 +44,7 @@ def auto_kernels(manifold: Manifold) -> Mapping[str, ARDEvaluator]:
 def auto_candidates(manifold: Product, count: int = 0) -> dict[str, Candidate]:
     """Those and, once there are enough results, the `PROJECTIONS` that suit a large space."""
     candidates = {name: candidate(kernel) for name, kernel in auto_kernels(manifold).items()}
-    if count >= SPARSE_FROM and ard_specs.wide_boxes(manifold).any():
+    if count >= SPARSE_FROM and ard_specs.selectable(manifold).sum() >= ard_specs.WIDE:
         candidates["sparse_ard"] = SparseCandidate(manifold)
     dims = [factor.dim if type(factor) in NESTINGS else 0 for factor in manifold.factors]
     if count >= NESTED_FROM and max(dims) >= NESTED_DIM:

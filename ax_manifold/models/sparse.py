@@ -24,9 +24,8 @@ class SparseCandidate:
 
     def __init__(self, manifold: Product) -> None:
         self.manifold = manifold
-        factor = ard_specs.factor_of_features(manifold)
-        self.num_features = len(factor)
-        self.eligible = np.flatnonzero(ard_specs.wide_boxes(manifold)[factor])
+        selectable = ard_specs.selectable(manifold)
+        self.num_features, self.eligible = len(selectable), np.flatnonzero(selectable)
 
     def __call__(
         self, data: Observations, start: WarmStart, others: Mapping[str, KernelFit]

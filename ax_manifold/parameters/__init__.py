@@ -2,6 +2,7 @@
 
 from ax_manifold.parameters.base import ManifoldParameterConfig
 from ax_manifold.parameters.correlation import CorrelationParameterConfig
+from ax_manifold.parameters.described import DescribedChoiceParameterConfig
 from ax_manifold.parameters.fidelity import FidelityParameterConfig
 from ax_manifold.parameters.geoopt_config import GeooptParameterConfig
 from ax_manifold.parameters.geoopt_registry import register_geometry
@@ -17,6 +18,7 @@ from ax_manifold.parameters.vector import VectorParameterConfig
 
 __all__ = [
     "CorrelationParameterConfig",
+    "DescribedChoiceParameterConfig",
     "FidelityParameterConfig",
     "GeooptParameterConfig",
     "GrassmannParameterConfig",

@@ -24,12 +24,12 @@ from ax_manifold.domains.branched import Branch, Branched
 from ax_manifold.domains.constrained import Constrained
 from ax_manifold.domains.rules import Readings, Rule, Rules
 from ax_manifold.domains.sources import Sources, blind_to
-from ax_manifold.errors import ManifoldInputError, listed
+from ax_manifold.errors import ManifoldInputError, listed, refusing
 from ax_manifold.manifolds import Box, Manifold, Product
 from ax_manifold.manifolds.categorical import Categorical
 from ax_manifold.manifolds.linalg import as_double
 from ax_manifold.manifolds.polytope import LinearConstraints
-from ax_manifold.parameters import TorusParameterConfig
+from ax_manifold.parameters import DescribedChoiceParameterConfig, TorusParameterConfig
 from ax_manifold.parameters.contexts import Role, contexts_of
 from ax_manifold.parameters.hierarchy import conditions_of, is_present
 from ax_manifold.parameters.layout import Layout
@@ -137,10 +137,17 @@ class Columns:
         apart: dict[int, Manifold] = {}
         for column in dict.fromkeys([*self.unordered, *others]):
             if column < len(self.names) and isinstance(self.parameters[column], ChoiceParameter):
-                apart[column] = Categorical(self.levels[column])
+                apart[column] = self._choice(column)
             else:
                 apart[column] = Box([self.bounds[column]])
         return apart
+
+    def _choice(self, column: int) -> Categorical:
+        config = self.space.choices.get(self.names[column])
+        if not isinstance(config, DescribedChoiceParameterConfig):
+            return Categorical(self.levels[column])
+        with refusing(f"Parameter {config.name!r}"):
+            return config._factor(self.parameters[column].values, self.levels[column])
 
     @cached_property
     def model_manifold(self) -> Product:
