@@ -87,6 +87,8 @@ def assert_valid(configs, parameters, tolerance=1e-9):
         value = parameters[config.name]
         if isinstance(config, ChoiceParameterConfig):
             assert value in config.values
+        elif isinstance(config, am.DescribedChoiceParameterConfig):
+            assert value in config.descriptors
         elif isinstance(config, RangeParameterConfig):
             assert config.bounds[0] <= value <= config.bounds[1]
             assert type(value).__name__ == config.parameter_type

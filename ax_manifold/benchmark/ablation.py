@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-KERNELS = ("isotropic", "ard", "harmonic", "blend", "sparse_ard", "nested")
+KERNELS = ("described", "isotropic", "ard", "harmonic", "blend", "sparse_ard", "nested")
 
 
 def _without(*names: str) -> dict[str, Any]:

@@ -7,7 +7,14 @@ from typing import Any
 
 import numpy as np
 from ax.api.client import Client
-from ax.core import Experiment, ParameterConstraint, ParameterType, RangeParameter, SearchSpace
+from ax.core import (
+    ChoiceParameter,
+    Experiment,
+    ParameterConstraint,
+    ParameterType,
+    RangeParameter,
+    SearchSpace,
+)
 
 from ax_manifold import ManifoldClient, manifold_generation_strategy
 from ax_manifold.benchmark.ablation import ABLATIONS
@@ -101,9 +108,15 @@ def _stock_client(
     for config in (each for each in problem.parameters if maps[each.name].sums_to_one):
         most = config.manifold.component_bounds()[1] / total
         tops |= dict(zip(groups[config.name], most.tolist(), strict=True))
-    ranges = [RangeParameter(name, ParameterType.FLOAT, 0.0, tops[name]) for name in names]
+    levels = {groups[name][0]: each.levels for name, each in maps.items() if each.levels}
+    parameters = [
+        ChoiceParameter(name, ParameterType.FLOAT, list(levels[name]), False, sort_values=True)
+        if name in levels
+        else RangeParameter(name, ParameterType.FLOAT, 0.0, tops[name])
+        for name in names
+    ]
     client = Client(random_seed=seed)
-    client.set_experiment(Experiment(SearchSpace(ranges, constraints)))
+    client.set_experiment(Experiment(SearchSpace(parameters, constraints)))
     client.configure_optimization(objective, limits)
     client.configure_generation_strategy(
         initialization_random_seed=seed,

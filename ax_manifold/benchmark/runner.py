@@ -95,7 +95,7 @@ def random_points(problem: Problem, count: int, seed: int) -> list[dict[str, Any
         return [
             problem.pool[i] for i in np.random.default_rng(seed).choice(len(problem.pool), count)
         ]
-    if problem.constraints:
+    if problem.constraints or problem.columns.unordered:
         x = problem.columns.domain().sample(count, torch.Generator().manual_seed(seed))
         return [problem.point_at(row) for row in x]
     domain = Product([config.manifold for config in problem.parameters])

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import singledispatch
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from ax import ChoiceParameterConfig
 from scipy.linalg import polar
 from scipy.spatial.transform import Rotation
 
@@ -22,12 +23,14 @@ class Workaround(NamedTuple):
     Attributes:
         has_center: Whether the middle of the box stands for a value.
         sums_to_one: Whether Ax should be given an equality constraint.
+        levels: For an unordered choice, a value of the variable for each of its values.
     """
 
     count: int  # type: ignore[assignment]
-    decode: Callable[[np.ndarray], np.ndarray]
+    decode: Callable[[np.ndarray], Any]
     has_center: bool = True
     sums_to_one: bool = False
+    levels: tuple[float, ...] = ()
 
 
 @singledispatch
@@ -35,6 +38,14 @@ def workaround(config: configs.ManifoldParameterConfig) -> Workaround:
     """Frames and subspaces take the polar factor of a matrix; boxes and tori are rescaled."""
     low, high = config.manifold.component_bounds().numpy()
     return Workaround(len(low), lambda z: low + (high - low) * z)
+
+
+@workaround.register
+def _choice(config: ChoiceParameterConfig | configs.DescribedChoiceParameterConfig) -> Workaround:
+    values = config.values if isinstance(config, ChoiceParameterConfig) else config._values
+    count = len(values)
+    levels = tuple((position + 0.5) / count for position in range(count))
+    return Workaround(1, lambda z: values[min(int(z[0] * count), count - 1)], levels=levels)
 
 
 @workaround.register

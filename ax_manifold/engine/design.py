@@ -14,8 +14,7 @@ from ax_manifold.engine.methods import method_of
 from ax_manifold.engine.options import Options
 from ax_manifold.engine.rigs import eligible_rigs
 from ax_manifold.engine.state import State, random_stream
-from ax_manifold.kernels.ard_specs import described_choices
-from ax_manifold.manifolds import Product
+from ax_manifold.manifolds.described import described_columns
 from ax_manifold.manifolds.linalg import uniform
 from ax_manifold.optim.suggest import Search
 
@@ -41,7 +40,7 @@ def design(data: Data, domain: Domain, options: Options, state: State, n: int) -
     points, taken = region.canonical(points).to(data.x), torch.cat([data.x, data.pending])
     # A design may be as dense as it is asked to be, so only exact repeats are replaced.
     search = replace(domain.search(generator, options.optimizer), least_gap=1e-6)
-    described = _described_columns(domain.manifold)
+    described = list(described_columns(domain.manifold))
     for row in range(n):
         others = torch.cat([taken, points[:row]])
         is_usable = search.first_usable(points[row : row + 1], others, others[:0]) is not None
@@ -50,11 +49,6 @@ def design(data: Data, domain: Domain, options: Options, state: State, n: int) -
         if described and len(others) > 0:
             points[row] = _most_unlike(points[row], others, described, search)
     return points
-
-
-def _described_columns(manifold: Product) -> list[int]:
-    pairs = zip(manifold.columns, described_choices(manifold), strict=True)
-    return [own[0] for own, is_described in pairs if is_described]
 
 
 def _most_unlike(point: Tensor, others: Tensor, described: list[int], search: Search) -> Tensor:

@@ -4,19 +4,18 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from ax_manifold.kernels.ard import OVERTONES, Angles, ARDSpec, Block
 from ax_manifold.manifolds import Box, Product, Simplex, Torus
-from ax_manifold.manifolds.described import Described
+from ax_manifold.manifolds.described import ONE_HOT_SHARE, Described, described_columns
 
 WIDE = 8  # ranges in a box
 BROAD = 0.3  # how far below a wide box's spread its lengthscale may fall, as a logarithm
-LONG = 0.7
-DEV = 0.7
+SMOOTH = 0.7  # how far above its spread a described choice's lengthscale starts, as a logarithm
+FIRM = 0.4  # the deviation of a prior that a few dozen results should not overturn
 
 
 class _Features(NamedTuple):
@@ -28,8 +27,7 @@ class _Features(NamedTuple):
 
 def _features(manifold: Product) -> _Features:
     widths = [factor.embedded_width for factor in manifold.factors]
-    factor = np.repeat(np.arange(len(widths)), widths)
-    return _Features(factor, np.log(manifold.balance) - LONG * described_choices(manifold)[factor])
+    return _Features(np.repeat(np.arange(len(widths)), widths), np.log(manifold.balance))
 
 
 def factor_of_features(manifold: Product) -> np.ndarray:
@@ -43,7 +41,8 @@ def wide_boxes(manifold: Product) -> np.ndarray:
 
 def described_choices(manifold: Product) -> np.ndarray:
     """Which factors are choices with descriptors."""
-    return np.array([isinstance(f, Described) and f.num_descriptors > 0 for f in manifold.factors])
+    columns = described_columns(manifold)
+    return np.array([own[0] in columns for own in manifold.columns])
 
 
 def descriptor_ranges(manifold: Product) -> np.ndarray:
@@ -71,7 +70,7 @@ def _descriptor_weights(manifold: Product, origin: np.ndarray | None = None) -> 
     pair = 2 * (described.cumsum() - 1)[factor]
     own = np.where(described[factor], pair + (descriptor_ranges(manifold) > 0), -1)
     own = own if origin is None else own[origin]
-    return (Block("log_descriptor_weight", 2 * int(described.sum()), 0.0, DEV, -6.0, 6.0, own),)
+    return (Block("log_descriptor_weight", 2 * int(described.sum()), 0.0, FIRM, -6.0, 6.0, own),)
 
 
 def _lengthscales(manifold: Product, factor: np.ndarray) -> Block:
@@ -90,21 +89,27 @@ def _two_scales(manifold: Product) -> tuple[Block, Block]:
 
 
 def isotropic(manifold: Product) -> ARDSpec:
-    """All directions of a parameter matter alike."""
+    """All directions of a parameter matter alike. Choices are one-hot, whatever describes them."""
     factor, log_base = _features(manifold)
-    blocks = (_lengthscales(manifold, factor), *_descriptor_weights(manifold))
+    log_base[described_choices(manifold)[factor]] -= math.log(ONE_HOT_SHARE) / 2
+    log_base[descriptor_ranges(manifold) > 0] = -np.inf
+    blocks = (_lengthscales(manifold, factor),)
     offset = -2.0 if wide_boxes(manifold).any() else -6.0
     return ARDSpec(manifold, log_base, blocks, _two_scales(manifold), least_log_offset=offset)
 
 
-def one_hot(manifold: Product) -> ARDSpec | None:
-    """The descriptors tell nothing: the isotropic kernel without them."""
-    if not described_choices(manifold).any():
+def described(manifold: Product) -> ARDSpec | None:
+    """Values with similar descriptors give similar outcomes.
+
+    It is to generalise from few results to values that were never tried. So its lengthscales are
+    long, its priors firm, and its warp mild: a strong one reads all but the best results as alike.
+    """
+    factor, log_base = _features(manifold)
+    if not (choices := described_choices(manifold)).any():
         return None
-    spec = isotropic(manifold)
-    log_base = spec.log_base + 1.3 * described_choices(manifold)[factor_of_features(manifold)]
-    log_base = np.where(descriptor_ranges(manifold) > 0, -np.inf, log_base)
-    return replace(spec, log_base=log_base, blocks=spec.blocks[:1])
+    lengthscales = _lengthscales(manifold, factor)._replace(deviation=FIRM)
+    blocks = (lengthscales, *_descriptor_weights(manifold))
+    return ARDSpec(manifold, log_base - SMOOTH * choices[factor], blocks, least_log_offset=0.0)
 
 
 def each_feature(manifold: Product) -> Block:
@@ -121,7 +126,7 @@ def ard(manifold: Product) -> ARDSpec:
 
 
 def sparse_ard(manifold: Product, ranges: Sequence[int]) -> ARDSpec:
-    """Of a wide box, the ranges at these places of the embedding matter, and the others hardly."""
+    """The `selectable` features at these places of the embedding matter, and the others hardly."""
     factor, log_base = _features(manifold)
     own = np.full(len(factor), -1)
     own[list(ranges)] = np.arange(len(ranges))
@@ -130,7 +135,7 @@ def sparse_ard(manifold: Product, ranges: Sequence[int]) -> ARDSpec:
         mean=3.0 * wide.all(), deviation=2.0, high=9.0
     )
     chosen = Block("log_range_lengthscale", len(ranges), 0.0, 1.0, -3.0, 6.0, own, -1.0)
-    lengths = descriptor_ranges(manifold)
+    lengths = descriptor_ranges(manifold)  # a box's ranges have length one already
     log_lengths = np.log(np.where(lengths > 0, lengths, 1.0))
     log_base = np.where(own < 0, log_base, -math.log(len(ranges) / 6) / 2 - log_lengths)
     return ARDSpec(manifold, log_base, (shared, chosen))

@@ -9,12 +9,13 @@ import torch
 from scipy.stats import rankdata
 from torch import Tensor
 
+from ax_manifold.manifolds.base import RESOLUTION, Manifold
 from ax_manifold.manifolds.categorical import Categorical
+from ax_manifold.manifolds.product import as_product
 
 DUPLICATE = 0.95  # the correlation from which a descriptor repeats an earlier one
-DESCRIBED_SHARE = 0.7  # of the mean squared distance between values. The rest is one-hot.
+ONE_HOT_SHARE = 0.3  # of the mean squared distance between values. Descriptors give the rest.
 MOST_DIM = 10.0  # so that the other parameters keep a say
-RANK = 0.5
 
 
 def scaled_descriptors(table: np.ndarray) -> np.ndarray:
@@ -30,7 +31,7 @@ def scaled_descriptors(table: np.ndarray) -> np.ndarray:
         return table[:, varies]
     places = _in_unit_range(table[:, varies] / 2)
     ranks = _in_unit_range(rankdata(table[:, varies], axis=0, nan_policy="omit"))
-    scaled = RANK * ranks + (1 - RANK) * places - 0.5
+    scaled = (ranks + places - 1) / 2
     scaled = np.where(np.isnan(scaled), np.nanmean(scaled, 0), scaled)
     return scaled[:, _distinct(scaled)]
 
@@ -46,7 +47,8 @@ def _distinct(table: np.ndarray) -> np.ndarray:
     directions = centered / np.linalg.norm(centered, axis=1, keepdims=True)
     kept = np.ones(len(directions), dtype=bool)
     for start in range(0, len(kept), 256):  # in blocks, to bound the memory
-        repeats = np.abs(directions[start : start + 256] @ directions.T) > DUPLICATE
+        stop = start + 256
+        repeats = np.abs(directions[start:stop] @ directions[:stop].T) > DUPLICATE
         for column, row in enumerate(repeats, start):
             kept[column] = not (row[:column] & kept[:column]).any()
     return kept
@@ -72,8 +74,8 @@ class Described(Categorical):
         centered = descriptors - descriptors.mean(0)
         inner = centered @ centered.T / count
         variance = max(float(inner.trace()), 1e-12)
-        self.descriptor_range = (DESCRIBED_SHARE / (2 * variance)) ** 0.5
-        one_hot = np.eye(count) * ((1 - DESCRIBED_SHARE) / (2 - 2 / count)) ** 0.5
+        self.descriptor_range = ((1 - ONE_HOT_SHARE) / (2 * variance)) ** 0.5
+        one_hot = np.eye(count) * (ONE_HOT_SHARE / (2 - 2 / count)) ** 0.5
         self._table = torch.from_numpy(np.hstack([one_hot, self.descriptor_range * centered]))
         self._sorted, self._rows = self.values.sort()
         self.spread = float(2 * self._table.var(0, correction=0).sum()) ** 0.5
@@ -93,4 +95,14 @@ class Described(Categorical):
         return self._table.to(x)[self._row_of(x)]
 
     def resolved(self, x: Tensor) -> Tensor:
-        return 1e4 * self._row_of(x).unsqueeze(-1).to(x)
+        return self._row_of(x).unsqueeze(-1).to(x) / RESOLUTION
+
+
+def described_columns(manifold: Manifold) -> dict[int, Described]:
+    """The choices whose descriptors tell their values apart, by their column in a point."""
+    product = as_product(manifold)
+    return {
+        own[0]: factor
+        for factor, own in zip(product.factors, product.columns, strict=True)
+        if isinstance(factor, Described) and factor.num_descriptors > 0
+    }

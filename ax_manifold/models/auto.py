@@ -32,11 +32,11 @@ def auto_kernels(manifold: Manifold) -> Mapping[str, ARDEvaluator]:
     """The kernels that see the whole space."""
     product = as_product(manifold)
     kernels = {
+        "described": ard_specs.described(product),  # first, so it leads until there are scores
         "isotropic": ard_specs.isotropic(product),
         "ard": ard_specs.ard(product),
         "harmonic": ard_specs.harmonic(product),
         "blend": ard_specs.blend(product),
-        "one_hot": ard_specs.one_hot(product),
     }
     return {name: ARDEvaluator(spec) for name, spec in kernels.items() if spec is not None}
 

@@ -1,4 +1,4 @@
-"""Sparse ARD: a stepwise search for the few ranges of a wide box that matter."""
+"""Sparse ARD: a stepwise search for the few ranges of a wide box, or descriptors, that matter."""
 
 from __future__ import annotations
 
@@ -20,7 +20,10 @@ SEARCH_OFTEN_UNTIL = 60  # results
 
 
 class SparseCandidate:
-    """A `Candidate` whose structure is the places of its ranges in the embedding."""
+    """A `Candidate` whose structure is the places of its ranges in the embedding.
+
+    A descriptor of a choice counts as a range.
+    """
 
     def __init__(self, manifold: Product) -> None:
         self.manifold = manifold

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ax_manifold.domains.constrained import Constrained
 from ax_manifold.manifolds import Manifold
+from ax_manifold.manifolds.described import described_columns
 from ax_manifold.manifolds.linalg import uniform
 from ax_manifold.optim.solvers import Loss, check_count, minimize
 
@@ -79,6 +80,12 @@ def ranked_maxima(
     starts = torch.cat(
         [found.best(share, np.s_[half * i : half * (i + 1)]) for i in range(len(groups))]
     )
+    # Among many described values a few stand out, which random samples may all miss.
+    for column, choice in described_columns(domain).items():
+        swept = found.best(1).repeat(len(choice.values), 1)
+        swept[:, column] = choice.values.to(swept)
+        found.add(domain.snap(swept))
+        starts = torch.cat([starts, found.best(2)])
     peaks = found.climb(starts, domain.relaxed(starts))
     if domain.combinatorial or allowed:
         for _ in range(NEIGHBOUR_ROUNDS):

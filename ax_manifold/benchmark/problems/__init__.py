@@ -11,6 +11,7 @@ from botorch.test_functions import Branin, Hartmann, HolderTable, Levy
 from ax_manifold.benchmark.problems import (
     boxes,
     curved,
+    described,
     formulations,
     panda,
     rugged,
@@ -63,6 +64,12 @@ SUITES: dict[str, dict[str, Callable[[np.random.Generator], Problem]]] = {
         "three_of_thirty": formulations.three_of_thirty,
         "mortar": formulations.mortar,
         "stock_room": formulations.stock_room,
+    },
+    "described": {
+        "solvent_screen": partial(described.solvent_screen, informative=True, declared=True),
+        "solvent_screen_plain": partial(described.solvent_screen, informative=True, declared=False),
+        "misdescribed": partial(described.solvent_screen, informative=False, declared=True),
+        "misdescribed_plain": partial(described.solvent_screen, informative=False, declared=False),
     },
     "nested": {
         "rosenbrock_s50": partial(on_sphere, rosenbrock, 6, 51, 150),

@@ -15,7 +15,6 @@ from scipy.stats import ortho_group
 
 from ax_manifold import ManifoldClient
 from ax_manifold.generators.reading import columns_of
-from ax_manifold.parameters import ManifoldParameterConfig
 from ax_manifold.parameters.columns import Columns
 
 ArrayFunction = Callable[[np.ndarray], float]
@@ -26,7 +25,7 @@ class Problem:
     """A cost to minimise.
 
     Attributes:
-        parameters: The search space.
+        parameters: The configs of the search space: arrays and unordered choices.
         cost: Takes a parameterization with whole arrays.
         budget: The number of trials, the initial design included.
         minimum: The least cost, where it is known. Results are then regrets.
@@ -34,7 +33,7 @@ class Problem:
         pool: The parameterizations to choose from, if not the whole space.
     """
 
-    parameters: Sequence[ManifoldParameterConfig]
+    parameters: Sequence[Any]
     cost: Callable[[dict[str, Any]], float]
     budget: int
     minimum: float = 0.0
