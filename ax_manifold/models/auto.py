@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
@@ -14,9 +15,9 @@ from ax_manifold.embeddings.nested import NESTINGS
 from ax_manifold.kernels import ard_specs
 from ax_manifold.manifolds import Manifold, Product
 from ax_manifold.manifolds.product import as_product
-from ax_manifold.models.data import observations
+from ax_manifold.models.data import Observations, observations
 from ax_manifold.models.evaluators import ARDEvaluator
-from ax_manifold.models.fitting import fit_kernel
+from ax_manifold.models.fitting import KernelFit, WarmStart, fit_kernel
 from ax_manifold.models.gp import ManifoldGP
 from ax_manifold.models.nested import NestedCandidate
 from ax_manifold.models.selection import Candidate, candidate, select_model
@@ -25,6 +26,7 @@ from ax_manifold.models.sparse import SparseCandidate
 PROJECTIONS = ("sparse_ard", "nested")
 SPARSE_FROM, NESTED_FROM = 15, 30  # results
 NESTED_DIM = 15  # the dimension from which a sphere or a matrix gets a learned frame
+TRUST = 0.3  # in descriptors: by how many nats a result another kernel must forecast better
 
 
 @lru_cache(maxsize=8)
@@ -49,7 +51,26 @@ def auto_candidates(manifold: Product, count: int = 0) -> dict[str, Candidate]:
     dims = [factor.dim if type(factor) in NESTINGS else 0 for factor in manifold.factors]
     if count >= NESTED_FROM and max(dims) >= NESTED_DIM:
         candidates["nested"] = NestedCandidate(manifold, int(np.argmax(dims)))
+    if "described" in candidates:
+        for name in candidates.keys() & {"described", "sparse_ard"}:
+            candidates[name] = _trusted(candidates[name])
     return candidates
+
+
+def _trusted(fit_candidate: Candidate) -> Candidate:
+    """The same candidate, with `TRUST` added to the log score of each forecast.
+
+    Descriptors pay in choosing among untried values. Forecasts of the trials that follow, which
+    mostly repeat good values, show little of that.
+    """
+
+    def fit(data: Observations, start: WarmStart, others: Mapping[str, KernelFit]) -> KernelFit:
+        fitted = fit_candidate(data, start, others)
+        if fitted.log_score is None or start.unseen is None:
+            return fitted
+        return replace(fitted, log_score=fitted.log_score + TRUST * int(start.unseen.sum()))
+
+    return fit
 
 
 def fit_manifold_gp(
