@@ -348,3 +348,30 @@ def test_format_2_still_opens_whole(store, tmp_path):
     for point in client.get_next_trials(2).values():
         assert_valid(FORMAT_2[:4], point)
         assert point["tool"] != "saw" and point["w"][0] * point["speed"] <= 5 <= point["w"][1]
+
+
+FORMAT_3 = [
+    am.SimplexParameterConfig("mix", 3, component_names=["water", "oil", "wax"], total=100),
+    am.DescribedChoiceParameterConfig("gum", {"guar": [1, 7], "agar": [2, None], "tara": [4, 5]}),
+    am.TaskParameterConfig("year", [2025, 2026], 2026),
+    am.FidelityParameterConfig("rig", {"bench": 1, "plant": 4}, "plant"),
+]
+FORMULAS = "-abs(foam - 2) - oil / 100", ["0 <= foam <= 9"]
+
+
+@pytest.mark.parametrize("store", ["json", "sql"])
+def test_format_3_still_opens_whole(store, tmp_path):
+    """Three trials of 2025, then seven of the target. Never write these files again."""
+    if store == "json":
+        client = am.ManifoldClient.load_from_json_file(FIXTURES / "format_3.json")
+    else:
+        copy = shutil.copy(FIXTURES / "format_3.sqlite", tmp_path)
+        config = StorageConfig(url=f"sqlite:///{copy}")
+        client = am.ManifoldClient.load_from_database("knowledge", config)
+    table, objective = client.summarize(), client._experiment.optimization_config.objective
+    assert list(client.space.parameters) == FORMAT_3
+    assert (objective.expression, list(objective.texts)) == FORMULAS
+    assert table["year"].tolist() == [2025] * 3 + [2026] * 7
+    points = [client.space.unflatten(t.arm.parameters) for t in client._experiment.trials.values()]
+    assert table["foam"][:9].tolist() == pytest.approx([cost(p) for p in points[:9]], abs=1e-9)
+    assert ask(client)[1]["year"] == 2026
