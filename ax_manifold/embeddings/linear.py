@@ -202,28 +202,34 @@ class ClippedEmbedding(LinearEmbedding):
 
 
 class CondensingEmbedding(LinearEmbedding):
-    """One step of CEP (arXiv 2408.04860): clip(A x / sqrt(D)) down, clip(sqrt(D) A^T y) up.
+    """One step of CEP (arXiv 2408.04860): clip(`down` A x) condenses, clip(`up` A^T y) expands.
 
     The latent box is [-1, 1]^d. The lift is no right inverse of the projection: as in the paper,
     the model is asked about y itself, not about the point that y is expanded to.
 
     Args:
         matrix: A, from `gaussian_matrix` or `hashing_matrix`.
+        down: By default 1 / sqrt(D), as in the paper's section 3.4.
+        up: By default sqrt(D), as there.
     """
 
-    def __init__(self, matrix: Tensor) -> None:
+    def __init__(
+        self, matrix: Tensor, *, down: float | None = None, up: float | None = None
+    ) -> None:
         self.matrix, self.latent = matrix, _cube(len(matrix))
-        self._scale = math.sqrt(matrix.shape[-1])
+        root = math.sqrt(matrix.shape[-1])
+        self._down = 1 / root if down is None else down
+        self._up = root if up is None else up
         self._inverse = torch.linalg.pinv(matrix).mT
 
     def project(self, x: Tensor) -> Tensor:
-        return (x @ self.matrix.to(x).mT / self._scale).clamp(-1, 1)
+        return (self._down * x @ self.matrix.to(x).mT).clamp(-1, 1)
 
     def lift(self, z: Tensor) -> Tensor:
-        return (self._scale * z @ self.matrix.to(z)).clamp(-1, 1)
+        return (self._up * z @ self.matrix.to(z)).clamp(-1, 1)
 
     def modelled(self, z: Tensor) -> Tensor:
-        return self._scale * z @ self._inverse.to(z)
+        return z @ self._inverse.to(z) / self._down
 
     def residual(self, x: Tensor) -> Tensor:
         return x[..., :0]  # condensing forgets it

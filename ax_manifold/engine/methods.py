@@ -188,9 +188,14 @@ class CEPREMBO(RandomEmbedding):
 
     draw: ClassVar[Callable[..., Tensor]] = staticmethod(gaussian_matrix)
 
+    def embedding(self, matrix: Tensor) -> CondensingEmbedding:
+        # With the d / D of the paper's Propositions 1 and 2, both maps keep the components' mean
+        # square. The factors of its section 3.4 would put most components on a bound.
+        return CondensingEmbedding(matrix, down=(self.latent_size / self.size) ** 0.5, up=1.0)
+
     def step(self, models: Models, domain: Domain, objective: Objective, number: int) -> Step:
         matrix = type(self).draw(self.latent_size, self.size, random_stream(self.seed, 2, number))
-        inner, factor = CondensingEmbedding(matrix), self.options.factor
+        inner, factor = self.embedding(matrix), self.options.factor
         whole = FactorEmbedding(self.manifold, inner, factor)
         surrogates = {
             metric: fit_kernel(LinearEmbeddingKernel(whole), models[metric].surrogate.data).gp

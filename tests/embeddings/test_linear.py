@@ -116,6 +116,16 @@ def test_cep_scales_and_clips_as_in_the_paper(generator):
     assert_close(cep.project(cep.modelled(y)), y)
 
 
+def test_cep_takes_other_factors(generator):
+    matrix = embeddings.hashing_matrix(2, 50, generator)
+    cep = embeddings.CondensingEmbedding(matrix, down=0.2, up=1.0)
+    x = 0.2 * uniform(5, 50, generator=generator)
+    y = cep.project(x)
+    assert_close(y, 0.2 * x @ matrix.mT)
+    assert_close(cep.lift(y), y @ matrix)
+    assert_close(cep.project(cep.modelled(y)), y)
+
+
 FIXED = [embeddings.ClippedEmbedding, embeddings.HashingEmbedding, embeddings.PolytopeEmbedding]
 
 

@@ -115,3 +115,11 @@ def test_users_read_the_projection_and_the_latent_coordinates(config, shape):
     expected = w.T @ x @ w if len(shape) == 2 else w.T @ x / np.linalg.norm(w.T @ x)
     np.testing.assert_allclose(latent.coordinates[7], expected, atol=1e-12)
     assert len({tuple(as_row(point)) for point in points}) == 9
+
+
+@pytest.mark.parametrize("method", ["cep_rembo", "cep_hesbo"])
+def test_cep_searches_the_inside_of_a_large_box(method):
+    config = am.VectorParameterConfig("x", 100, (-1, 1))
+    client = make_client([config], method=method, latent_size=3)
+    points = run(client, 16, lambda p: float(np.sum((p["x"] - 0.1) ** 2)))[5:]
+    assert np.mean(np.abs([point["x"] for point in points]) > 0.999) < 0.35
