@@ -98,6 +98,10 @@ SUITES: dict[str, dict[str, Callable[[np.random.Generator], Problem]]] = {
         "borehole_50": boxes.borehole,
         "giunta_80": boxes.giunta,
         "schwefel_100": boxes.shifted_schwefel,
+        "central_griewank_100": boxes.central_griewank,
+        "weighted_griewank_100": partial(boxes.weighted_griewank, 100),
+        "weighted_griewank_1000": partial(boxes.weighted_griewank, 1000),
+        "hartmann6_1000": partial(boxes.standard, Hartmann(dim=6), 1000, 50),
     },
     "real": {
         "panda_compliance": partial(panda.stiffness_task, panda.compliance_cost),

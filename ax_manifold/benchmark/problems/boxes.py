@@ -86,6 +86,25 @@ def shifted_griewank(rng: np.random.Generator) -> Problem:
     return hidden(partial(evaluate, Griewank(dim=100)), bounds, 0.0, 100, 50, rng)
 
 
+def central_griewank(rng: np.random.Generator) -> Problem:
+    """Griewank moved by N(0, 1) in [-600, 600]^100, after equation 22 of the CEP paper."""
+    bounds = rng.normal(size=(100, 1)) + np.array([-600, 600])
+    return hidden(partial(evaluate, Griewank(dim=100)), bounds, 0.0, 100, 50, rng)
+
+
+def weighted_griewank(size: int, rng: np.random.Generator) -> Problem:
+    """Equation 23 of the CEP paper. Variables of negative weight are best on a bound."""
+    weights, shift = rng.normal(size=(2, size))
+    periods = np.sqrt(np.arange(1, size + 1))
+
+    def value(x: np.ndarray) -> float:
+        return float(weights @ (x - shift) ** 2 - np.prod(np.cos(x / periods)))
+
+    # Within 2 of the minimum, which is of the order of 1e7.
+    least = float(weights.clip(max=0) @ (600 + np.abs(shift)) ** 2) - 1
+    return hidden(value, [(-600, 600)] * size, least, size, 50, rng)
+
+
 def shifted_schwefel(rng: np.random.Generator) -> Problem:
     shift = rng.uniform(-500, 500, 100)
 

@@ -1,0 +1,1 @@
+"""The main experiments of the five papers, with their comparators. See `docs/papers.md`."""

@@ -1,0 +1,114 @@
+"""The papers' experiments: their comparators, their results file and their command."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from torch.testing import assert_close
+
+from ax_manifold.benchmark.papers import __main__ as command
+from ax_manifold.benchmark.papers.charts import Ambient, Cholesky
+from ax_manifold.benchmark.papers.comparators import sliced_inverse_regression
+from ax_manifold.benchmark.papers.contenders import CONTENDERS, ON_REQUEST
+from ax_manifold.benchmark.papers.experiments import PAPERS
+from ax_manifold.benchmark.papers.kernels import AdditiveKernel, LatentGaussianKernel
+from ax_manifold.benchmark.papers.results import append_result, read_results, run_case
+from ax_manifold.benchmark.papers.trials import Case, Trials
+from ax_manifold.engine.methods import METHODS
+from ax_manifold.manifolds import SPD, Box, Sphere
+
+CASES = [case for cases in PAPERS.values() for case in cases]
+
+
+def trials_of(method, problem, budget, latent_size=None):
+    trials = Trials(Case(problem, (), budget, 4, 1, latent_size), seed=0)
+    CONTENDERS[method](trials)
+    return trials
+
+
+@pytest.mark.parametrize("method", [name for name in CONTENDERS if name not in ON_REQUEST])
+def test_a_contender_spends_its_budget_inside_the_domain(method):
+    case, presets = next(case for case in CASES if method in case.methods), dict(METHODS)
+    trials = trials_of(method, case.problem, 6, case.latent_size)
+    assert len(trials.regrets) == 6 and min(trials.regrets) > -1e-9
+    assert (
+        trials.manifold.contains(trials.x).all() and trials.manifold.defect(trials.x).max() < 1e-9
+    )
+    assert presets == METHODS
+
+
+def test_methods_share_their_design_and_variants_then_differ():
+    names = ("hd_gabo", "hd_gabo_paper", "hd_gabo_paper_kernel", "hd_gabo_paper_search", "sir_bo")
+    x = torch.stack([trials_of(name, "sines_s50", 6, 3).x for name in names])
+    assert (x[:, :4] == x[0, :4]).all()
+    assert torch.pdist(x[:, 5]).min() > 1e-3
+
+
+@pytest.mark.parametrize(
+    ("method", "problem", "budget"),
+    [
+        ("gradient_descent", "frechet_s2", 10),
+        ("nelder_mead", "grassmann_2_3", 40),
+        ("euclidean_bo", "frechet_s2", 12),
+    ],
+)
+def test_comparators_solve_easy_problems(method, problem, budget):
+    regrets = trials_of(method, problem, budget).regrets
+    assert min(regrets) < 0.01 * min(regrets[:4])
+
+
+def test_a_reading_of_cep_keeps_its_methods_matrix():
+    last = trials_of("cep_hesbo_one_sided", "holder_100", 5, 2).x[-1]
+    assert len(last.abs().unique()) <= 2
+
+
+@pytest.mark.parametrize(
+    "chart", [Ambient(Sphere(4)), Ambient(SPD(3, (0.1, 5))), Cholesky(SPD(3, (0.1, 5)))]
+)
+def test_a_chart_holds_the_domain_in_its_cube(chart, generator):
+    x = chart.manifold.sample(50, generator)
+    assert chart.encode(x).abs().max() <= 1
+    assert_close(chart.decode(chart.encode(x)), x)
+
+
+def test_sliced_inverse_regression_finds_the_direction_that_matters(generator):
+    x = torch.randn(400, 10, generator=generator, dtype=torch.float64)
+    frame = sliced_inverse_regression(x, np.exp((x[:, 2] - x[:, 7]).numpy()), 3)
+    assert abs(frame[2, 0] - frame[7, 0]) / 2**0.5 > 0.98
+
+
+def test_the_additive_kernel_correlates_points_that_agree_in_one_group():
+    kernel = AdditiveKernel(Box([(0, 1)] * 4), torch.arange(4).tensor_split(2)).double()
+    x = torch.tensor([[0, 0, 0, 0], [0, 0, 99, 99]], dtype=torch.float64)
+    assert kernel(x).to_dense()[0, 1].item() == pytest.approx(0.5)
+
+
+def test_the_papers_nested_kernel_is_blind_off_its_frame():
+    kernel = LatentGaussianKernel(Sphere(3), torch.eye(3, 2).double(), 0, "exact").double()
+    x = torch.tensor([[0.6, 0, 0.8], [0.8, 0, -0.6], [0, 0.6, 0.8]], dtype=torch.float64)
+    _, same, other = kernel(x).to_dense()[0].tolist()
+    assert same == pytest.approx(1) and other < 0.9
+
+
+def test_results_come_back_whole_and_a_torn_line_costs_one_run(tmp_path):
+    case, path = Case("ackley_s2", (), 30, 5, 2), tmp_path / "runs.jsonl"
+    first, second = (run_case(case, "random_search", seed) for seed in (0, 1))
+    append_result(path, first)
+    path.write_text(path.read_text() + path.read_text()[:-4])
+    append_result(path, second)
+    assert read_results(path, [case]) == [first, second]
+    assert read_results(path, [replace(case, budget=40)]) == []
+
+
+def test_the_command_resumes_reports_and_draws(tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr(command, "quiet_and_single_threaded", lambda: None)
+    results, plot = tmp_path / "runs.jsonl", tmp_path / "figure.png"
+    arguments = ["ebo", "--cases", "frechet_s2", "--results", str(results), "--plot", str(plot)]
+    for repeats in "12":
+        command.main([*arguments, "--methods", "gradient_descent", "--repeats", repeats])
+    assert len(results.read_text().splitlines()) == 2 and plot.exists()
+    assert "missing: frechet_s2 13" in capsys.readouterr().out
+    with pytest.raises(SystemExit):
+        command.main([*arguments, "--methods", "nelder_mead"])
+    assert "Choose from: ebo " in capsys.readouterr().err
