@@ -18,6 +18,7 @@ from ax_manifold.acquisition.function import AcquisitionSpec, build_acquisition
 from ax_manifold.benchmark.papers.charts import Ambient
 from ax_manifold.benchmark.papers.kernels import AdditiveKernel, GaussianKernel
 from ax_manifold.benchmark.papers.trials import METRIC, MINIMIZE, Trials
+from ax_manifold.embeddings.base import Embedding
 from ax_manifold.engine.data import Data, Domain
 from ax_manifold.engine.maximize import maximize
 from ax_manifold.engine.outcomes import Outcome
@@ -48,13 +49,19 @@ def _fit(kernel: ManifoldKernel, data: Data, last: KernelFit | None = None) -> K
 
 
 @one_thread()
-def _maximize_ei(fit: KernelFit, data: Data, space: Product, generator: torch.Generator) -> Tensor:
+def _maximize_ei(
+    fit: KernelFit,
+    data: Data,
+    space: Product,
+    generator: torch.Generator,
+    embedding: Embedding | None = None,
+) -> Tensor:
     """The next `1 x width` point."""
     acquisition = build_acquisition(
         AcquisitionSpec(), {METRIC: fit.gp}, MINIMIZE, data.pending, space, None, generator
     )
     search = Domain(space, space).search(generator, OptimizerOptions().doubled(True))
-    return maximize(acquisition, search, data, True)[0][None]
+    return maximize(acquisition, replace(search, embedding=embedding), data, True)[0][None]
 
 
 def _spread(features: Tensor) -> float:
@@ -88,21 +95,38 @@ def euclidean_bo(trials: Trials, kind: type[Ambient] = Ambient) -> None:
         trials.run(_maximize_ei(fit, trials.data(), trials.space, trials.generator))
 
 
+class _Slice(Embedding):
+    """The coordinates `kept` are free, and the others are those of the `width` point `filling`."""
+
+    def __init__(self, chart: Ambient, kept: Tensor, filling: Tensor) -> None:
+        self.chart, self.kept, self.filling = chart, kept, chart.encode(filling)
+        self.latent = _cube(len(kept))
+
+    def project(self, x: Tensor) -> Tensor:
+        return self.chart.encode(x)[..., self.kept]
+
+    def lift(self, z: Tensor) -> Tensor:
+        coordinates = self.filling.repeat(*z.shape[:-1], 1)
+        coordinates[..., self.kept] = z
+        return self.chart.decode(coordinates)
+
+
 def dropout_bo(trials: Trials, kind: type[Ambient] = Ambient) -> None:
-    """Dropout-Mix (Li et al. 2017): model and search a few random coordinates at a time."""
+    """Dropout-Mix (Li et al. 2017): model and search a few random coordinates at a time.
+
+    The model is asked about a point after its projection on the manifold. Otherwise EI would
+    stay highest at coordinates that no point has.
+    """
     chart, generator = kind(trials.manifold), trials.generator
-    count = _latent_count(trials, chart)
-    cube, sample = _cube(count), chart.encode(trials.manifold.sample(256, generator))
+    count, sample = _latent_count(trials, chart), trials.manifold.sample(256, generator)
     trials.run_design()
     while trials.remaining:
         kept = torch.randperm(trials.manifold.width, generator=generator)[:count]
-        data = trials.data(chart.encode(trials.x)[:, kept])
-        fit = _fit(_gaussian(torch.clone, sample[:, kept]), data)
         is_random = float(uniform(1, generator=generator)) < RANDOM_FILL
-        filling = trials.manifold.sample(1, generator) if is_random else trials.best[None]
-        coordinates = chart.encode(filling)
-        coordinates[:, kept] = _maximize_ei(fit, data, cube, generator)
-        trials.run(chart.decode(coordinates))
+        filling = trials.manifold.sample(1, generator)[0] if is_random else trials.best
+        embedding = _Slice(chart, kept, filling)
+        fit = _fit(_gaussian(embedding.project, sample), trials.data())
+        trials.run(_maximize_ei(fit, trials.data(), trials.space, generator, embedding))
 
 
 def sliced_inverse_regression(x: Tensor, y: np.ndarray, count: int) -> Tensor:

@@ -34,7 +34,11 @@ def _hd_gabo() -> list[Case]:
         *("gabo_paper", "euclidean_bo", "sir_bo", *REFERENCES),
     )
     on_sphere = (*methods, "dropout_bo", "sphere_rembo")
-    on_spd = (*methods, "cholesky_bo", "cholesky_dropout_bo", "cholesky_sir_bo", "cholesky_rembo")
+    on_spd = (
+        *methods,
+        "hd_gabo_paper_distance",
+        *("cholesky_bo", "cholesky_dropout_bo", "cholesky_sir_bo", "cholesky_rembo"),
+    )
     return [
         *(
             Case(f"{name}_s50", on_sphere, 305, 5, 15, latent_size=6)
