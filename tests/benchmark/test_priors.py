@@ -1,0 +1,46 @@
+"""The benchmark of what users know beforehand."""
+
+import numpy as np
+import pytest
+
+from ax_manifold.benchmark import priors
+from ax_manifold.benchmark.priors_botorch import Step
+from ax_manifold.benchmark.priors_cases import CASES
+from ax_manifold.benchmark.runner import random_points
+
+
+@pytest.mark.parametrize(
+    ("kind", "low", "high"), [("related", 0.8, 1), ("reversed", -1, -0.8), ("unrelated", -0.4, 0.4)]
+)
+def test_an_earlier_campaign_is_what_its_name_says(kind, low, high):
+    correlations = []
+    for case in map(CASES[f"{kind}:stiefel_4_2"], range(6)):
+        pairs = [(case.problem.cost(point), result) for point, result in case.earlier]
+        correlations.append(np.corrcoef(np.transpose(pairs))[0, 1])
+    assert low < np.mean(correlations) < high
+
+
+@pytest.mark.parametrize("name", [name for name in CASES if name.startswith("formula")])
+def test_a_formula_is_the_cost(name):
+    case = CASES[name](0)
+    (point,) = random_points(case.problem, 1, 0)
+    assert -eval(case.formula, case.readings(point)) == pytest.approx(case.problem.cost(point))
+
+
+def test_a_simulated_trial_costs_and_never_counts():
+    case = CASES["simulated:hartmann_6"](0)
+    best, second = sorted(random_points(case.problem, 50, 0), key=case.problem.cost)[:2]
+    steps = [Step(best, "simulator", 0), Step(second, "target", 0), Step(best, "target", 0)]
+    curve = priors.shortfalls(case, steps, 0)
+    assert 1 == curve[0] > curve[1] > curve[2] == curve[-1]
+
+
+def test_the_command_resumes_and_reports(tmp_path, capsys):
+    cases = ["related:ackley_s3", "unrelated:ackley_s3", "simulated:hartmann_6"]
+    arguments = ["--cases", *cases, "--seeds", "1", "--budget", "7"]
+    arguments += ["--results", str(path := tmp_path / "priors.jsonl")]
+    priors.main(arguments)
+    runs, printed = path.read_text(), capsys.readouterr().out
+    assert len(runs.splitlines()) == 6 and all(name in printed for name in [*cases, "botorch_mes"])
+    priors.main(arguments)
+    assert (path.read_text(), capsys.readouterr().out) == (runs, printed)
