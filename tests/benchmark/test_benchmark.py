@@ -72,6 +72,14 @@ def test_the_arm_obeys_hookes_law():
     assert error == pytest.approx(np.sum(np.linalg.solve(stiffness, panda.PUSH) ** 2), rel=0.01)
 
 
+def test_a_heavier_or_stickier_arm_lags_more():
+    lags = [
+        panda.follow_circle(1000 * np.eye(3), panda.Dynamics(*dynamics))[0]
+        for dynamics in ((1, 2), (1.5, 2), (1, 10))
+    ]
+    assert 1.1 * lags[0] < min(lags[1:])
+
+
 def test_real_problems_behave_as_published():
     assert (
         lander.mean_reward(np.array([0.5, 1, 0.4, 0.55, 0.5, 1, 0.5, 0.5, 0, 0.5, 0.05, 0.05]), 5)

@@ -6,7 +6,7 @@ import importlib.metadata
 from collections.abc import Callable
 from functools import lru_cache
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.spatial.transform import Rotation
@@ -20,8 +20,23 @@ PUSH = np.array([0.0, 20.0, -20.0])
 STIFFNESS = SPDParameterConfig("stiffness", 3, (10.0, 5000.0))
 
 
-@lru_cache(maxsize=1)
-def _model() -> Any:
+class Dynamics(NamedTuple):
+    """What a simulator may have wrong.
+
+    Attributes:
+        mass: A factor on the masses and inertias of the links and the rotors.
+        friction: The viscous friction of each joint, in Nms.
+    """
+
+    mass: float = 1.0
+    friction: float = 2.0
+
+
+TRUE_DYNAMICS = Dynamics()
+
+
+@lru_cache(maxsize=4)
+def _model(dynamics: Dynamics) -> Any:
     mujoco = import_extra("mujoco", "robots")
     import_extra("cmeel", "robots")
     package = importlib.metadata.distribution("example-robot-data")
@@ -33,14 +48,16 @@ def _model() -> Any:
     model.opt.timestep = 0.002
     model.opt.disableflags |= int(mujoco.mjtDisableBit.mjDSBL_CONTACT)
     # The URDF has no rotor inertia, without which the wrist is unstable at this step.
-    model.dof_armature[:] = 0.1
-    model.dof_damping[:] = 2.0
+    model.dof_armature[:] = 0.1 * dynamics.mass
+    model.dof_damping[:] = dynamics.friction
+    model.body_mass[:] *= dynamics.mass
+    model.body_inertia[:] *= dynamics.mass
     return model
 
 
 class _Arm:
-    def __init__(self) -> None:
-        self.mujoco, self.model = import_extra("mujoco", "robots"), _model()
+    def __init__(self, dynamics: Dynamics = TRUE_DYNAMICS) -> None:
+        self.mujoco, self.model = import_extra("mujoco", "robots"), _model(dynamics)
         self.data = self.mujoco.MjData(self.model)
         self.data.qpos[:7] = HOME
         self.hand = self.data.body("panda_hand_tcp")
@@ -75,6 +92,32 @@ def hold_position(stiffness: np.ndarray, target: tuple[float, ...]) -> tuple[flo
         arm.mujoco.mj_step2(arm.model, arm.data)
         effort += torque @ torque / 1000
     return float(np.sum((goal - arm.hand.xpos) ** 2)), float(effort)
+
+
+def follow_circle(stiffness: np.ndarray, dynamics: Dynamics = TRUE_DYNAMICS) -> tuple[float, float]:
+    """Trace a tilted circle of 10 cm radius twice in 2.4 seconds, under impedance control.
+
+    The hand lags by its inertia and the joints' friction, so the result depends on both.
+
+    Returns:
+        The root mean square of the distance from the path, in m, and of the control torque, in Nm.
+    """
+    arm, steps = _Arm(dynamics), 1200
+    angles = np.linspace(0, 4 * np.pi, steps)
+    plane = np.array([[0.8, 0.0, 0.6], [0.0, 1.0, 0.0]])
+    path = arm.hand.xpos + 0.1 * np.c_[np.cos(angles) - 1, np.sin(angles)] @ plane
+    velocities = np.gradient(path, arm.model.opt.timestep, axis=0)
+    damping = 2 * matrix_function(stiffness, np.sqrt)
+    error = effort = 0.0
+    for goal, velocity in zip(path, velocities, strict=True):
+        arm.mujoco.mj_step1(arm.model, arm.data)
+        jacobian, lag = arm.jacobian()[:3], goal - arm.hand.xpos
+        force = stiffness @ lag + damping @ (velocity - jacobian @ arm.data.qvel)
+        torque = (force @ jacobian).clip(-87, 87)
+        arm.data.qfrc_applied[:] = torque + arm.data.qfrc_bias
+        arm.mujoco.mj_step2(arm.model, arm.data)
+        error, effort = error + lag @ lag / steps, effort + torque @ torque / steps
+    return float(np.sqrt(error)), float(np.sqrt(effort))
 
 
 def compliance_cost(stiffness: np.ndarray) -> float:
