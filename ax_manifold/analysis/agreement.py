@@ -28,7 +28,6 @@ LEAST_SETTINGS = 4.5  # distinct ones: five, which may overlap a little
 NEAR = 0.15  # of the typical distance in the domain: settings this close count about as one
 CLOSE, FAIR = 0.8, 0.5  # "closely" needs a correlation of the first, and surely the second
 RULED_OUT = 0.7  # "no sign" needs a range that ends below this
-NARROW = 0.25  # of the spread of the source's predictions over the domain
 MOST_PANELS, MOST_RESULTS = 6, 1_000
 TOO_EARLY = "too early to say"
 
@@ -101,12 +100,24 @@ def rank_correlation(first: np.ndarray, second: np.ndarray, weights: np.ndarray)
     return Correlation(value, min(float(low), value), max(float(high), value))
 
 
+def _allowing_for_restriction(correlation: Correlation, ratio: float) -> Correlation:
+    """Widen the range by Thorndike's correction for a restricted range (his case 2).
+
+    A search that follows a good source tries only what that finds about equally good, which hides
+    their agreement. Its predictions spread `ratio` times as far over the domain as over the trials.
+    """
+    value, low, high = correlation
+    ends = np.array([low, high])
+    corrected = ratio * ends / np.sqrt(1 + (ratio**2 - 1) * ends**2)
+    return Correlation(value, float(min(low, corrected[0])), float(max(high, corrected[1])))
+
+
 def _verdict(correlation: Correlation) -> str:
     value, low, high = correlation
     if value >= CLOSE and low >= FAIR:
         return "agrees closely"
     if low > 0:
-        return "agrees in part" if high < CLOSE else "agrees"
+        return "agrees in part" if value < CLOSE else "agrees"
     if high < 0:
         return "reversed"
     return "no sign that it agrees" if high < RULED_OUT else TOO_EARLY
@@ -128,14 +139,13 @@ def _agreement(scene: Scene, source: int, name: str, size: int) -> Agreement:
     if weights.sum() < LEAST_SETTINGS:
         reason = f"they lie at only about {counted(round(weights.sum()), 'distinct setting')}"
         return found._replace(correlation=correlation, reason=reason)
-    found = found._replace(correlation=correlation, verdict=_verdict(correlation))
-    # A search that follows a good simulator tries only what that finds equally good.
-    if correlation.low <= 0 <= correlation.high and len(campaign.samples):
-        everywhere = model.by_source(metric, source, campaign.samples)
-        if everywhere is not None and predicted.std() < NARROW * everywhere.std():
-            reason = "the target was only tried where the source predicts much the same"
-            return found._replace(verdict=TOO_EARLY, reason=reason)
-    return found
+    everywhere = (
+        model.by_source(metric, source, campaign.samples) if len(campaign.samples) else None
+    )
+    spread = np.sqrt(np.cov(predicted, aweights=weights, ddof=0))
+    if everywhere is not None and 0 < spread < everywhere.std():
+        correlation = _allowing_for_restriction(correlation, everywhere.std() / spread)
+    return found._replace(correlation=correlation, verdict=_verdict(correlation))
 
 
 def agreements(scene: Scene) -> list[Agreement]:

@@ -71,6 +71,16 @@ def test_a_huddle_of_trials_is_little_evidence():
     assert list(card_of(client, AgreementPlot()).df["verdict"]) == ["too early to say"]
 
 
+def test_trials_that_a_source_finds_equally_good_do_not_speak_against_it():
+    # On this ring the cousin predicts nearly one value, so the target's order is lost on it.
+    turns, rng = np.linspace(0, 2 * np.pi, 30, endpoint=False), np.random.default_rng(0)
+    ring = np.c_[0.02 * rng.normal(size=30), np.cos(turns), np.sin(turns)]
+    ring = ring @ [[0.6, 0.8, 0], [-0.8, 0.6, 0], [0, 0, 1]]
+    client = with_tasks(["cousin"], ring / np.linalg.norm(ring, axis=1, keepdims=True))
+    (row,) = card_of(client, AgreementPlot()).df.itertuples()
+    assert abs(row.correlation) < 0.3 and row.verdict == "too early to say"
+
+
 def test_only_the_target_is_shown_and_a_task_has_no_effect(words):
     client = with_tasks(["twin"], directions(12, 1))
     client.mark_trial_failed(client.attach_trial({"u": [0, 0, 1], "year": "twin"}))
