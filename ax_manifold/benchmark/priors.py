@@ -94,8 +94,9 @@ def _label(name: str, contender: str) -> str:
 
 def play(name: str, contender: str, seed: int, budget: int = BUDGET) -> TimedRun:
     case = CASES[name](seed)
-    problem = replace(case.problem, budget=budget)
-    case = Case(problem) if contender == WITHOUT else replace(case, problem=problem)
+    if contender == WITHOUT:
+        case = Case(case.plain or case.problem)
+    case = replace(case, problem=replace(case.problem, budget=budget))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         steps = list(entropy_search(case, seed)) if contender == BOTORCH else _optimize(case, seed)

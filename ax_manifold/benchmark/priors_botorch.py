@@ -50,7 +50,7 @@ def _suggest(x: Tensor, y: Tensor, bounds: Tensor, is_last: bool) -> Tensor:
 
 
 def entropy_search(case: Case, seed: int) -> Iterator[Step]:
-    """On a vector, scaled to the unit cube. Its last trial is its predicted optimum, on the target."""
+    """On one vector parameter. Its last trial is its predicted optimum, on the target."""
     assert case.simulator is not None
     functions = {"simulator": case.simulator, "target": case.problem.cost}
     low, high = case.problem.parameters[0].manifold.component_bounds()

@@ -1,4 +1,4 @@
-"""Problems on which the user knows more: an earlier campaign, a simulator, or a formula."""
+"""Problems on which the user knows an earlier campaign, a simulator, a formula or descriptors."""
 
 from __future__ import annotations
 
@@ -39,6 +39,7 @@ class Case:
         earlier: The points of an earlier campaign, with their results.
         simulator: A cheap stand-in for the cost.
         readings: Gives the metrics of which the cost is a known `formula`.
+        plain: The problem without its descriptors, if it has any.
     """
 
     problem: Problem
@@ -46,6 +47,7 @@ class Case:
     simulator: Cost | None = None
     readings: Callable[[Point], dict[str, float]] | None = None
     formula: str = ""
+    plain: Problem | None = None
 
 
 def _instance(base: str, seed: int) -> Problem:
@@ -103,6 +105,10 @@ def _matched_pose(seed: int) -> Case:
     return _matching(RotationParameterConfig("x"), image, best)
 
 
+def _described(name: str, seed: int) -> Case:
+    return Case(_instance(name, seed), plain=_instance(f"{name}_plain", seed))
+
+
 CASES: dict[str, Callable[[int], Case]] = {
     **{
         f"{kind}:{base}": partial(_with_earlier, base, share)
@@ -116,4 +122,6 @@ CASES: dict[str, Callable[[int], Case]] = {
     },
     "formula:matched_blend": _matched_blend,
     "formula:matched_pose": _matched_pose,
+    "descriptors:solvent_screen": partial(_described, "solvent_screen"),
+    "descriptors:misdescribed": partial(_described, "misdescribed"),
 }

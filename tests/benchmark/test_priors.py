@@ -1,11 +1,13 @@
 """The benchmark of what users know beforehand."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
-from ax_manifold.benchmark import priors
+from ax_manifold.benchmark import priors, priors_botorch
 from ax_manifold.benchmark.priors_botorch import Step
-from ax_manifold.benchmark.priors_cases import CASES
+from ax_manifold.benchmark.priors_cases import CASES, COSTS
 from ax_manifold.benchmark.runner import random_points
 
 
@@ -35,9 +37,17 @@ def test_a_simulated_trial_costs_and_never_counts():
     assert 1 == curve[0] > curve[1] > curve[2] == curve[-1]
 
 
+def test_entropy_search_keeps_to_its_budget_and_ends_on_the_target(monkeypatch):
+    monkeypatch.setattr(priors_botorch, "OPENING", {"simulator": 9, "target": 2})
+    case = CASES["simulated:hartmann_6"](0)
+    case = replace(case, problem=replace(case.problem, budget=4))
+    steps = list(priors_botorch.entropy_search(case, 0))
+    assert 30 < sum(COSTS[step.rig] for step in steps) <= 40 and steps[-1].rig == "target"
+
+
 def test_the_command_resumes_and_reports(tmp_path, capsys):
     cases = ["related:ackley_s3", "unrelated:ackley_s3", "simulated:hartmann_6"]
-    arguments = ["--cases", *cases, "--seeds", "1", "--budget", "7"]
+    arguments = ["--cases", *cases, "--seeds", "1", "--budget", "6"]
     arguments += ["--results", str(path := tmp_path / "priors.jsonl")]
     priors.main(arguments)
     runs, printed = path.read_text(), capsys.readouterr().out
