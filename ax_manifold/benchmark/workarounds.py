@@ -34,7 +34,7 @@ class Workaround(NamedTuple):
 
 
 @singledispatch
-def workaround(config: configs.ManifoldParameterConfig) -> Workaround:
+def workaround(config: Any) -> Workaround:
     """Frames and subspaces take the polar factor of a matrix; boxes and tori are rescaled."""
     low, high = config.manifold.component_bounds().numpy()
     return Workaround(len(low), lambda z: low + (high - low) * z)
