@@ -118,5 +118,5 @@ def limited_by(formulas: Formulas, columns: Columns) -> list[Quantity]:
         for part in _parts(text, known):
             (rule,) = read_terms(part, [*known, BASELINE])
             if rule.names and BASELINE not in rule.names and part not in formulas.metric_names:
-                quantities.append(Quantity(part, formulas._formula(rule, columns), 0))
+                quantities.append(Quantity(part, formulas.formula(rule, columns), 0))
     return quantities

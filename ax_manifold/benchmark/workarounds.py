@@ -40,8 +40,9 @@ def workaround(config: Any) -> Workaround:
     return Workaround(len(low), lambda z: low + (high - low) * z)
 
 
-@workaround.register
-def _choice(config: ChoiceParameterConfig | configs.DescribedChoiceParameterConfig) -> Workaround:
+@workaround.register(ChoiceParameterConfig)
+@workaround.register(configs.DescribedChoiceParameterConfig)
+def _choice(config: Any) -> Workaround:
     values = config.values if isinstance(config, ChoiceParameterConfig) else config._values
     count = len(values)
     levels = tuple((position + 0.5) / count for position in range(count))

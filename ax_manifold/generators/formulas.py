@@ -88,12 +88,12 @@ class Formulas(AxObjective):
         objectives = []
         for rule in self.objectives:
             expression, constant = self._expression(rule, columns)
-            objectives.append(self._formula(rule, columns) if constant else expression)
+            objectives.append(self.formula(rule, columns) if constant else expression)
         thresholds, constraints, levels = np.full(len(objectives), -np.inf), [], []
         for limit in self.limits:
             value = 0.0
             if limit.reference is not None:
-                (value,) = self._formula(limit.reference, columns)(*baseline)
+                (value,) = self.formula(limit.reference, columns)(*baseline)
             expression, constant = self._expression(limit.slack(np.nan_to_num(value)), columns)
             level = np.nan if np.isnan(value) else -constant
             # As in Ax, a lower limit on one of several objectives is its threshold.
@@ -106,7 +106,8 @@ class Formulas(AxObjective):
                 levels.append(level)
         return Objective(tuple(objectives), thresholds, tuple(constraints), np.array(levels))
 
-    def _formula(self, rule: Rule, columns: Columns) -> Formula:
+    def formula(self, rule: Rule, columns: Columns) -> Formula:
+        """A parsed rule, bound to the metrics' signatures and to the columns."""
         signatures = self.metric_name_to_signature
         own = replace(rule, names=tuple(name for name in rule.names if name in self.parameters))
         renamed = replace(rule, names=tuple(signatures.get(name, name) for name in rule.names))
@@ -114,7 +115,7 @@ class Formulas(AxObjective):
 
     def _expression(self, rule: Rule, columns: Columns) -> tuple[Expression, float]:
         """A weighted sum of metrics and a constant if possible: those need no samples."""
-        formula = self._formula(rule, columns)
+        formula = self.formula(rule, columns)
         if rule.is_linear and not formula.parameters.names:
             constant, _, slopes = rule.excess(np.zeros(len(rule.names)), with_slopes=True)
             if np.isfinite([constant, *slopes]).all() and slopes.all():

@@ -65,7 +65,8 @@ def columns_of(space: ManifoldSpace, search_space: SearchSpace, has_steps: bool 
         ]
         return Columns(space, search_space.clone(), linear, has_steps)
 
-    key = space.arrays, space.parameter_constraints, space.offered, _contents(search_space)
+    rules = space.parameter_constraints, space.offered
+    key = space.arrays, space.choices, rules, _contents(search_space)
     return _kept(search_space, f"columns {has_steps}", key, make)
 
 
