@@ -11,7 +11,7 @@ import torch
 from botorch.utils.multi_objective.pareto import is_non_dominated
 from torch import Tensor
 
-from ax_manifold.domains.rules import Readings, Rule
+from ax_manifold.domains.arithmetic import Readings, Rule
 from ax_manifold.models.data import Array, as_array
 
 # For each metric, `n` values in the user's units. NaN is no result.

@@ -80,7 +80,7 @@ def linear_limits(problem: Problem) -> list[tuple[dict[str, float], float]]:
     """A problem's constraints, each as the weights of a sum and its upper limit."""
     if not problem.constraints:
         return []
-    rules, names = problem.columns.bound_rules, problem.columns.names
+    rules, names = problem.columns.bound_rules.comparisons, problem.columns.names
     return [
         ({name: weight for name, weight in zip(names, row, strict=True) if weight}, -constant)
         for row, constant in zip(rules.matrix.tolist(), rules.constants.tolist(), strict=True)

@@ -79,7 +79,11 @@ class ConfiguredClient(TransactionalClient):
         experiment_type: str | None = None,
         owner: str | None = None,
     ) -> None:
-        """As in Ax, with manifold configs too. Constraints may be non-linear, and on components."""
+        """As in Ax, with manifold configs too.
+
+        Constraints may be non-linear, name components, compare a choice with `==`, `!=` and `in`,
+        and join conditions with `and`, `or` and `not`: `"solvent != 'water' or heat <= 95"`.
+        """
         if self._maybe_experiment is not None:
             raise UnsupportedError("Experiment already configured. Create a new client.")
         space = ManifoldSpace(parameters)

@@ -12,7 +12,7 @@ from ax.core.parameter import Parameter
 from ax.exceptions.core import AxError
 
 from ax_manifold.domains.constrained import Constrained
-from ax_manifold.domains.rules import Rule
+from ax_manifold.domains.rules import AnyRule
 from ax_manifold.errors import ManifoldWarning, listed
 from ax_manifold.generators.reading import columns_of
 from ax_manifold.generators.support import check_contexts, check_dependents, check_search_space
@@ -22,7 +22,7 @@ from ax_manifold.parameters.rules import read_rules
 from ax_manifold.parameters.space import ManifoldSpace
 
 
-def _as_ax_constraint(space: ManifoldSpace, rules: Sequence[Rule]) -> ParameterConstraint:
+def _as_ax_constraint(space: ManifoldSpace, rules: Sequence[AnyRule]) -> ParameterConstraint:
     """The constraint as Ax holds it, or an error if Ax would not honour it as written."""
     (rule,) = rules
     on_manifold = not {*space.manifolds, *space.choices}.isdisjoint(space.owners_of(rule.names))

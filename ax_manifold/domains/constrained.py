@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ax_manifold.domains.alternatives import Alternatives
 from ax_manifold.domains.projection import Projection
 from ax_manifold.domains.recipe import Recipe
 from ax_manifold.domains.rules import Rules
@@ -20,13 +21,14 @@ from ax_manifold.manifolds.program import MixedProgram
 
 POPULATION = 192
 ENOUGH = 24  # among many points, breakers of a rule are mended only until so many obey
+REDRAWS = 12  # of a design's point that breaks a rule, before it is moved onto it
 
 
 class Constrained(Product):
     """`base` under `rules`, which read each point in the spelling that suggestions have.
 
     Where the rules are not convex, or the domain is discrete, `confine` and `snap` may fail for
-    some points. `contains` tells.
+    some points, and neither changes an unordered choice. `contains` tells.
     """
 
     def __init__(self, base: Product, rules: Rules) -> None:
@@ -52,14 +54,16 @@ class Constrained(Product):
     def met(self, x: Tensor) -> Tensor:
         """Which rules hold at each point: `... x rules`."""
         rows = self._projection.spelled(x.detach().reshape(-1, self.width)).cpu().numpy()
-        met = torch.from_numpy(self.rules.met(self.rules.excess(rows)))
+        met = torch.from_numpy(self.rules.met(rows))
         return met.to(x.device).view(*x.shape[:-1], len(self.rules.rules))
 
     def could_obey(self, x: Tensor, error: Tensor) -> Tensor:
         """Whether an `error` in each of `n x width` values explains a miss: `n x rules`."""
-        values, _, slopes = self.rules.excess(self._projection.spelled(x).numpy(), with_slopes=True)
+        rows, comparisons = self._projection.spelled(x).numpy(), self.rules.comparisons
+        values, _, slopes = comparisons.excess(rows, with_slopes=True)
         reach = (np.abs(slopes) * error.numpy()[:, None]).sum(-1)
-        return torch.from_numpy(np.where(self.rules.equal, np.abs(values), values) <= 1.05 * reach)
+        excused = np.where(comparisons.equal, np.abs(values), values) <= 1.05 * reach
+        return torch.from_numpy(self.rules.holding(rows, excused))
 
     def contains(self, x: Tensor) -> Tensor:
         return self.base.contains(x) & self.met(x).all(-1)
@@ -83,7 +87,8 @@ class Constrained(Product):
     def _mended(self, x: Tensor, mend: Callable[[Tensor], Tensor]) -> Tensor:
         rows = x.reshape(-1, self.width).clone()
         broken = (~self.met(rows).all(-1)).nonzero()[:, 0]
-        lacking = len(rows) - len(broken) < ENOUGH
+        # Those that obey may all lie in other parts of an `or` than the best.
+        lacking = len(rows) - len(broken) < ENOUGH or self.rules.has_logic
         if len(broken) > 0 and (lacking or len(rows) <= 2 * ENOUGH):
             broken = broken[:: 1 + len(broken) // (4 * ENOUGH)]
             rows[broken] = mend(rows[broken])
@@ -102,14 +107,15 @@ class Constrained(Product):
 
     def _stepped(self, x: Tensor, recipe: Recipe, columns: list[int]) -> Tensor:
         points = self._projection.spelled(x).cpu().numpy().copy()
-        most = 2**22 // (len(columns) ** 2 * len(self.rules.rules))
+        comparisons, binding = self.rules.comparisons, self._projection.binding(points)
+        most = 2**22 // (len(columns) ** 2 * max(len(comparisons.rules), 1))
         for _ in range(4):
-            excess = self.rules.excess(points, with_slopes=True)
-            if len(rows := np.flatnonzero(~self.rules.met(excess).all(-1))[:most]) == 0:
+            excess = comparisons.excess(points, with_slopes=True, binding=binding)
+            if len(rows := np.flatnonzero(~comparisons.met(excess).all(-1))[:most]) == 0:
                 break
             block, slopes = (rows[:, None], columns), excess.slopes[rows][..., columns]
             points[block] = recipe.repaired(
-                points[block], excess.values[rows], slopes, self.rules.equal
+                points[block], excess.values[rows], slopes, comparisons.equal
             )
         return torch.from_numpy(points).to(x)
 
@@ -135,7 +141,8 @@ class Constrained(Product):
         generator = torch.Generator().manual_seed(0)
         for count in (4 * ENOUGH, 40 * ENOUGH):
             x = self.base.snap(self.base.scatter(count, generator))
-            found = self._valid(torch.cat([x, *map(self.snap, self.confine(x).split(2 * ENOUGH))]))
+            near = self._in_alternatives(x, generator) if self.rules.has_logic else self.confine(x)
+            found = self._valid(torch.cat([x, *map(self.snap, near.split(2 * ENOUGH))]))
             if len(found) == 0 and count == 4 * ENOUGH:
                 if (x := self._by_programming(generator)) is None:  # type: ignore[assignment]
                     break
@@ -144,12 +151,21 @@ class Constrained(Product):
                 break
         return found
 
+    @cached_property
+    def _alternatives(self) -> Alternatives:
+        return Alternatives(self.base, self.rules)
+
+    def _in_alternatives(self, x: Tensor, generator: torch.Generator) -> Tensor:
+        """Points near `x` in random parts of each `or`, however small a share those have."""
+        x, wishes = self._alternatives.draw(x, generator)
+        return self._projection(self.base.snap(x), wishes)
+
     def _by_programming(self, generator: torch.Generator) -> Tensor | None:
         """Corners of the domain under its linear rules, or None if those admit no point."""
-        program, rules = MixedProgram(self.width), self.rules
+        program, rules = MixedProgram(self.width), self.rules.comparisons
         for factor, columns in zip(self.factors, self.columns, strict=True):
             factor.describe(program, np.array(columns))
-        for row in np.flatnonzero(rules.linear & np.isfinite(rules.constants)):
+        for row in np.flatnonzero(rules.linear & ~rules.optional & np.isfinite(rules.constants)):
             scale = np.abs(rules.matrix[row]).max() or 1.0
             limit = -rules.constants[row] / scale
             least, most = limit if rules.equal[row] else -np.inf, limit - 1e-5 * rules.strict[row]
@@ -229,8 +245,30 @@ class Constrained(Product):
                 rows = torch.randint(POPULATION, (missing,), generator=generator)
                 walked = self._walk(self.population[rows].to(x), self.population, 12, generator)
                 spare = torch.cat([spare, walked])
-            x[outside] = self._partly(x[outside], spare)
+            inside = self._partly(x[outside], spare)
+            if self.rules.tested and self.rules.comparisons.optional.any():
+                inside = self._with_choices_of(x[outside], inside, generator)
+            x[outside] = inside
         return x
+
+    def _with_choices_of(self, x: Tensor, inside: Tensor, generator: torch.Generator) -> Tensor:
+        """Points of the domain with the tested choices of `x`, or else those `inside`.
+
+        So a value gets its share of a design, however little room a rule leaves it.
+        """
+        whole, tested = Product(self.factors, self.columns), self.rules.tested
+        y, waiting = inside.clone(), torch.arange(len(x))
+        for number in range(REDRAWS + 1):
+            is_last = number == REDRAWS
+            drawn = inside[waiting] if is_last else whole.sample(len(waiting), generator).to(x)
+            drawn[:, tested] = x[waiting][:, tested]
+            drawn = self._partly(x[waiting], drawn)
+            drawn = self.snap(self.confine(drawn)) if is_last else drawn
+            found = self.contains(drawn)
+            y[waiting[found]] = drawn[found]
+            if len(waiting := waiting[~found]) == 0:
+                break
+        return y
 
     def scatter(self, count: int, generator: torch.Generator) -> Tensor:
         x = self.base.snap(self.base.scatter(count, generator))
@@ -238,6 +276,8 @@ class Constrained(Product):
             rows = torch.randint(POPULATION, (count,), generator=generator)
             inner = self._walk(self.population[rows], self.population, 2, generator)
             x = torch.where(outside[:, None], self._partly(x, inner), x)
+        if self.rules.has_logic and (share := min(count // 3, 4 * ENOUGH)):
+            x[:share] = self.snap(self._in_alternatives(x[:share], generator))
         return x
 
     def _partly(self, x: Tensor, inside: Tensor) -> Tensor:

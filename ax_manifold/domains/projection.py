@@ -6,12 +6,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ax_manifold.domains.rules import Array, Rules
+from ax_manifold.domains.arithmetic import Array
+from ax_manifold.domains.rules import Rules
 from ax_manifold.manifolds.flat import Flat
 from ax_manifold.manifolds.polytope import nearest_in_polytope
 from ax_manifold.manifolds.product import Product
 
 ROUNDS = 40
+ATTEMPTS = 4  # at meeting rules that offer alternatives
 # Distances inside a rule, in the manifold's metric. The first absorbs rounding in a user's check.
 MARGIN, STRICT_MARGIN, TOUCHING = 1e-11, 1e-4, 1e-7
 
@@ -21,6 +23,7 @@ class Projection:
 
     Steps are measured as the solvers' are, so a solver stops where the problem does. Ranges and
     weights take their bounds and sums into that step. Curved factors are confined after it.
+    Of an `or`, the nearest part is tried first. No unordered choice is ever changed.
 
     Attributes:
         flat: Which columns belong to ranges or weights.
@@ -29,6 +32,7 @@ class Projection:
 
     def __init__(self, base: Product, rules: Rules) -> None:
         self.base, self.rules, self.flat = base, rules, np.zeros(base.width, dtype=bool)
+        self.comparisons = comparisons = rules.comparisons
         pairs = list(zip(base.factors, base.columns, strict=True))
         for factor, columns in pairs:
             self.flat[columns] = isinstance(factor, Flat)
@@ -40,9 +44,9 @@ class Projection:
         self._straight = [(factor, columns) for factor, columns in read if isinstance(factor, Flat)]
         sums = [np.isin(range(base.width), columns) for f, columns in self._straight if f.summed]
         self._sums = np.array(sums, dtype=float).reshape(-1, base.width)
-        self._equal = np.r_[rules.equal, np.ones(len(sums), dtype=bool)]
-        self._margins = np.where(rules.strict, STRICT_MARGIN, MARGIN) * ~rules.equal
-        self.has_curved_equations = bool(rules.matrix[rules.equal][:, ~self.flat].any())
+        self._equal = np.r_[comparisons.equal, np.ones(len(sums), dtype=bool)]
+        self._margins = np.where(comparisons.strict, STRICT_MARGIN, MARGIN) * ~comparisons.equal
+        self.has_curved_equations = bool(comparisons.matrix[comparisons.equal][:, ~self.flat].any())
 
     def spelled(self, x: Tensor) -> Tensor:
         """`n x width` points as the rules read them."""
@@ -81,21 +85,83 @@ class Projection:
                 descent = torch.from_numpy(-sign * rows[block])
                 points = torch.from_numpy(x[:, None, columns]).expand_as(descent)
                 free = -sign * factor.feasible_part(points, descent).numpy()
-                rows[block] = np.where((sign > 0) | self.rules.equal[:, None], free, rows[block])
+                is_broken = (sign > 0) | self.comparisons.equal[:, None]
+                rows[block] = np.where(is_broken, free, rows[block])
+
+    def _met(self, x: Array, binding: Array | None = None, slack: float = 1e-13) -> Array:
+        """`n x comparisons`: which hold, with nothing for a user's check to find fault with."""
+        excess = self.comparisons.excess(x, binding=binding)
+        return self.comparisons.met(excess, slack * self.comparisons.equal)
 
     @np.errstate(all="ignore")
-    def __call__(self, points: Tensor) -> Tensor:
-        """`... x width` points of the base. Those that obey the rules keep their bits."""
+    def _distances(self, x: Array, limits: Array) -> Array:
+        """`n x leaves`: how far each point is from meeting each, to first order."""
+        excess = self.comparisons.excess(x, with_slopes=True)
+        is_free = ~self.flat | (limits[0] < limits[1])
+        rows = self._frame(x, excess.slopes * is_free[:, None], 1e-3)[1]
+        lengths = np.linalg.norm(rows[:, : excess.values.shape[1]], axis=-1)
+        return self.rules.costs(x, excess, lengths + 1e-300)
+
+    def binding(self, x: Array) -> Array | None:
+        """Which comparisons each of `n x width` spelled points is held to. None stands for all."""
+        if not self.rules.has_logic:
+            return None
+        costs = self._distances(x, self._limits(x.shape))
+        return self.rules.binding(costs)[:, : len(self.comparisons.rules)]
+
+    @np.errstate(all="ignore")
+    def __call__(self, points: Tensor, wishes: Array | None = None) -> Tensor:
+        """`... x width` points of the base. Those that obey the rules keep their bits.
+
+        With `n x comparisons` costs in `wishes`, those choose the part of each `or` instead.
+        """
         rows = points.detach().reshape(-1, self.base.width)
         x = self.spelled(rows).cpu().numpy().copy()
-        if self.rules.met(self.rules.excess(x), 1e-14 * self.rules.equal).all():
+        is_done = self.rules.holding(x, self._met(x, slack=1e-14)).all()
+        if not self.comparisons.rules or (is_done and wishes is None):
             return points
-        limits, waiting, moved = self._limits(x.shape), np.arange(len(x)), np.zeros(len(x), bool)
+        limits = self._limits(x.shape)
+        if self.rules.has_logic:
+            y = self._onto_alternatives(x, limits, wishes)
+        else:
+            y = self._onto(x, limits, None)
+        result = np.where((y != x).any(-1, keepdims=True), y, rows.cpu().numpy())
+        return torch.from_numpy(result).to(points).view(points.shape)
+
+    def _onto_alternatives(self, x: Array, limits: Array, wishes: Array | None) -> Array:
+        """The nearest part of an `or` may be out of reach, so those that fail are put last."""
+        count, optional = len(self.comparisons.rules), self.comparisons.optional
+        starts, y, waiting = x.copy(), x.copy(), np.arange(len(x))
+        penalties = np.zeros((len(x), count))
+        for attempt in range(ATTEMPTS):
+            start, own = starts[waiting], limits[:, waiting]
+            costs = self._distances(start, own)
+            if wishes is not None and attempt == 0:
+                costs[:, :count] = np.where(np.isinf(costs[:, :count]), np.inf, wishes)
+            costs[:, :count] += penalties[waiting]
+            binding = self.rules.binding(costs)[:, :count]
+            y[waiting] = end = self._onto(start, own, binding)
+            missed = ~self._met(end, binding)
+            # A step along an ordered choice may have failed a test. The next starts from there.
+            arrived = missed.sum(-1) == 0
+            starts[waiting[arrived]] = end[arrived]
+            blamed = np.where((missed & optional).any(-1, keepdims=True), missed, binding)
+            blamed &= optional & ~arrived[:, None]
+            penalties[waiting] += 1e7 * blamed
+            is_open = ~self.rules.holding(end, self._met(end)).all(-1)
+            is_open &= blamed.any(-1) | (arrived & (end != start).any(-1))
+            if len(waiting := waiting[is_open]) == 0:
+                break
+        return y
+
+    def _onto(self, x: Array, limits: Array, binding: Array | None) -> Array:
+        x, waiting, comparisons = x.copy(), np.arange(len(x)), self.comparisons
         # A weight of zero stays so, unless the rules cannot be met without it.
         floor, failures = np.zeros((len(x), 1)), np.zeros(len(x))
         for _ in range(ROUNDS):
-            excess = self.rules.excess(x[waiting], with_slopes=True)
-            open_ = ~self.rules.met(excess, 1e-13 * self.rules.equal).all(-1)
+            own = None if binding is None else binding[waiting]
+            excess = comparisons.excess(x[waiting], with_slopes=True, binding=own)
+            open_ = ~comparisons.met(excess, 1e-13 * comparisons.equal).all(-1)
             open_ &= np.isfinite(excess.values).all(-1) & (failures[waiting] < 3)
             if not open_.any():
                 break
@@ -103,10 +169,9 @@ class Projection:
             x[waiting], solved, length = self._round(
                 x[waiting], limits[:, waiting], values + 1e-15 * sizes, slopes, floor[waiting]
             )
-            moved[waiting], floor[waiting[~solved]] = True, 1e-3
+            floor[waiting[~solved]] = 1e-3
             failures[waiting] += np.where(solved, 3 * (length < 1e-9), 1)
-        result = torch.from_numpy(np.where(moved[:, None], x, rows.cpu().numpy()))
-        return result.to(points).view(points.shape)
+        return x
 
     def _round(
         self, x: Array, limits: Array, excess: Array, slopes: Array, floor: Array
@@ -142,14 +207,15 @@ class Projection:
         """`n x width` directions without the part that crosses a rule which the points touch."""
         spelled = self.spelled(points.reshape(-1, self.base.width)).cpu().numpy()
         x, u = (each.reshape(spelled.shape).cpu().numpy() for each in (points, directions))
-        excess, _, slopes = self.rules.excess(spelled, with_slopes=True)
+        excess, _, slopes = self.comparisons.excess(spelled, True, self.binding(spelled))
         for _, columns in self._curved:  # the other spelling of a quaternion is its negative
             flipped = (x[:, columns] == -spelled[:, columns]).all(-1)
             slopes[..., columns] *= np.where(flipped, -1, 1)[:, None, None]
         scale, rows = self._frame(x, slopes, 0.0)
         lengths = np.maximum(np.linalg.norm(rows, axis=-1), 1e-300)
         count = excess.shape[1]
-        touching = (excess / lengths[:, :count] > -TOUCHING - self._margins) | self.rules.equal
+        touching = excess / lengths[:, :count] > -TOUCHING - self._margins
+        touching |= self.comparisons.equal
         if not touching.any():
             return directions
         rows /= lengths[..., None]

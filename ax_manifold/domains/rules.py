@@ -1,243 +1,180 @@
-"""Arithmetic conditions on the components of a point, with their derivatives."""
+"""All the rules of a domain, as functions of its points."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass
-from functools import cached_property
-from typing import Any, NamedTuple
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from itertools import count
+from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial.distance import cdist
 
-Array = np.ndarray
-SLACK = 1e-10  # of the size of a rule's terms: what rounding in floating point may explain
+from ax_manifold.domains.arithmetic import SLACK, Array, Comparisons, Excess, Rule, Source
+from ax_manifold.domains.logic import ChoiceTest, Condition, Conditional, Junction, leaves_of
 
-# Each operation, and its derivatives by its arguments, given those and then its value.
-OPERATIONS: dict[str, tuple[Callable[..., Any], Callable[..., tuple[Any, ...]]]] = {
-    "+": (np.add, lambda a, b, y: (1.0, 1.0)),
-    "-": (np.subtract, lambda a, b, y: (1.0, -1.0)),
-    "*": (np.multiply, lambda a, b, y: (b, a)),
-    "/": (np.divide, lambda a, b, y: (1 / b, -y / b)),
-    "**": (np.power, lambda a, b, y: (b * a ** (b - 1), y * np.log(np.maximum(a, 1e-300)))),
-    "negative": (np.negative, lambda a, y: (-1.0,)),
-    "sqrt": (np.sqrt, lambda a, y: (0.5 / np.maximum(y, 1e-8),)),
-    "exp": (np.exp, lambda a, y: (y,)),
-    "log": (np.log, lambda a, y: (1 / a,)),
-    "sin": (np.sin, lambda a, y: (np.cos(a),)),
-    "cos": (np.cos, lambda a, y: (-np.sin(a),)),
-    "abs": (np.abs, lambda a, y: (np.where(a < 0, -1.0, 1.0),)),
-    "min": (np.minimum, lambda a, b, y: (1.0 * (a <= b), 1.0 * (a > b))),
-    "max": (np.maximum, lambda a, b, y: (1.0 * (a >= b), 1.0 * (a < b))),
-}
+AnyRule = Rule | Conditional
 
 
-class Step(NamedTuple):
-    """An operation on earlier steps, or a leaf: a `number`, or the `input` of that position."""
+class Choice(NamedTuple):
+    """A choice's `values`, and the `levels` that stand for them in its column, if it has one."""
 
-    operation: str
-    arguments: tuple[Any, ...]
-
-
-class Excess(NamedTuple):
-    """How far each of n points is from meeting each of m rules.
-
-    Attributes:
-        values: `n x m` left sides less right sides, NaN where one has no finite value.
-        sizes: `n x m` sums of the magnitudes of their terms.
-        slopes: `n x m x width` derivatives of the values, if they were asked for.
-    """
-
+    column: int | None
+    levels: Array
     values: Array
-    sizes: Array
-    slopes: Array
+
+    def values_at(self, x: Array) -> Array:
+        """Of `n x width` points. Between two levels, where solvers move, the nearer counts."""
+        if self.column is None:
+            return self.values.repeat(len(x))
+        order = self.levels.argsort()
+        between = (self.levels[order[1:]] + self.levels[order[:-1]]) / 2
+        return self.values[order[np.searchsorted(between, x[:, self.column])]]
 
 
-@dataclass(frozen=True)
-class Rule:
-    """The last of `steps` is `<=`, `<` or `==` zero.
+class _Node(NamedTuple):
+    """A `Junction` whose leaves are their places in a table."""
 
-    Attributes:
-        text: As the user wrote it.
-        names: The inputs.
-    """
-
-    text: str
-    names: tuple[str, ...]
-    steps: tuple[Step, ...]
-    relation: str
-
-    def _values(self, inputs: Array) -> list[Any]:
-        values: list[Any] = []
-        for operation, arguments in self.steps:
-            if operation == "number":
-                values.append(np.float64(arguments[0]))
-            elif operation == "input":
-                values.append(inputs[..., arguments[0]])
-            else:
-                values.append(OPERATIONS[operation][0](*(values[i] for i in arguments)))
-        return values
-
-    @cached_property
-    def _terms(self) -> list[int]:
-        """The steps that the two sides add up."""
-        terms, waiting = [], [len(self.steps) - 1]
-        while waiting:
-            if (step := self.steps[position := waiting.pop()]).operation in ("+", "-", "negative"):
-                waiting += step.arguments
-            else:
-                terms.append(position)
-        return terms
-
-    @np.errstate(all="ignore")
-    def excess(self, inputs: Array, with_slopes: bool = False) -> Excess:
-        """The excess at `n x len(names)` inputs, without the axis of the rules."""
-        values, slopes = self._values(inputs), np.zeros_like(inputs)
-        pulls: dict[int, Any] = {len(values) - 1: 1.0}
-        for position in reversed(range(len(values) * with_slopes)):
-            operation, arguments = self.steps[position]
-            if operation == "input":
-                slopes[..., arguments[0]] += pulls[position]
-            elif operation != "number":
-                parts = OPERATIONS[operation][1](*(values[i] for i in arguments), values[position])
-                pulls |= {i: pulls[position] * p for i, p in zip(arguments, parts, strict=True)}
-        last = np.where(np.isfinite(values[-1]), values[-1], np.nan)
-        return Excess(last, np.abs(last) + sum(np.abs(values[i]) for i in self._terms), slopes)
-
-    @property
-    @np.errstate(all="ignore")
-    def has_finite_constants(self) -> bool:
-        """Whether every part that reads no input has a finite value."""
-        values, varies = self._values(np.ones(len(self.names))), list[bool]()
-        for operation, arguments in self.steps:
-            is_leaf = operation in ("number", "input")
-            varies.append(operation == "input" if is_leaf else any(varies[i] for i in arguments))
-        return bool(np.isfinite(np.array(values)[~np.array(varies)]).all())
-
-    @cached_property
-    def is_linear(self) -> bool:
-        varies: list[bool] = []
-        for operation, arguments in self.steps:
-            leaf = operation in ("number", "input")
-            parts = [operation == "input"] if leaf else [varies[i] for i in arguments]
-            scaled = (operation == "*" and not all(parts)) or (operation == "/" and not parts[1])
-            if any(parts) and not (leaf or scaled or operation in ("+", "-", "negative")):
-                return False
-            varies.append(any(parts))
-        return True
-
-    @np.errstate(all="ignore")
-    def holds_exactly(self, values: Mapping[str, Any]) -> bool:
-        """As Python would evaluate the text. No equation can be asked to hold to the last bit."""
-        excess = self._values(np.array([values[name] for name in self.names], dtype=float))[-1]
-        return self.relation == "==" or bool(-np.inf < excess <= 0)
-
-
-class Source(NamedTuple):
-    """How a name follows from a point: a sum of its columns, and a constant."""
-
-    weights: Mapping[int, float]
-    offset: float = 0.0
-
-
-class Readings:
-    """The values of some parameters at `n x width` points. `Rules` says what the arguments are."""
-
-    def __init__(
-        self, sources: Mapping[str, Source], width: int, logarithms: Collection[int]
-    ) -> None:
-        self.names = tuple(sources)
-        self._logarithms = np.isin(np.arange(width), list(logarithms))
-        self.offsets = np.array([source.offset for source in sources.values()])
-        self.matrix = np.zeros((len(sources), width))
-        for row, source in zip(self.matrix, sources.values(), strict=True):
-            row[list(source.weights)] = list(source.weights.values())
-
-    @np.errstate(all="ignore")
-    def __call__(self, x: Array) -> tuple[Array, Array]:
-        """`n x names` values, and their `n x names x width` slopes."""
-        x = np.where(self._logarithms, 10**x, x)
-        stretch = np.where(self._logarithms, np.log(10) * x, 1.0)
-        return x @ self.matrix.T + self.offsets, self.matrix * stretch[:, None]
+    is_or: bool
+    parts: list[_Node | int]
 
 
 class Rules:
     """Rules, as functions of `n x width` points.
 
+    Each is a tree of `and` and `or`, which may be a single leaf. A table of leaves has a column
+    for each of `comparisons`, and then one for each of `tests`.
+
     Args:
         rules: The rules.
-        sources: One for each name in them.
+        sources: One for each name in their arithmetic.
         width: The number of columns.
         logarithms: The columns that hold the decimal logarithm of their parameter.
         sums: The columns of each mixture, with their total.
+        choices: One for each name that they test.
 
     Attributes:
-        involved: Which of the columns they read.
-        linear: Which rules are linear in the columns.
-        equal: Which are equations, or the two opposite halves of one.
-        strict: Which exclude their boundary.
+        comparisons: The leaves that are arithmetic.
+        tests: The other leaves.
+        has_logic: Whether any rule is more than a comparison.
+        tested: The columns that the tests read.
+        involved: Which columns any leaf reads.
+        equal: Which rules are equations, or the two opposite halves of one.
     """
 
     def __init__(
         self,
-        rules: Sequence[Rule],
+        rules: Sequence[AnyRule],
         sources: Mapping[str, Source],
         width: int,
         logarithms: Collection[int] = (),
         sums: Sequence[tuple[list[int], float]] = (),
+        choices: Mapping[str, Choice] | None = None,
     ) -> None:
-        self.sums = sums
-        self.rules, self.sources, self.width = tuple(rules), sources, width
-        self._logarithms = np.isin(np.arange(width), list(logarithms))
-        self._readings = [
-            Readings({name: sources[name] for name in rule.names}, width, logarithms)
-            for rule in rules
-        ]
-        reads = np.array([each.matrix.any(0) for each in self._readings]).reshape(-1, width)
-        self.involved: Any = reads.any(0)
-        self.linear = ~(reads & self._logarithms).any(1) & np.array(
-            [rule.is_linear for rule in rules], dtype=bool
+        self.rules, self.choices = tuple(rules), choices or {}
+        self._columns = sources, width, logarithms, sums
+        conditions = [each if isinstance(each, Rule) else each.condition for each in rules]
+        self.has_logic = any(isinstance(each, Conditional) for each in rules)
+        leaves = [leaf for each in conditions for leaf in leaves_of(each)]
+        compared = [leaf for leaf in leaves if isinstance(leaf, Rule)]
+        self.tests = [leaf for leaf in leaves if isinstance(leaf, ChoiceTest)]
+        places = count(), count(len(compared))
+        self._trees = [_numbered(each, *places) for each in conditions]
+        optional = ~np.isin(range(len(compared)), [t for t in self._trees if isinstance(t, int)])
+        self.comparisons = Comparisons(compared, *self._columns, optional)
+        columns = {self.choices[name].column for test in self.tests for name in test.names}
+        self.tested = sorted(column for column in columns if column is not None)
+        self.involved = self.comparisons.involved | np.isin(range(width), self.tested)
+        self._equal_leaves = np.pad(self.comparisons.equal, (0, len(self.tests)))
+        self.equal = np.array(
+            [isinstance(tree, int) and self._equal_leaves[tree] for tree in self._trees], dtype=bool
         )
-        self.equal, self.strict = (
-            np.array([rule.relation == sign for rule in rules], dtype=bool) for sign in ("==", "<")
-        )
-        # Linear rules are evaluated all at once.
-        self.matrix, self.constants = np.zeros((len(rules), width)), np.zeros(len(rules))
-        for row in np.flatnonzero(self.linear):
-            reading = self._readings[row]
-            value, _, slopes = rules[row].excess(reading.offsets, with_slopes=True)
-            self.matrix[row], self.constants[row] = slopes @ reading.matrix, value
-        self.equal |= self._have_opposites()
 
-    def _have_opposites(self) -> Array:
-        """Which linear rules leave no room between them and another, given the mixtures' sums."""
-        sides = np.nan_to_num(np.c_[self.matrix, self.constants])
-        sides[~self.linear | self.strict] = 0.0
-        for columns, total in self.sums:
-            shared = sides[:, columns].mean(1)
-            sides[:, columns] -= shared[:, None]
-            sides[:, -1] += shared * total
-        sides /= np.linalg.norm(sides, axis=1, keepdims=True) + 1e-300
-        return (cdist(sides, -sides) < 1e-14).any(1) & sides.any(1)
-
-    def only(self, rules: Sequence[Rule]) -> Rules:
+    def only(self, rules: Sequence[AnyRule]) -> Rules:
         """Other rules on the same columns."""
-        logarithms = np.flatnonzero(self._logarithms).tolist()
-        return Rules(rules, self.sources, self.width, logarithms, self.sums)
+        return Rules(rules, *self._columns, self.choices)
+
+    def passed(self, x: Array) -> Array:
+        """`n x tests`: which hold."""
+        values = {name: choice.values_at(x) for name, choice in self.choices.items()}
+        passed = [test.holds(*(values[name] for name in test.names)) for test in self.tests]
+        return np.array(passed, dtype=bool).reshape(len(self.tests), len(x)).T
+
+    def holding(self, x: Array, compared: Array) -> Array:
+        """`n x m`: which rules hold, if the comparisons marked in `n x comparisons` do."""
+        if not self.has_logic:
+            return compared
+        missed = ~np.c_[compared, self.passed(x)]
+        return ~np.stack([_cost(tree, missed) for tree in self._trees], -1)
+
+    def met(self, x: Array) -> Array:
+        """`n x m`: which rules hold, up to rounding."""
+        return self.holding(x, self.comparisons.met(self.comparisons.excess(x)))
 
     @np.errstate(all="ignore")
     def excess(self, x: Array, with_slopes: bool = False) -> Excess:
-        values = x @ self.matrix.T + self.constants
-        sizes = np.abs(x) @ np.abs(self.matrix.T) + np.abs(self.constants)
-        slopes = np.repeat(self.matrix[None], len(x) * with_slopes, 0)
-        for row in np.flatnonzero(~self.linear):
-            inputs, by_x = self._readings[row](x)
-            values[:, row], sizes[:, row], own = self.rules[row].excess(inputs, with_slopes)
-            if with_slopes:
-                slopes[:, row] = (np.nan_to_num(own, posinf=0, neginf=0)[:, None] @ by_x)[:, 0]
-        return Excess(values, sizes, slopes)
+        """Of a rule with logic, that of the comparison which decides it, by relative size.
 
-    def met(self, excess: Excess, slack: float = SLACK) -> Array:
-        """`n x m`: which rules hold, up to a share of the size of their terms."""
-        values = np.where(self.equal, np.abs(excess.values), excess.values)
-        return np.where(self.strict, values < -1e-14 * excess.sizes, values <= slack * excess.sizes)
+        It is infinite where the choices alone decide it.
+        """
+        excess = self.comparisons.excess(x, with_slopes)
+        if not self.has_logic:
+            return excess
+        costs = self.costs(x, excess, excess.sizes)
+        deciding = np.stack([_deciding(tree, costs) for tree in self._trees], -1)
+        at, zeros = (np.arange(len(x))[:, None], deciding), np.zeros((len(x), len(self.tests)))
+        values = np.c_[excess.values, costs[:, len(self.comparisons.rules) :]][at]
+        slopes = np.pad(excess.slopes, [(0, 0), (0, len(self.tests)), (0, 0)])
+        # An equation within a rule is missed on either side.
+        inner = self._equal_leaves[deciding] & ~self.equal
+        sign = np.where(inner & (values < 0), -1.0, 1.0)
+        slopes = sign[..., None] * slopes[at] if with_slopes else slopes
+        return Excess(sign * values, np.c_[excess.sizes, zeros][at], slopes)
+
+    @np.errstate(all="ignore")
+    def costs(self, x: Array, excess: Excess, units: Array, slack: float = SLACK) -> Array:
+        """`n x leaves`: the excess of each comparison in its `units`, above zero where it fails.
+
+        No step changes a test, so its cost is infinite, of either sign.
+        """
+        ratios = np.where(self.comparisons.equal, np.abs(excess.values), excess.values) / units
+        ratios = np.where(np.isnan(excess.values), np.inf, np.nan_to_num(ratios).clip(-1e6, 1e6))
+        met = self.comparisons.met(excess, slack)
+        compared = np.where(met, ratios.clip(max=0), ratios.clip(min=1e-300))
+        return np.c_[compared, np.where(self.passed(x), -np.inf, np.inf)]
+
+    def binding(self, costs: Array) -> Array:
+        """`n x leaves`: those that must hold, if each `or` takes its part of the least cost."""
+        binding = np.zeros(costs.shape, dtype=bool)
+        waiting = [(tree, np.ones(len(costs), dtype=bool)) for tree in self._trees]
+        for tree, rows in waiting:
+            if isinstance(tree, int):
+                binding[:, tree] = rows
+            elif tree.is_or:
+                best = np.argmin([_cost(part, costs) for part in tree.parts], 0)
+                waiting += [(part, rows & (best == i)) for i, part in enumerate(tree.parts)]
+            else:
+                waiting += [(part, rows) for part in tree.parts]
+        return binding
+
+
+def _numbered(
+    condition: Condition, comparisons: Iterator[int], tests: Iterator[int]
+) -> _Node | int:
+    if isinstance(condition, Junction):
+        return _Node(condition.is_or, [_numbered(p, comparisons, tests) for p in condition.parts])
+    return next(comparisons if isinstance(condition, Rule) else tests)
+
+
+def _cost(tree: _Node | int, costs: Array) -> Array:
+    """`n x leaves` -> `n`: an `or` costs as much as its cheapest part, an `and` its dearest."""
+    if isinstance(tree, int):
+        return costs[:, tree]
+    return (np.min if tree.is_or else np.max)([_cost(part, costs) for part in tree.parts], 0)
+
+
+def _deciding(tree: _Node | int, costs: Array) -> Array:
+    """For each point, the place of the leaf whose cost is the tree's."""
+    if isinstance(tree, int):
+        return np.full(len(costs), tree)
+    places = np.stack([_deciding(part, costs) for part in tree.parts], -1)
+    best = (np.argmin if tree.is_or else np.argmax)(np.take_along_axis(costs, places, -1), -1)
+    return places[np.arange(len(costs)), best]

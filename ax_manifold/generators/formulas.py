@@ -14,7 +14,7 @@ from ax.core.optimization_config import MultiObjectiveOptimizationConfig, Optimi
 from torch import Tensor
 
 from ax_manifold.acquisition.objective import Expression, Formula, Linear, Objective, Results
-from ax_manifold.domains.rules import Rule
+from ax_manifold.domains.arithmetic import Rule
 from ax_manifold.errors import ManifoldInputError
 from ax_manifold.generators import internals
 from ax_manifold.parameters.columns import Columns

@@ -15,7 +15,7 @@ from ax.core.optimization_config import OptimizationConfig
 from ax.core.outcome_constraint import OutcomeConstraint
 from ax.core.types import ComparisonOp
 
-from ax_manifold.domains.rules import Rule
+from ax_manifold.domains.arithmetic import Rule
 from ax_manifold.errors import ManifoldInputError
 from ax_manifold.generators import internals
 from ax_manifold.generators.formulas import formulas_of

@@ -87,6 +87,8 @@ def ranked_maxima(
         found.add(domain.snap(swept))
         starts = torch.cat([starts, found.best(2)])
     peaks = found.climb(starts, domain.relaxed(starts))
+    if domain.discrete:  # a peak may round to a level that a rule forbids
+        peaks = torch.where(domain.contains(peaks)[:, None], peaks, starts)
     if domain.combinatorial or allowed:
         for _ in range(NEIGHBOUR_ROUNDS):
             found.add(domain.snap(found.around(found.best(4), max(half // 2, 1), first=0.5)))

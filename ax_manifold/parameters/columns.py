@@ -20,9 +20,10 @@ from ax.core.parameter import (
 from ax.core.search_space import SearchSpace, SearchSpaceDigest
 from torch import Tensor
 
+from ax_manifold.domains.arithmetic import Readings, Rule
 from ax_manifold.domains.branched import Branch, Branched
 from ax_manifold.domains.constrained import Constrained
-from ax_manifold.domains.rules import Readings, Rule, Rules
+from ax_manifold.domains.rules import Rules
 from ax_manifold.domains.sources import Sources, blind_to
 from ax_manifold.errors import ManifoldInputError, listed, refusing
 from ax_manifold.manifolds import Box, Manifold, Product
@@ -282,7 +283,7 @@ class Columns:
         for name in owners[:8]:
             rules = getattr(self.space.arrays.get(name), "rules", ())
             limits.append(f"{name!r} ({', '.join(rules)})" if rules else repr(name))
-        held = [name for name in self.space.owners_of(fixed or ()) if name in owners]
+        held = [n for n in self.space.owners_of([*(fixed or ()), *self.contexts]) if n in owners]
         texts = list(dict.fromkeys(rule.text for rule in needed))
         certain = all(rule.is_linear for rule in needed) and self.layout.rules is None
         raise ManifoldInputError(

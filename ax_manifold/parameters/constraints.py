@@ -10,7 +10,7 @@ from collections.abc import Collection, Iterable
 from itertools import islice, pairwise
 from typing import Any
 
-from ax_manifold.domains.rules import Rule, Step
+from ax_manifold.domains.arithmetic import Rule, Step
 from ax_manifold.errors import ManifoldInputError, listed
 from ax_manifold.parameters.expressions import check_size
 
@@ -20,6 +20,8 @@ OPERATORS = {ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Pow: "
 RELATIONS = {ast.LtE: "<=", ast.GtE: "<=", ast.Lt: "<", ast.Gt: "<", ast.Eq: "=="}
 GRAMMAR = f"Use numbers, names, + - * / **, brackets, {', '.join(FUNCTIONS)}, and <=, >= or =="
 _MARK = "_parameter_number_"
+_QUOTED = r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\""""
+_SIGNS = {"^": "**", "≤": "<=", "≥": ">=", "≠": "!=", "\n": " "}
 
 
 def checked_constraints(texts: Any) -> tuple[str, ...]:
@@ -33,15 +35,19 @@ def checked_constraints(texts: Any) -> tuple[str, ...]:
     return texts
 
 
-def _parse(text: str, names: Collection[str]) -> tuple[ast.expr, list[str]]:
+def parse(text: str, names: Collection[str]) -> tuple[ast.expr, list[str]]:
     """The syntax tree, in which each of the returned names is a mark with its position."""
     check_size(text)
     present = sorted((name for name in names if name in text), key=len, reverse=True)
     # A name is not part of a longer word or a number, nor the function that it is spelled like.
     spellings = (re.escape(name) + r"(?!\s*\()" * (name in FUNCTIONS) for name in present)
-    pattern = rf"(?<![\w.])(?:{'|'.join(spellings) or '(?!)'})(?![\w.])"
-    plain = re.sub(pattern, lambda match: f"{_MARK}{present.index(match[0])}", text)
-    plain = plain.translate({ord("^"): "**", ord("≤"): "<=", ord("≥"): ">=", ord("\n"): " "})
+    name = rf"(?<![\w.])({'|'.join(spellings) or '(?!)'})(?![\w.])"
+
+    def spelled(match: re.Match[str]) -> str:
+        return f"{_MARK}{present.index(match[1])}" if match[1] else _SIGNS.get(match[0], match[0])
+
+    # One pass, since a name may hold a quote, and a value in quotes may hold a name.
+    plain = re.sub("|".join([name, _QUOTED, *map(re.escape, _SIGNS)]), spelled, text)
     try:
         return ast.parse(plain.strip(), mode="eval").body, present
     except (SyntaxError, ValueError, RecursionError, MemoryError):
@@ -50,31 +56,41 @@ def _parse(text: str, names: Collection[str]) -> tuple[ast.expr, list[str]]:
 
 def read_terms(text: str, names: Collection[str]) -> list[Rule]:
     """The expressions between the commas of `text`, each as the excess of a rule."""
-    tree, present = _parse(text, names)
+    tree, present = parse(text, names)
     parts = tree.elts if isinstance(tree, ast.Tuple) else [tree]
     return [Rule(text, *_steps(part, present, names), "<=") for part in parts]
 
 
 def read_constraint(text: str, names: Collection[str]) -> list[Rule]:
     """One rule for each comparison in `text`, or a `ValueError`. `names` may hold any sign."""
-    tree, present = _parse(text, names)
+    tree, present = parse(text, names)
     if not isinstance(tree, ast.Compare) or any(type(op) not in RELATIONS for op in tree.ops):
         raise ValueError(f"it is no comparison. {GRAMMAR}")
-    rules = []
-    for op, sides in zip(tree.ops, pairwise([tree.left, *tree.comparators]), strict=True):
-        left, right = reversed(sides) if isinstance(op, ast.Gt | ast.GtE) else sides
-        inputs, steps = _steps(ast.BinOp(left, ast.Sub(), right), present, names)
-        rules.append(rule := Rule(text, inputs, steps, RELATIONS[type(op)]))
-        if not inputs:
-            raise ValueError("it compares two numbers. Name a parameter on one side")
-        if rule.relation == "==" and not rule.is_linear:
-            raise ValueError("an equation must be linear. Give a band, as in '9 <= a * b <= 11'")
-    return rules
+    links = zip(tree.ops, pairwise([tree.left, *tree.comparators]), strict=True)
+    return [read_comparison(text, type(op), *sides, present, names) for op, sides in links]
+
+
+def read_comparison(
+    text: str,
+    kind: type[ast.cmpop],
+    left: ast.expr,
+    right: ast.expr,
+    present: list[str],
+    names: Collection[str],
+) -> Rule:
+    """One of `RELATIONS` between two parts of a tree from `parse`."""
+    left, right = (right, left) if kind in (ast.Gt, ast.GtE) else (left, right)
+    rule = Rule(text, *_steps(ast.BinOp(left, ast.Sub(), right), present, names), RELATIONS[kind])
+    if not rule.names:
+        raise ValueError("it compares two numbers. Name a parameter on one side")
+    if rule.relation == "==" and not rule.is_linear:
+        raise ValueError("an equation must be linear. Give a band, as in '9 <= a * b <= 11'")
+    return rule
 
 
 def read_sides(text: str, names: Collection[str]) -> list[tuple[Rule, Rule]]:
     """The smaller and the larger side of each inequality in a chain, as expressions."""
-    tree, present = _parse(text, names)
+    tree, present = parse(text, names)
     operators = [type(op) for op in tree.ops] if isinstance(tree, ast.Compare) else [None]
     if not isinstance(tree, ast.Compare) or not set(operators) <= RELATIONS.keys() - {ast.Eq}:
         raise ValueError("it is no inequality. Use <= or >=, as in '0.2 <= a <= 0.8'")
@@ -121,7 +137,7 @@ def _steps(
         if operation == "number":
             steps.append(Step(operation, (_number(node),)))
         elif operation == "input":
-            name = _name(node.id, present, names)  # type: ignore[attr-defined]
+            name = name_of(node.id, present, names)  # type: ignore[attr-defined]
             steps.append(Step(operation, (inputs.setdefault(name, len(inputs)),)))
         else:
             steps.append(Step(operation, tuple(len(nodes) - 1 - place for place in places)))
@@ -134,7 +150,8 @@ def _number(node: ast.expr) -> float:
     return float(value)
 
 
-def _name(word: str, present: list[str], names: Collection[str]) -> str:
+def name_of(word: str, present: list[str], names: Collection[str]) -> str:
+    """The name that a word in a tree from `parse` stands for."""
     number = word.removeprefix(_MARK)
     if number != word and number.isdigit() and int(number) < len(present):
         return present[int(number)]

@@ -7,7 +7,7 @@ import re
 from collections.abc import Collection
 from typing import NamedTuple
 
-from ax_manifold.domains.rules import Rule, Step
+from ax_manifold.domains.arithmetic import Rule, Step
 from ax_manifold.errors import refusing
 from ax_manifold.parameters.constraints import read_sides, read_terms
 from ax_manifold.parameters.expressions import check_size

@@ -6,15 +6,20 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 from ax.core import ParameterConstraint, SearchSpace
-from ax.core.parameter import DerivedParameter, FixedParameter
+from ax.core.parameter import ChoiceParameter, DerivedParameter, FixedParameter
 
+from ax_manifold.domains.arithmetic import Rule, Source
 from ax_manifold.domains.constrained import Constrained
-from ax_manifold.domains.rules import Rule, Rules, Source
+from ax_manifold.domains.logic import ChoiceTest, Conditional, Leaf, leaves_of
+from ax_manifold.domains.rules import AnyRule, Choice, Rules
 from ax_manifold.errors import refusing
 from ax_manifold.manifolds import Product, Simplex
 from ax_manifold.parameters.constraints import read_constraint
 from ax_manifold.parameters.hierarchy import conditions_of
+from ax_manifold.parameters.logic import numbers_read, read_logic
+from ax_manifold.parameters.scales import to_numbers
 from ax_manifold.parameters.space import ManifoldSpace
 
 
@@ -26,27 +31,61 @@ def rule_of(constraint: ParameterConstraint, text: str) -> Rule:
     return replace(rule, text=text)
 
 
-def read_rules(space: ManifoldSpace, search_space: SearchSpace, texts: Sequence[str]) -> list[Rule]:
+def read_rules(
+    space: ManifoldSpace, search_space: SearchSpace, texts: Sequence[str]
+) -> list[AnyRule]:
     """The rules that some constraints state, or an error that names the first bad one."""
     rules = []
     names = [*search_space.parameters, *space.arrays.keys() - search_space.parameters.keys()]
+    choices, conditions = _values_of_choices(search_space), conditions_of(search_space)
     for text in texts:
         with refusing(f"Constraint {text!r:.200}"):
-            rules += read_constraint(text, names)
+            rules += read_logic(text, names, choices, conditions)
     check_rules(space, search_space, rules)
     return rules
 
 
-def check_rules(space: ManifoldSpace, search_space: SearchSpace, rules: Sequence[Rule]) -> None:
+def _values_of_choices(search_space: SearchSpace) -> dict[str, list[Any]]:
+    """Ax makes a choice of one value a fixed parameter."""
+    return {
+        name: p.values if isinstance(p, ChoiceParameter) else [p.value]
+        for name, p in search_space.parameters.items()
+        if isinstance(p, ChoiceParameter) or (isinstance(p, FixedParameter) and not p.is_numeric)
+    }
+
+
+def _leaves(rule: AnyRule) -> list[Leaf]:
+    return leaves_of(rule.condition) if isinstance(rule, Conditional) else [rule]
+
+
+def _numbers(rule: AnyRule) -> list[str]:
+    """The names in a rule's arithmetic."""
+    return [name for leaf in _leaves(rule) if isinstance(leaf, Rule) for name in leaf.names]
+
+
+def check_rules(space: ManifoldSpace, search_space: SearchSpace, rules: Sequence[AnyRule]) -> None:
     conditions = conditions_of(search_space)
     for rule in rules:
         with refusing(f"Constraint {rule.text!r:.200}"):
-            for name in rule.names:
+            for name in dict.fromkeys(_numbers(rule)):
                 _check_name(space, search_space.parameters.get(name), name)
-                if conditions.get(name):
-                    raise ValueError(
-                        f"it involves {name!r}, which some trials lack. Narrow its bounds instead"
-                    )
+                _check_guarded(search_space, rule, name, conditions.get(name, {}))
+
+
+def _check_guarded(
+    search_space: SearchSpace, rule: AnyRule, name: str, needed: Mapping[str, Any]
+) -> None:
+    """Wherever a trial lacks `name`, the choices must settle the rule without it."""
+    condition = rule.condition if isinstance(rule, Conditional) else rule
+    for choice, value in needed.items():
+        parameter: Any = search_space[choice]
+        for other in (each for each in parameter.values if each != value):
+            read = numbers_read(condition, choice, other)
+            if isinstance(read, set) and name in read:
+                raise ValueError(
+                    f"it involves {name!r}, which some trials lack. Narrow its bounds instead, or "
+                    f'start a parameter constraint with "{choice} != {value!r} or"'
+                )
 
 
 def _check_name(space: ManifoldSpace, parameter: Any, name: str) -> None:
@@ -78,14 +117,14 @@ def logarithms_of(search_space: SearchSpace, index: Mapping[str, int]) -> list[i
 
 
 def bind(
-    rules: Sequence[Rule],
+    rules: Sequence[AnyRule],
     space: ManifoldSpace,
     search_space: SearchSpace,
     index: Mapping[str, int],
     width: int,
 ) -> Rules:
     """`rules` as functions of the columns that `index` numbers."""
-    names = [name for rule in rules for name in rule.names]
+    names = [name for rule in rules for name in _numbers(rule)]
     sources = {name: source_of(search_space[name], index) for name in names}
     logarithms = logarithms_of(search_space, index)
     sums = [
@@ -93,10 +132,15 @@ def bind(
         for config in space.manifolds.values()
         if isinstance(config.manifold, Simplex)
     ]
-    return Rules(rules, sources, width, logarithms, sums)
+    tests = [leaf for rule in rules for leaf in _leaves(rule) if isinstance(leaf, ChoiceTest)]
+    values, choices = _values_of_choices(search_space), {}
+    for name in dict.fromkeys(name for test in tests for name in test.names):
+        levels = to_numbers(search_space[name], values[name]) if name in index else np.zeros(1)
+        choices[name] = Choice(index.get(name), levels, np.array(values[name]))
+    return Rules(rules, sources, width, logarithms, sums, choices)
 
 
-def in_conflict(base: Product, rules: Rules) -> list[Rule]:
+def in_conflict(base: Product, rules: Rules) -> list[AnyRule]:
     """Of rules that no point of `base` meets, a set from which none can be left out."""
     needed, size = list(rules.rules), len(rules.rules)
     while size := size // 2:

@@ -31,7 +31,7 @@ class ManifoldSpace:
     Args:
         parameters: Manifold configs, and any of Ax's own. An experiment may have further
             ordinary parameters that the space does not list.
-        parameter_constraints: Comparisons between numeric parameters and components, which our
+        parameter_constraints: Conditions on parameters, components and choices, which our
             generators obey beside the experiment's own linear constraints.
 
     Attributes:

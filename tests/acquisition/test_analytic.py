@@ -11,7 +11,7 @@ from torch.testing import assert_close
 from ax_manifold.acquisition.analytic import AnalyticTerm, log_ei, log_h
 from ax_manifold.acquisition.function import AcquisitionSpec, LogAcquisition, build_acquisition
 from ax_manifold.acquisition.objective import Formula, Linear, Objective, undominated
-from ax_manifold.domains.rules import Readings, Source
+from ax_manifold.domains.arithmetic import Readings, Source
 from ax_manifold.engine.fidelity import Preposterior
 from ax_manifold.kernels.ard_specs import isotropic
 from ax_manifold.manifolds import Product, Sphere

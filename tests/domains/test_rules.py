@@ -5,8 +5,9 @@ import pytest
 import torch
 from scipy.optimize import approx_fprime, minimize
 
+from ax_manifold.domains.arithmetic import Source
 from ax_manifold.domains.constrained import Constrained
-from ax_manifold.domains.rules import Rules, Source
+from ax_manifold.domains.rules import Rules
 from ax_manifold.manifolds import Box, Product
 from ax_manifold.parameters.constraints import read_constraint
 
@@ -37,7 +38,8 @@ def test_values_are_pythons_and_slopes_are_their_differences(text):
 
 
 def test_a_sum_of_a_thousand_terms_is_read():
-    assert rules_of(" + ".join(["a"] * 1000) + " <= 1").matrix.tolist() == [[1000, 0, 0]]
+    rules = rules_of(" + ".join(["a"] * 1000) + " <= 1")
+    assert rules.comparisons.matrix.tolist() == [[1000, 0, 0]]
 
 
 def test_the_projection_onto_linear_rules_is_scipys(generator):
