@@ -16,6 +16,7 @@ from ax.core import ObservationFeatures
 from ax.core.analysis_card import AnalysisCardBase
 from ax.exceptions.core import DataRequiredError, UnsupportedError
 from ax.generation_strategy.generation_strategy import GenerationStrategy
+from ax.global_stopping.strategies import BaseGlobalStoppingStrategy
 from ax.utils.common.logger import get_logger
 from ax.utils.common.random import with_rng_seed
 from IPython.core.getipython import get_ipython
@@ -59,6 +60,8 @@ class ManifoldClient(TrialClient):
         executor: Executor | None = None,
         *,
         max_cost: float | None = None,
+        feasible: Callable[[Parameterization], bool] | None = None,
+        global_stopping_strategy: BaseGlobalStoppingStrategy | None = None,
     ) -> None:
         """Run `max_trials` trials of `function`, with a progress bar.
 
@@ -72,7 +75,11 @@ class ManifoldClient(TrialClient):
             executor: Where they run. By default in this process, on threads if in parallel.
             max_cost: The most that this call spends, in the costs of the fidelity parameter. It
                 ends once no further trial on the target can be paid for.
+            feasible: As in `get_next_trials`.
+            global_stopping_strategy: One of Ax's, or a subclass, which may end the call sooner.
+                Trials that are running then still finish.
         """
+        stopping = global_stopping_strategy
         with refusing():
             checks.whole_number("max_trials", max_trials, 0, 10**9)
             checks.whole_number("parallelism", parallelism, 1, 10**5)
@@ -80,12 +87,19 @@ class ManifoldClient(TrialClient):
                 checks.positive_number("max_cost", max_cost)
             if not callable(function):
                 raise ValueError(f"function must be callable, not {function!r:.80}")
+            if not isinstance(stopping, BaseGlobalStoppingStrategy | None):
+                raise ValueError(
+                    "global_stopping_strategy must be one of Ax's, such as "
+                    f"ImprovementGlobalStoppingStrategy(min_trials=20), not {stopping!r:.80}"
+                )
+        self._ask(feasible)
         with self._changing():
             if self._maybe_generation_strategy is None and parallelism > 5:
                 self.configure_generation_strategy(  # a design with a point for each worker
                     initialization_budget=parallelism, allow_exceeding_initialization_budget=True
                 )
-            loop = Loop(self, function, parallelism, executor, self._budget(max_trials, max_cost))
+            budget = self._budget(max_trials, max_cost)
+            loop = Loop(self, function, parallelism, executor, budget, feasible, stopping)
         loop.run(max_trials)
 
     def _budget(self, max_trials: int, max_cost: float | None) -> Budget | None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import math
 import signal
 import threading
@@ -23,19 +24,23 @@ from ax.core import Experiment
 from ax.core.trial_status import TrialStatus
 from ax.exceptions.core import DataRequiredError, OptimizationComplete
 from ax.exceptions.generation_strategy import MaxParallelismReachedException
+from ax.global_stopping.strategies import BaseGlobalStoppingStrategy
 
 from ax_manifold.client.budget import Budget
+from ax_manifold.client.rules import obey_rules
+from ax_manifold.client.stopping import reason_to_stop
 from ax_manifold.client.trials import TrialClient
 from ax_manifold.errors import ManifoldWarning
 from ax_manifold.generators import internals
-from ax_manifold.generators.asking import Ask
 from ax_manifold.generators.formulas import formulas_of
 from ax_manifold.generators.internals import KEY, experiment_of
+from ax_manifold.generators.reading import columns_of
 from ax_manifold.inputs import check_outcomes
 from ax_manifold.progress import progress_bar
 
 TrialFunction = Callable[[dict[str, Any]], Any]
 OWNED = f"{KEY}_optimize"
+logger = logging.getLogger("ax.api.client")
 
 
 class _InProcess(Executor):
@@ -75,8 +80,12 @@ class Loop:
         parallelism: int,
         executor: Executor | None,
         budget: Budget | None = None,
+        feasible: Callable[[dict[str, Any]], bool] | None = None,
+        stopping: BaseGlobalStoppingStrategy | None = None,
     ) -> None:
-        self.budget = budget
+        self.budget, self.feasible, self.stopping = budget, feasible, stopping
+        self.reason: str | None = None  # why the stopping strategy would stop
+        self.has_news = True  # whether a trial has ended since it was asked
         self.client, self.function = client, function
         self.parallelism, self.given = parallelism, executor
         self.executor = executor or (
@@ -99,7 +108,11 @@ class Loop:
             try:
                 while started < max_trials or self.running:
                     self._collect()
-                    if started < max_trials and len(self.running) < self.parallelism:
+                    has_room = started < max_trials and len(self.running) < self.parallelism
+                    if has_room and self._is_told_to_stop():
+                        if self._stop_is_final(started):
+                            max_trials = started
+                    elif has_room:
                         try:
                             if self._start_next():
                                 started += 1
@@ -122,15 +135,38 @@ class Loop:
                 if self.given is None:
                     self.executor.shutdown(wait=False)
 
+    def _is_told_to_stop(self) -> bool:
+        if self.stopping is not None and self.has_news:
+            with self.client._changing():
+                feasible = self.client._ask(self.feasible).feasible
+                self.reason = reason_to_stop(
+                    self.stopping, self.experiment, self.client.space, feasible
+                )
+            self.has_news = False
+        return self.reason is not None
+
+    def _stop_is_final(self, started: int) -> bool:
+        """A strategy that waits for pending trials is asked again as they end, and may relent."""
+        assert self.stopping is not None
+        if self.running and self.stopping.inactive_when_pending_trials:
+            return False
+        if started == 0:
+            message = f"No trial was run, since the stopping strategy says: {self.reason}"
+            warnings.warn(message, ManifoldWarning, stacklevel=4)
+        else:
+            logger.info(f"Stopping after {started} trials. {self.reason}")
+        return True
+
     def _start_next(self) -> bool:
         """Start a trial, unless the budget is spent."""
         with self.client._changing():
             index = self._unfinished()
             if index is None:
-                fidelities = self.budget.affordable() if self.budget else None
-                if fidelities == []:
+                ask = self.client._ask(self.feasible)
+                ask.fidelities = self._fidelities()
+                if ask.fidelities == []:
                     return False
-                (index,) = self.client._next_trials(1, None, Ask(fidelities=fidelities))
+                (index,) = self.client._next_trials(1, None, ask)
                 trial = self.experiment.trials[index]
                 internals.properties(trial)[OWNED] = True
                 self.client._save_trial(trial)
@@ -139,13 +175,32 @@ class Loop:
         self._start(index)
         return True
 
+    def _fidelities(self) -> list[Any] | None:
+        """Those that can be paid for, and on which the rules leave a point."""
+        if self.budget is None:
+            return None
+        columns = columns_of(self.client.space, self.experiment.search_space)
+        name = self.budget.fidelity.parameter.name
+        return [value for value in self.budget.affordable() if not columns.is_empty({name: value})]
+
     def _unfinished(self) -> int | None:
         while self.waiting:
             index = self.waiting.pop(0)
             fits = not self.budget or self.budget.fits(self.budget.value_in(self._flat(index)))
-            if fits and self.experiment.trials[index].status.is_running:
+            if not (fits and self.experiment.trials[index].status.is_running):
+                continue
+            if self._is_allowed(self._flat(index)):
                 return index
+            self.client.mark_trial_abandoned(index)
+            message = f"The unfinished trial {index} is no longer feasible, and is abandoned."
+            warnings.warn(message, ManifoldWarning, stacklevel=5)
         return None
+
+    def _is_allowed(self, flat: dict[str, Any]) -> bool:
+        """The rules may have changed since a trial was suggested."""
+        feasible = self.client._ask(self.feasible).feasible
+        (obeys,) = obey_rules(self.client.space, self.experiment.search_space, [flat])
+        return obeys and (feasible is None or feasible(flat))
 
     def _flat(self, index: int) -> dict[str, Any]:
         return self.experiment.trials[index].arms[0].parameters
@@ -172,6 +227,7 @@ class Loop:
         for future in [future for future in self.running if future.done()]:
             with _uninterrupted():
                 self._record(self.running.pop(future), future)
+            self.has_news = True
 
     def _record(self, index: int, future: Any) -> None:
         config = self.experiment.optimization_config

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -49,9 +50,22 @@ def with_constraints(space: ManifoldSpace, search_space: SearchSpace, texts: Any
         search_space.set_parameter_constraints([_as_ax_constraint(space, each) for each in rules])
     except (AxError, ValueError, TypeError, AttributeError, SyntaxError):
         search_space.set_parameter_constraints([])
-        space = ManifoldSpace(space.parameters, parameter_constraints=texts)
+        space = copy.copy(space)
+        space.parameter_constraints = texts
     columns_of(space, search_space).check_not_empty()
     return space
+
+
+def obey_rules(
+    space: ManifoldSpace, search_space: SearchSpace, points: Sequence[Mapping[str, Any]]
+) -> np.ndarray:
+    """Which flat parameterizations lie in the domain, on whichever task or fidelity."""
+    columns = columns_of(space, search_space)
+    x = columns.encode(points)
+    obey = x.isfinite().all(-1)
+    if obey.any():
+        obey[obey.clone()] = columns.layout.domain({}).admits(x[obey])
+    return obey.numpy()
 
 
 def warn_of_broken_rules(
