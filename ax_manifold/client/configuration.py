@@ -6,6 +6,7 @@ import json
 import os
 import warnings
 from collections.abc import Collection, Mapping, Sequence
+from itertools import compress
 from typing import Any, Self
 
 from ax.api.configs import RangeParameterConfig, StorageConfig
@@ -19,7 +20,8 @@ from ax.generation_strategy.generation_strategy import GenerationStrategy
 from ax.storage.json_store.encoder import object_to_json
 from ax.utils.common.constants import Keys
 
-from ax_manifold.client.rules import with_constraints
+from ax_manifold.client.additions import Additions
+from ax_manifold.client.rules import obey_rules, warn_of_broken_rules, with_constraints
 from ax_manifold.client.transactions import TransactionalClient, changes, reads
 from ax_manifold.client.updates import updated
 from ax_manifold.errors import ManifoldInputError, ManifoldWarning, refusing
@@ -35,6 +37,7 @@ from ax_manifold.generators.reading import columns_of
 from ax_manifold.generators.strategy import (
     check_no_formulas,
     check_strategy,
+    check_takes_manifolds,
     is_left_to_ax,
     is_ours,
     let_default_design_grow,
@@ -102,20 +105,52 @@ class ConfiguredClient(TransactionalClient):
         super().set_experiment(experiment)
 
     @changes
-    def update_parameters(self, configs: Sequence[Config]) -> None:
-        """Replace the domains of parameters of the same name, kind and size.
+    def update_parameters(
+        self,
+        configs: Sequence[Config],
+        *,
+        parameter_constraints: Sequence[str] | None = None,
+        earlier_values: Mapping[str, Any] | None = None,
+    ) -> None:
+        """Change the plan of a running experiment, all or nothing.
 
         No trial is lost. Those now outside still teach the model, but are never recommended.
+
+        Args:
+            configs: Each replaces the parameter of its name and kind, or else is added. A mixture
+                may gain ingredients, of which the earlier trials had none.
+            parameter_constraints: They replace all the old ones. None keeps those.
+            earlier_values: What all trials so far had of each new parameter, by its name.
         """
-        experiment = self._experiment
-        space, search_space = updated(self.space, experiment, configs)
-        if (strategy := self._maybe_generation_strategy) is not None:
+        experiment, strategy = self._experiment, self._maybe_generation_strategy
+        space, search_space = updated(self.space, experiment, configs, parameter_constraints)
+        additions = Additions(experiment, space, search_space, earlier_values)
+        if strategy is not None:
             check_strategy(strategy, space, experiment, search_space)
+            check_takes_manifolds(
+                strategy, space.manifolds.keys() & space.owners_of(additions.names)
+            )
+        if additions.names or parameter_constraints is not None:
+            self._warn_of_trials_left_outside(additions)
         _make_mutable(experiment)
-        experiment.search_space, self.space = search_space, space
+        additions.apply(strategy)
+        internals.replace_search_space(experiment, search_space)
+        internals.forget_fits(specs_of(strategy))
+        self.space = space
         record = {"random_seed": self._random_seed, **to_record(space), internals.UPDATED: True}
+        added = properties(experiment).get(KEY, {}).get(internals.ADDED, [])
+        record[internals.ADDED] = added + (additions.groups if experiment.trials else [])
         properties(experiment)[KEY] = record
         self._save_experiment_to_db_if_possible(experiment)
+
+    def _warn_of_trials_left_outside(self, additions: Additions) -> None:
+        """Some of them may be on their way to the laboratory."""
+        trials = [trial for trial in self._experiment.trials.values() if len(trial.arms) == 1]
+        points = {trial.index: trial.arms[0].parameters for trial in trials}
+        inside = obey_rules(self.space, self._experiment.search_space, list(points.values()))
+        kept = {i: additions.completed(points[i]) for i in compress(points, inside)}
+        if kept:
+            warn_of_broken_rules(additions.space, additions.search_space, kept)
 
     @changes
     def set_experiment(self, experiment: Experiment) -> None:

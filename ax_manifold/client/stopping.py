@@ -74,7 +74,7 @@ def judged(experiment: Experiment, space: ManifoldSpace, feasible: Feasible | No
     view.add_tracking_metrics([*tracked, *(Metric(name) for name in sorted(config.metric_names))])
     view.optimization_config = config
 
-    has_results = np.isfinite([table[name] for name in config.metric_names]).all(0)
+    has_results: Any = np.isfinite([table[name] for name in config.metric_names]).all(0)
     counted = history.having(TrialStatus.COMPLETED, *ENDS) & in_domain(history, columns.domain())
     rows = []
     for row in np.flatnonzero(counted & (columns.sources.of(history.x) == TARGET)):

@@ -1,9 +1,9 @@
-"""New domains for the parameters of a running experiment."""
+"""New domains, parameters and constraints for a running experiment."""
 
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 from ax.api.configs import ChoiceParameterConfig, RangeParameterConfig
@@ -11,10 +11,13 @@ from ax.api.utils.instantiation.from_config import parameter_from_config
 from ax.core import Experiment, SearchSpace
 from ax.core.parameter import ChoiceParameter, FixedParameter, Parameter, RangeParameter
 
+from ax_manifold.client.rules import with_constraints
 from ax_manifold.errors import listed, refusing
 from ax_manifold.generators import internals
+from ax_manifold.generators.goals import read_objective
 from ax_manifold.generators.reading import columns_of
 from ax_manifold.parameters.choices import SpecialChoiceConfig
+from ax_manifold.parameters.simplex import SimplexParameterConfig
 from ax_manifold.parameters.space import Config, ManifoldSpace
 
 # Under other values of these, the results so far would stand for other experiments.
@@ -25,33 +28,59 @@ def updated(
     space: ManifoldSpace,
     experiment: Experiment,
     configs: Sequence[Config],
+    constraints: Sequence[str] | None,
 ) -> tuple[ManifoldSpace, SearchSpace]:
     """The space and the search space with the new configs. The experiment is only read."""
     old = experiment.search_space
     given = ManifoldSpace([_named_as_before(space, c) for c in ManifoldSpace(configs).parameters])
+    owners = space.owners_of(old.parameters)
     for config in given.parameters:
         with refusing(f"Parameter {config.name!r}"):
-            _check_same_kind(space, old, config)
+            _check_names(space, old, config)
+            if config.name in owners:
+                _check_same_kind(space, old, config)
     by_name = {config.name: config for config in given.parameters}
     new = ManifoldSpace(
-        [by_name.get(config.name, config) for config in space.parameters],
-        parameter_constraints=space.parameter_constraints,
+        ({config.name: config for config in space.parameters} | by_name).values(),
+        parameter_constraints=space.parameter_constraints if constraints is None else (),
     )
     new.offered = {name: each for name, each in space.offered.items() if name not in by_name}
     parameters = {name: parameter.clone() for name, parameter in old.parameters.items()}
     for plain in given.parameter_configs():
         with refusing(f"Parameter {plain.name!r}"):
-            if isinstance(plain, ChoiceParameterConfig):
+            if isinstance(plain, ChoiceParameterConfig) and plain.name in old.parameters:
                 plain = _with_tried_values(plain, new, experiment)
             parameters[plain.name] = parameter_from_config(plain)
             if getattr(by_name.get(plain.name), "step_size", None) is not None:
                 internals.make_linear(parameters[plain.name])
-    with refusing("The constraints do not fit the new parameters"):
-        constraints = [constraint.clone() for constraint in old.parameter_constraints]
-        search_space = SearchSpace(list(parameters.values()), constraints)
+    for choice in parameters.values():
+        if isinstance(choice, ChoiceParameter | FixedParameter) and choice.is_hierarchical:
+            choice.dependents = {v: _columns(new, names) for v, names in choice.dependents.items()}
+    kept = [each.clone() for each in old.parameter_constraints] if constraints is None else []
+    with refusing("The constraints or dependents do not fit the new parameters"):
+        search_space = SearchSpace([parameters[name] for name in _columns(new, parameters)], kept)
     internals.flag_contexts(search_space, new)
-    columns_of(new, search_space).check_not_empty()
+    new = with_constraints(new, search_space, () if constraints is None else constraints)
+    columns = columns_of(new, search_space)
+    columns.check_not_empty()
+    read_objective(experiment.optimization_config, columns)
     return new, search_space
+
+
+def _columns(space: ManifoldSpace, names: Iterable[str]) -> list[str]:
+    """All columns of the parameters that these names belong to, new ingredients included."""
+    return [column for owner in space.owners_of(names) for column in space._columns(owner)]
+
+
+def _check_names(space: ManifoldSpace, search_space: SearchSpace, config: Any) -> None:
+    for name in dict.fromkeys([config.name, *getattr(config, "components", ())]):
+        (owner,) = space.owners_of([name])
+        if name in search_space.parameters and owner != config.name:
+            if name == config.name:
+                raise ValueError(
+                    f"there is no such parameter. It is a part of {owner!r}: give that"
+                )
+            raise ValueError(f"the name {name!r} is taken by parameter {owner!r}. Choose another")
 
 
 def _named_as_before(space: ManifoldSpace, config: Any) -> Any:
@@ -63,17 +92,27 @@ def _named_as_before(space: ManifoldSpace, config: Any) -> Any:
 
 
 def _check_same_kind(space: ManifoldSpace, search_space: SearchSpace, config: Any) -> None:
-    names = space.owners_of(search_space.parameters)
-    if config.name not in names:
-        raise ValueError(f"the experiment has no such parameter. Use {listed(names, 30)}")
     if (before := space.arrays.get(config.name)) is not None:
         if type(config) is not type(before):
             raise ValueError(f"it is a {type(before).__name__}. Give another of those")
         stored, changed = before._stored(), config._stored()
+        is_mixture = isinstance(config, SimplexParameterConfig)
+        grows = is_mixture and changed["size"] > stored["size"]
         for field in MEANING:
-            if stored.get(field) != changed.get(field):
-                raise ValueError(f"its {field} cannot change. Keep it, or start a new experiment")
-        if config.components != before.components:
+            if stored.get(field) != changed.get(field) and not (grows and field == "size"):
+                hint = ", but for new ingredients. Bounds of (0, 0) drop one"
+                fix = (
+                    hint
+                    if is_mixture and field == "size"
+                    else ". Keep it, or start a new experiment"
+                )
+                raise ValueError(f"its {field} cannot change{fix}")
+        if grows and not set(before.components) <= set(config.components):
+            raise ValueError(
+                "to add ingredients, its component_names must list "
+                f"{listed(before.components, 30)} beside the new ones"
+            )
+        if not grows and config.components != before.components:
             raise ValueError("its component_names cannot change. Leave them out")
         return
     parameter: Any = search_space[config.name]
@@ -110,12 +149,13 @@ def _with_tried_values(
     before: Parameter = experiment.search_space[config.name]
     dependents: Any = before.dependents if before.is_hierarchical else None
     if config.dependent_parameters:
-        given = {
-            v: [c for n in names for c in space._columns(n)]
-            for v, names in config.dependent_parameters.items()
-        }
-        if given != dependents:
-            raise ValueError("its dependent_parameters cannot change. Leave them out")
+        given, known = dict(config.dependent_parameters), experiment.search_space.parameters
+        pairs = {(v, c) for v, names in given.items() for c in _columns(space, names) if c in known}
+        if pairs != {(v, c) for v, names in (dependents or {}).items() for c in names}:
+            raise ValueError(
+                "its dependent_parameters cannot change, but for new parameters. Leave them out"
+            )
+        dependents = given
     ordered = (
         getattr(before, "is_ordered", None) if config.is_ordered is None else config.is_ordered
     )

@@ -80,6 +80,7 @@ class Domain:
         sources: What tells the target's points from those of other tasks and fidelities.
         blind: The whole space without those columns, if it has any.
         rigs: The sources on which a suggestion may be run, if not just that of `region`.
+        novel: A wish that gives way to `exact`: a new level of a parameter that joined late.
     """
 
     manifold: Product
@@ -90,6 +91,7 @@ class Domain:
     sources: Sources = field(default_factory=Sources)
     blind: Product | None = None
     rigs: Sequence[Rig] = ()
+    novel: Test | None = None
 
     @property
     def modelled(self) -> Product:
@@ -114,6 +116,6 @@ class Domain:
             # The members of a pool are different experiments, however close they lie.
             least_gap=1e-4 if is_pool else 1.0,
             allowed=self.allowed,
-            preferred=[] if is_pool or self.exact is None else [self.exact],
+            preferred=[] if is_pool else [test for test in (self.exact, self.novel) if test],
             candidates=self.candidates,
         )

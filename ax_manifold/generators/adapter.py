@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import wraps
 from typing import Any
 
@@ -23,6 +24,7 @@ from ax_manifold.acquisition.objective import Objective
 from ax_manifold.domains.sources import TARGET
 from ax_manifold.engine.data import Data, Domain
 from ax_manifold.engine.fitting import models_of
+from ax_manifold.engine.levels import new_level
 from ax_manifold.engine.optimum import predicted_optimum
 from ax_manifold.engine.outcomes import OutcomeModel
 from ax_manifold.errors import ManifoldInputError
@@ -163,6 +165,10 @@ class ManifoldAdapter(DirectAdapter, TorchAdapter):
         if not self.can_predict:
             return super()._suggest(n, data, domain, config, gen_options)
         objective = self._modelled_objective(config)
+        added = internals.properties(self._experiment).get(internals.KEY, {}).get(internals.ADDED)
+        index = self.columns.index
+        groups = [[index[name] for name in names if name in index] for names in added or ()]
+        domain = replace(domain, novel=new_level(data, domain, groups))
         x, metadata = self.generator.suggest(n, data, domain, objective, gen_options)
         # Only the newest fit is ever started from.
         own = (

@@ -7,7 +7,7 @@ or override are listed in `INHERITED`. A test checks both, and that Ax still has
 from __future__ import annotations
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from ax.adapter.base import Adapter
@@ -25,12 +25,14 @@ from ax.core import (
 from ax.core.base_trial import BaseTrial
 from ax.core.data import DataRow
 from ax.generation_strategy.generation_strategy import GenerationStrategy
+from ax.generation_strategy.generator_spec import GeneratorSpec
 
 from ax_manifold.parameters.record import from_record
 from ax_manifold.parameters.space import ManifoldSpace
 
 KEY = "ax_manifold"
 UPDATED = "updated"  # marks a record that is newer than any space in a strategy
+ADDED = "added"  # in a record: the columns of each parameter or ingredient that joined late
 
 # By the class of Ax's that we subclass.
 INHERITED = {
@@ -185,3 +187,51 @@ def flag_contexts(search_space: SearchSpace, space: ManifoldSpace) -> None:
         choice._is_task, choice._is_fidelity = "is_task" in flags, "is_fidelity" in flags
         choice._target_value = flags.get("target_value")
         make_linear(choice)
+
+
+def replace_search_space(experiment: Experiment, search_space: SearchSpace) -> None:
+    """Ax's own setter takes no new parameter."""
+    experiment._search_space = search_space
+
+
+def forget_fits(specs: Sequence[GeneratorSpec]) -> None:
+    """Have the next fit build a new adapter. Ax's would keep the search space that it had."""
+    for spec in specs:
+        spec._fitted_adapter = None
+
+
+def all_runs(experiment: Experiment, strategy: GenerationStrategy | None) -> list[GeneratorRun]:
+    """Those of the trials and of the strategy, which after loading has copies of its own."""
+    runs = [run for trial in experiment.trials.values() for run in trial.generator_runs]
+    return runs + (strategy._generator_runs if strategy else [])
+
+
+def all_arms(experiment: Experiment, strategy: GenerationStrategy | None) -> list[Arm]:
+    """Every object that holds a parameterization, each once."""
+    config, runs = experiment.optimization_config, all_runs(experiment, strategy)
+    arms = [*experiment.arms_by_name.values(), *experiment.arms_by_signature.values()]
+    arms += [arm for trial in experiment.trials.values() for arm in trial.arms]
+    arms += [arm for run in runs for arm in run.arms]
+    arms += [run.best_arm_predictions[0] for run in runs if run.best_arm_predictions]
+    single = [experiment.status_quo, config.pruning_target_parameterization if config else None]
+    single += [getattr(trial, "status_quo", None) for trial in experiment.trials.values()]
+    return list({id(arm): arm for arm in [*arms, *single] if arm is not None}.values())
+
+
+def rewrite_arms(
+    experiment: Experiment,
+    strategy: GenerationStrategy | None,
+    change: Callable[[dict[str, Any]], dict[str, Any]],
+) -> None:
+    """Give all arms other values under the same names and rows, and file them by those."""
+    signatures = {}
+    for arm in all_arms(experiment, strategy):
+        before, arm._parameters = arm.signature, change(arm.parameters)
+        signatures[before] = arm.signature
+    tables: list[Any] = [experiment._arms_by_signature]
+    for run in all_runs(experiment, strategy):
+        tables += [run._arm_weight_table, run._candidate_metadata_by_arm_signature or {}]
+    for table in tables:
+        entries = {signatures.get(key, key): entry for key, entry in table.items()}
+        table.clear()
+        table.update(entries)

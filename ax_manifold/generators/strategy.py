@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import warnings
+from collections.abc import Collection
 from typing import Any
 
 import torch
@@ -210,6 +211,16 @@ def check_no_formulas(config: OptimizationConfig | None) -> None:
         raise ManifoldInputError(
             f"Ax's own generators cannot honour the formulas of "
             f"{config.objective.expression!r:.200} and its limits. Use method='auto'."
+        )
+
+
+def check_takes_manifolds(strategy: GenerationStrategy, names: Collection[str]) -> None:
+    """Ax's own generators would leave manifolds that an experiment gains."""
+    specs = specs_of(strategy)
+    if names and not all(isinstance(spec.generator_enum, ManifoldGenerators) for spec in specs):
+        raise ManifoldInputError(
+            f"Ax's own generators cannot honour parameter {min(names)!r}. First call "
+            "configure_generation_strategy(method='auto')."
         )
 
 

@@ -1,0 +1,130 @@
+"""What the earlier trials had of the parameters and ingredients that an experiment gains."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+from ax.core import Experiment, SearchSpace
+from ax.core.parameter import DerivedParameter, FixedParameter
+from ax.generation_strategy.generation_strategy import GenerationStrategy
+
+from ax_manifold.errors import ManifoldInputError, listed
+from ax_manifold.generators import internals
+from ax_manifold.generators.design import STATE
+from ax_manifold.inputs import flat_parameters
+from ax_manifold.parameters.hierarchy import conditions_of, is_present
+from ax_manifold.parameters.scales import to_numbers
+from ax_manifold.parameters.space import ManifoldSpace
+
+
+class Additions:
+    """The columns of a new search space that an experiment lacks, and their earlier values.
+
+    Making one checks all that `apply` needs, and changes nothing.
+
+    Attributes:
+        names: The new columns.
+        groups: The same, by new parameter or ingredient.
+    """
+
+    def __init__(
+        self,
+        experiment: Experiment,
+        space: ManifoldSpace,
+        search_space: SearchSpace,
+        earlier_values: Mapping[str, Any] | None,
+    ) -> None:
+        self.experiment, self.space, self.search_space = experiment, space, search_space
+        self.conditions, old = conditions_of(search_space), experiment.search_space.parameters
+        self.names = [name for name in search_space.parameters if name not in old]
+        self.owners = space.owners_of(old)
+        ingredients = [name for name in self.names if space.owners_of([name])[0] in self.owners]
+        new = [owner for owner in space.owners_of(self.names) if owner not in self.owners]
+        self.groups = [*([name] for name in ingredients), *(list(space._columns(n)) for n in new)]
+        self.values = dict.fromkeys(ingredients, 0.0)
+        self.values |= self._read({} if earlier_values is None else earlier_values)
+        self._check_metrics()
+        for arm in internals.all_arms(experiment, None) if self.names else ():
+            self._check(arm.parameters)
+
+    def _read(self, given: Mapping[str, Any]) -> dict[str, Any]:
+        if not isinstance(given, Mapping):
+            raise ManifoldInputError(
+                f"earlier_values maps each new parameter's name to a value, unlike {given!r:.80}."
+            )
+        flat = flat_parameters(self.space, self.search_space, given, whole=False)
+        for name, value in flat.items():
+            parameter, (owner,) = self.search_space[name], self.space.owners_of([name])
+            if self.values.get(name) == value:
+                continue
+            if owner in self.owners or isinstance(parameter, DerivedParameter):
+                raise ManifoldInputError(
+                    f"earlier_values gives {name!r}, which is settled: earlier trials keep their "
+                    "values, and had none of a new ingredient. Leave it out."
+                )
+            if isinstance(parameter, FixedParameter):
+                is_readable = value == parameter.value
+            else:
+                is_readable = to_numbers(parameter, [value])[0] > -float("inf")
+            if not is_readable:
+                raise ManifoldInputError(
+                    f"The earlier value {value!r:.80} has no place in {parameter!r:.200}, so no "
+                    "model could read the earlier trials. Correct it, or let the config hold it. "
+                    f'The constraint "{name} != {value!r:.80}" keeps it out of suggestions.'
+                )
+        return flat
+
+    def _check_metrics(self) -> None:
+        config, data = self.experiment.optimization_config, self.experiment.data
+        used = {row.metric_name for row in internals.rows_of(data)}
+        used |= config.metric_names if config else set()
+        for name in used.intersection([*self.names, *self.space.owners_of(self.names)]):
+            raise ManifoldInputError(
+                f"The new parameter {name!r} has the name of a metric. Rename it. If the objective "
+                "or a limit means the parameter, call configure_optimization without it first."
+            )
+
+    def _check(self, point: Mapping[str, Any]) -> None:
+        values = {**self.values, **point}
+        needed = [name for name in self._present(values) if name not in values]
+        tunable = [n for n in needed if not isinstance(self.search_space[n], DerivedParameter)]
+        if missing := self.space.owners_of(tunable):
+            example = ", ".join(f"{name!r}: ..." for name in missing[:12])
+            raise ManifoldInputError(
+                f"The experiment has no such parameters as {listed(missing)}, but "
+                f"{listed(self.owners, 30)}. To add them, say what the earlier trials had: "
+                f"update_parameters(configs, earlier_values={{{example}}})."
+            )
+        for name in point:
+            for choice, value in self.conditions.get(name, {}).items():
+                if choice in self.names and values.get(choice) != value:
+                    raise ManifoldInputError(
+                        f"Earlier trials have {name!r}, which would exist only where {choice!r} is "
+                        f"{value!r}. Give that in earlier_values."
+                    )
+
+    def _present(self, values: Mapping[str, Any]) -> list[str]:
+        return [name for name in self.names if is_present(self.conditions, name, values)]
+
+    def completed(self, point: Mapping[str, Any]) -> dict[str, Any]:
+        """An earlier parameterization, with the new columns that exist there."""
+        values = {**self.values, **point}
+        present = self._present(values)
+        for name in present:
+            parameter = self.search_space[name]
+            if isinstance(parameter, DerivedParameter):
+                values[name] = parameter.compute(values)
+        kept = {*point, *present}
+        return {n: values[n] for n in [*self.search_space.parameters, *point] if n in kept}
+
+    def apply(self, strategy: GenerationStrategy | None) -> None:
+        """Write the values into every arm, so that tables and stock clients show them too."""
+        if not self.names:
+            return
+        internals.rewrite_arms(self.experiment, strategy, self.completed)
+        # Hyperparameters belong to columns, and may by chance fit others in number.
+        for run in internals.all_runs(self.experiment, strategy):
+            internals.state_of(run).get(STATE, {}).pop("memory", None)
+        for name in self.experiment.metrics.keys() & set(self.names):  # which has no result
+            self.experiment.remove_tracking_metric(name)
