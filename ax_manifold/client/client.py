@@ -26,8 +26,9 @@ from ax_manifold.analysis.report import report
 from ax_manifold.client.budget import Budget
 from ax_manifold.client.loop import Loop, TrialFunction
 from ax_manifold.client.orchestration import ClientOrchestrator
+from ax_manifold.client.tables import TableClient
 from ax_manifold.client.transactions import reads
-from ax_manifold.client.trials import Parameterization, TrialClient
+from ax_manifold.client.trials import Parameterization
 from ax_manifold.errors import ManifoldInputError, ManifoldWarning, listed, refusing
 from ax_manifold.generators import internals
 from ax_manifold.generators.adapter import ManifoldAdapter
@@ -43,7 +44,7 @@ from ax_manifold.storage.snapshots import write_atomically
 logger = get_logger("ax.api.client")
 
 
-class ManifoldClient(TrialClient):
+class ManifoldClient(TableClient):
     """Every method that takes or returns a parameterization takes or returns whole arrays.
 
     The flat spelling is accepted as input too.

@@ -51,6 +51,7 @@ from ax_manifold.inputs import flat_parameters
 from ax_manifold.parameters.record import to_record
 from ax_manifold.parameters.space import Config, ManifoldSpace
 from ax_manifold.progress import shown_if_slow
+from ax_manifold.sheets.ledger import campaign_of
 from ax_manifold.storage import migrations, results, snapshots
 from ax_manifold.storage import outcomes as small
 
@@ -101,6 +102,7 @@ class ConfiguredClient(TransactionalClient):
         internals.flag_contexts(experiment.search_space, space)
         space = with_constraints(space, experiment.search_space, parameter_constraints or ())
         properties(experiment)[KEY] = to_record(space) | {"random_seed": self._random_seed}
+        campaign_of(experiment)
         self.space = space
         super().set_experiment(experiment)
 

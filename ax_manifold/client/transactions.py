@@ -242,9 +242,7 @@ class TransactionalClient(Client):
     attach_baseline = changes(Client.attach_baseline)
     configure_runner = changes(Client.configure_runner)
     configure_tracking_metrics = changes(Client.configure_tracking_metrics)
-    mark_trial_abandoned = changes(Client.mark_trial_abandoned)
     mark_trial_early_stopped = changes(Client.mark_trial_early_stopped)
-    mark_trial_failed = changes(Client.mark_trial_failed)
     should_stop_trial_early = reads(Client.should_stop_trial_early)
     summarize = reads(Client.summarize)
 

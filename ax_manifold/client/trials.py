@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import logging
 import math
-import os
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import nullcontext
 from numbers import Real
@@ -25,7 +25,7 @@ from ax.utils.common.random import with_rng_seed
 from ax_manifold.client.configuration import ConfiguredClient
 from ax_manifold.client.rules import warn_of_broken_rules
 from ax_manifold.client.transactions import changes
-from ax_manifold.errors import ManifoldInputError, refusing
+from ax_manifold.errors import ManifoldInputError, ManifoldWarning, refusing
 from ax_manifold.generators import internals
 from ax_manifold.generators.asking import Ask, asking
 from ax_manifold.generators.reading import columns_of
@@ -33,14 +33,18 @@ from ax_manifold.generators.registry import ManifoldGenerators
 from ax_manifold.generators.strategy import specs_of
 from ax_manifold.inputs import check_metric_names, check_outcomes
 from ax_manifold.parameters import checks
-from ax_manifold.progress import counted, shown_if_slow
+from ax_manifold.progress import shown_if_slow
+from ax_manifold.sheets import ledger
 from ax_manifold.sheets.candidates import read_pool
-from ax_manifold.sheets.files import read_file
-from ax_manifold.sheets.frames import Row, read_frame
-from ax_manifold.sheets.headers import Names
 
 Parameterization = dict[str, Any]
 logger = logging.getLogger("ax.api.client")
+
+
+def warn(messages: Sequence[str], stacklevel: int = 4) -> None:
+    """By default at the caller of the `@changes` or `@reads` method that calls this."""
+    for message in messages:
+        warnings.warn(message, ManifoldWarning, stacklevel=stacklevel)
 
 
 class _Feasible:
@@ -60,7 +64,7 @@ class _Feasible:
 
 
 class TrialClient(ConfiguredClient):
-    """Trials and their results. `ManifoldClient` adds the loop and what is read from them."""
+    """Trials and their results. `AmendingClient` adds changes to them."""
 
     @changes
     def get_next_trials(  # type: ignore[override]
@@ -126,6 +130,8 @@ class TrialClient(ConfiguredClient):
             )
         else:
             trials = super().get_next_trials(max_trials, fixed)
+            for index in trials:
+                ledger.give_mark(self._experiment.trials[index])
         return {index: self.space.unflatten(flat) for index, flat in trials.items()}
 
     def _runs(
@@ -159,7 +165,7 @@ class TrialClient(ConfiguredClient):
     def _start(self, runs: Sequence[GeneratorRun], wanted: int) -> dict[int, Any]:
         trials = [self._experiment.new_trial(run) for run in runs]
         for trial in trials:
-            trial.mark_running(no_runner_required=True)
+            ledger.give_mark(trial.mark_running(no_runner_required=True))
             if logger.isEnabledFor(logging.INFO):
                 values = trial.arms[0].parameters.items()
                 shown = {n: round(v, 6) if isinstance(v, float) else v for n, v in values}
@@ -170,8 +176,12 @@ class TrialClient(ConfiguredClient):
         self._save_or_update_trials_in_db_if_possible(self._experiment, list(trials))
         return {trial.index: trial.arms[0].parameters for trial in trials}
 
-    def _new_trial(self, flat: Parameterization, arm_name: str | None = None) -> BaseTrial:
+    def _new_trial(
+        self, flat: Parameterization, arm_name: str | None = None, is_planned: bool = True
+    ) -> BaseTrial:
         trial = self._experiment.new_trial().add_arm(Arm(flat, arm_name))
+        if is_planned:
+            ledger.give_mark(trial)
         return trial.mark_running(no_runner_required=True)
 
     @changes
@@ -222,6 +232,11 @@ class TrialClient(ConfiguredClient):
             )
         if extra := [name for name in outcomes if name not in metrics]:
             self.configure_tracking_metrics(extra)
+        if "table" in ledger.notes_of(trial) or trial.status.is_terminal:
+            own = (
+                row for row in internals.rows_of(experiment.data) if row.trial_index == trial.index
+            )
+            ledger.outdate_results(trial, [row for row in own if row.metric_name in outcomes])
         experiment.attach_data(Data(self._data_rows(trial, outcomes, progression)))
         self._save_trial(trial)
 
@@ -248,76 +263,6 @@ class TrialClient(ConfiguredClient):
         self._save_trial(trial.mark_completed())
         logger.info(f"Trial {trial_index} marked COMPLETED.")
         return trial.status
-
-    @changes
-    def attach_dataframe(
-        self,
-        frame: pd.DataFrame,
-        *,
-        columns: Mapping[Any, str | None] | None = None,
-        defaults: Mapping[str, Any] | None = None,
-    ) -> list[int]:
-        """Attach earlier results, all or nothing, and return their trial indices.
-
-        Columns are matched by name: components, metrics, and `{metric}_sem` for standard errors.
-        Other columns and empty rows are passed over. A row with no outcome stays running, unless
-        a column `trial_status`, as in `summarize()`, says what became of it.
-
-        Args:
-            frame: The table.
-            columns: What a column is, by its title, as in `{"Aqua": "water"}`. None leaves it out.
-                Several columns for one metric are replicates, and give a mean and standard error.
-            defaults: Values for missing columns and empty cells, as in `{"supplier": "old"}`.
-        """
-        names = Names(self.space, self._experiment, columns, defaults)
-        return self._attach_rows(read_frame(names, frame))
-
-    @changes
-    def attach_file(
-        self,
-        path: str | os.PathLike[str],
-        sheet: str | int | None = None,
-        *,
-        columns: Mapping[Any, str | None] | None = None,
-        defaults: Mapping[str, Any] | None = None,
-    ) -> list[int]:
-        """`attach_dataframe` for CSV, TSV and Excel files as people save them.
-
-        Args:
-            path: The file.
-            sheet: A workbook's sheet, by name or position. By default the one that has the table.
-            columns: What a column is, by its title, as in `attach_dataframe`.
-            defaults: Values for missing columns and empty cells.
-        """
-        names = Names(self.space, self._experiment, columns, defaults)
-        return self._attach_rows(read_file(names, path, sheet))
-
-    def _attach_rows(self, rows: Sequence[Row]) -> list[int]:
-        if not rows:
-            return []
-        experiment, trials, data = self._experiment, [], []
-        points = enumerate((row.parameters for row in rows), max(experiment.trials, default=-1) + 1)
-        warn_of_broken_rules(self.space, experiment.search_space, dict(points))
-        reported = {metric for row in rows for metric in row.outcomes}
-        self._reread_optimization(reported)
-        if extra := sorted(reported - experiment.metrics.keys()):
-            self.configure_tracking_metrics(extra)
-        for row in counted(rows, "Rows"):
-            trials.append(trial := self._new_trial(row.parameters))
-            data += self._data_rows(trial, row.outcomes)
-        if data:
-            experiment.attach_data(Data(data))
-        for trial, row in zip(trials, rows, strict=True):
-            if row.status.is_completed:
-                trial.mark_completed()
-            elif row.status.is_failed:
-                trial.mark_failed()
-            elif row.status.is_early_stopped and row.outcomes:
-                trial.mark_early_stopped()
-            elif row.status.is_terminal:
-                trial.mark_abandoned()
-        self._save_or_update_trials_in_db_if_possible(experiment, trials)
-        return [trial.index for trial in trials]
 
 
 def _explained(error: SearchSpaceExhausted, ask: Ask) -> Exception:

@@ -7,6 +7,7 @@ or override are listed in `INHERITED`. A test checks both, and that Ax still has
 from __future__ import annotations
 
 import copy
+from collections import OrderedDict
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -24,6 +25,7 @@ from ax.core import (
 )
 from ax.core.base_trial import BaseTrial
 from ax.core.data import DataRow
+from ax.core.generator_run import ArmWeight
 from ax.generation_strategy.generation_strategy import GenerationStrategy
 from ax.generation_strategy.generator_spec import GeneratorSpec
 
@@ -81,6 +83,40 @@ def arm_of(trial: Trial) -> Arm | None:
     """`trial.arm`, at a tenth of the cost."""
     run = trial._generator_run
     return run and next((entry.arm for entry in run._arm_weight_table.values()), None)  # type: ignore[return-value]
+
+
+def replace_arm(
+    trial: Trial, arm: Arm, strategy: GenerationStrategy | None, is_shared: bool
+) -> None:
+    """Put another arm in the place of a trial's, and in its row of the database.
+
+    Unless other trials have the old arm too, the experiment forgets it, also as its status quo.
+    """
+    experiment, own, old = trial.experiment, trial.generator_runs[0], trial.arms[0]
+    # A loaded strategy has its own copy of the run, which it would write over the same row.
+    runs = strategy._generator_runs if strategy and own.db_id is not None else []
+    for run in [own, *(run for run in runs if run.db_id == own.db_id and run is not own)]:
+        (entry,) = run._arm_weight_table.values()
+        twin = arm.clone()
+        twin._db_id = entry.arm.db_id
+        run._arm_weight_table = OrderedDict({arm.signature: ArmWeight(twin, entry.weight)})
+        run._model_predictions = run._candidate_metadata_by_arm_signature = None
+    if not is_shared:
+        experiment._arms_by_name.pop(old.name, None)
+        experiment._arms_by_signature.pop(old.signature, None)
+        if experiment.status_quo is not None and experiment.status_quo.name == old.name:
+            experiment._status_quo = arm.clone()
+    experiment._register_arm(trial.arms[0])
+
+
+def reopen(trial: BaseTrial) -> None:
+    """Make a trial that has ended run again."""
+    trial.mark_running(no_runner_required=True, unsafe=True, started_time=trial.time_run_started)
+    trial._status_reason = trial._time_completed = None
+
+
+def node_of(run: GeneratorRun) -> str | None:
+    return run._generation_node_name
 
 
 def without_results(client: Any) -> Any:

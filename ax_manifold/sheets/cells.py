@@ -7,12 +7,17 @@ import math
 import re
 import unicodedata
 from dataclasses import dataclass, field
+from enum import Enum
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 MISSING_TEXT = {"nan", "na", "n/a", "n.a.", "#n/a", "<na>", "none", "null"}
+# In the place of a result
+NO_RESULT = re.compile(r"n\.? ?d\.?|not (determined|measured)")
+PENDING, FAILED = re.compile(r"pending|running|tbd"), re.compile(r"fail(ed|ure)?")
+FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 INVISIBLE = dict.fromkeys([0, 0x200B, 0x200E, 0x200F, 0xFEFF])
 # Not NFKC, which would turn ten squared into 102.
 PLAIN_FORMS = {
@@ -77,6 +82,13 @@ class Unreadable:
     cause: str
 
 
+class Word(Enum):
+    """What a cell says in the place of a result."""
+
+    PENDING = "pending"
+    FAILED = "failed"
+
+
 class Number(NamedTuple):
     """What a cell says with a decimal point, and with a decimal comma. None where it cannot."""
 
@@ -113,6 +125,15 @@ def folded(text: Any) -> str:
     """Text without differences of case, spacing or Unicode form."""
     composed = unicodedata.normalize("NFKC", str(text).translate(PLAIN_FORMS))
     return " ".join(composed.casefold().split())
+
+
+def escaped(text: str) -> str:
+    """Text that a spreadsheet does not take for a formula when it opens a CSV file."""
+    return f"'{text}" if text.lstrip("' ").startswith(FORMULA_STARTS) else text
+
+
+def unescaped(text: str) -> str:
+    return text[1:] if text.startswith("'") and escaped(text[1:]) == text else text
 
 
 def scaled(points: float, whole: float) -> float:

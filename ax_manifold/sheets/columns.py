@@ -16,7 +16,19 @@ from ax_manifold.generators import internals
 from ax_manifold.inputs import cast
 from ax_manifold.parameters import SimplexParameterConfig, TorusParameterConfig
 from ax_manifold.sheets.array_text import read_array
-from ax_manifold.sheets.cells import Merged, Unreadable, folded, is_missing, read_number
+from ax_manifold.sheets.cells import (
+    FAILED,
+    NO_RESULT,
+    PENDING,
+    Merged,
+    Number,
+    Unreadable,
+    Word,
+    folded,
+    is_missing,
+    read_number,
+    unescaped,
+)
 from ax_manifold.sheets.headers import STATUS, Names
 from ax_manifold.sheets.quantities import Quantities, scale_metric, scale_mixture, span_of
 
@@ -31,8 +43,10 @@ def _choice(parameter: Parameter, cell: Any) -> Any:
     values = getattr(parameter, "values", [])
     if isinstance(parameter, FixedParameter):
         values = [parameter.value]
-    if isinstance(cell, str) and (exact := [v for v in (cell, cell.strip()) if v in values]):
-        return exact[0]
+    if isinstance(cell, str):
+        if exact := [v for v in (cell, cell.strip(), unescaped(cell.strip())) if v in values]:
+            return exact[0]
+        cell = unescaped(cell)
     if not isinstance(cell, str) and is_missing(cell):
         return None
     text = folded(cell)
@@ -63,11 +77,23 @@ def _as_number(cell: Any) -> tuple[float, str] | None:
 
 def _status(cell: Any) -> TrialStatus:
     name = str(getattr(cell, "name", cell)).strip().upper().replace(" ", "_")
+    name = {"PENDING": "RUNNING", "DONE": "COMPLETED", "COMPLETE": "COMPLETED"}.get(name, name)
     if name not in TrialStatus.__members__:
         raise ValueError(
             f"{cell!r:.40} is not a status. Use COMPLETED, FAILED, ABANDONED or RUNNING"
         )
     return TrialStatus[name]
+
+
+def _result(cell: Any) -> Number | Word | None:
+    if isinstance(cell, str) and cell.strip()[:1].isalpha():
+        text = folded(cell)
+        if NO_RESULT.fullmatch(text):
+            return None
+        for word, pattern in ((Word.PENDING, PENDING), (Word.FAILED, FAILED)):
+            if pattern.fullmatch(text):
+                return word
+    return read_number(cell)
 
 
 def _array(config: Any, cell: Any) -> Any:
@@ -78,7 +104,7 @@ def _array(config: Any, cell: Any) -> Any:
 
 
 def cell_reader(names: Names, name: str) -> Callable[[Any], Any]:
-    """A function from a cell of this column to its value, None, or an `Unreadable`."""
+    """A function from a cell of this column to its value, None, a `Word` or an `Unreadable`."""
     parameter = names.parameters.get(name)
     is_label = parameter is not None and not parameter.is_numeric
     is_outcome = parameter is None and name not in names.space.arrays
@@ -89,6 +115,8 @@ def cell_reader(names: Names, name: str) -> Callable[[Any], Any]:
         read = partial(_array, names.space.arrays[name])
     elif name == STATUS and name not in names.metrics:
         read, is_outcome = _status, False
+    elif is_outcome:
+        read = _result
 
     def value_of(cell: Any) -> Any:
         if isinstance(cell, Merged):

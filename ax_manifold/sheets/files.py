@@ -4,13 +4,16 @@ from __future__ import annotations
 
 import os
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from numbers import Integral
 from pathlib import Path
 
 from ax_manifold.errors import ManifoldInputError, ManifoldWarning
 from ax_manifold.sheets.delimited import read_delimited
-from ax_manifold.sheets.frames import Row, read_grid
+from ax_manifold.sheets.frames import read_grid
 from ax_manifold.sheets.headers import Names
+from ax_manifold.sheets.rows import Row
 from ax_manifold.sheets.workbooks import read_workbook
 
 MOST_BYTES = 50_000_000
@@ -31,22 +34,30 @@ def read_file(names: Names, path: str | os.PathLike[str], sheet: str | int | Non
         )
     if isinstance(sheet, bool) or not isinstance(sheet, str | Integral | None):
         raise ManifoldInputError(f"sheet must be one name or position, not {sheet!r:.80}.")
-    subject = f"File {os.fspath(path)[-200:]!r}"
-    try:
+    with naming_file(path) as subject:
         data = _content(Path(os.path.expanduser(path)))
         if data.startswith(b"PK\x03\x04"):
             title, grid, header = read_workbook(names, data, sheet)
-            subject += f", sheet {title!r}"
+            subject.append(f"sheet {title!r}")
         elif sheet not in (None, 0):
             raise ManifoldInputError("It is text, which has no sheets. Leave out sheet.")
         else:
             grid, header = read_delimited(names, data)
         rows = read_grid(names, grid, header)
-    except ManifoldInputError as error:
-        raise ManifoldInputError(f"{subject}: {error.message}") from None
     if not rows:
-        warnings.warn(f"{subject} has no trials below its header.", ManifoldWarning, stacklevel=4)
+        message = f"{', '.join(subject)} has no trials below its header."
+        warnings.warn(message, ManifoldWarning, stacklevel=4)
     return rows
+
+
+@contextmanager
+def naming_file(path: str | os.PathLike[str]) -> Iterator[list[str]]:
+    """Start errors with the file's name, and with whatever is added to the list."""
+    subject = [f"File {os.fspath(path)[-200:]!r}"]
+    try:
+        yield subject
+    except ManifoldInputError as error:
+        raise type(error)(f"{', '.join(subject)}: {error.message}") from None
 
 
 def _content(path: Path) -> bytes:

@@ -7,7 +7,7 @@ import re
 import statistics
 import warnings
 from collections.abc import Collection, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import pandas as pd
 from ax.core.trial_status import TrialStatus
@@ -18,24 +18,16 @@ from ax_manifold.parameters import SimplexParameterConfig
 from ax_manifold.parameters.space import ManifoldSpace
 from ax_manifold.progress import counted
 from ax_manifold.sheets import asides
-from ax_manifold.sheets.cells import MISSING_TEXT, Grid, Unreadable, folded, is_missing
+from ax_manifold.sheets.cells import MISSING_TEXT, Grid, Unreadable, Word, folded, is_missing
 from ax_manifold.sheets.columns import read_columns
 from ax_manifold.sheets.defaults import fill_defaults, read_defaults
-from ax_manifold.sheets.headers import STATUS, Header, Names
+from ax_manifold.sheets.headers import Header, Names
+from ax_manifold.sheets.rows import LOST, STATUS, Row, refuse_rows
 from ax_manifold.sheets.selection import select_columns
 from ax_manifold.sheets.tables import Table, table_under
 
-MOST_PROBLEMS = 10
 FOOTER_ROWS = 8  # how far from the end summaries without a clear label are looked for
 SHORTFALL = 2e-3  # the share of a total that rounding may leave open beside empty ingredients
-
-
-class Row(NamedTuple):
-    """A checked row of a table."""
-
-    parameters: dict[str, Any]
-    outcomes: dict[str, Any]
-    status: TrialStatus
 
 
 def read_frame(names: Names, frame: pd.DataFrame) -> list[Row]:
@@ -83,13 +75,8 @@ def read_grid(names: Names, grid: Grid, header: Header) -> list[Row]:
     positions, about_columns = select_columns(names, header, grid.rows[header.row + 1 :])
     table = table_under(names, grid, header, positions)
     columns, cautions = read_columns(names, table.columns, table.units, grid.trusts_points)
-    rows, problems, doubts = _trials(names, table, columns, defaults)
-    if problems := table.problems + problems:
-        shown = [f"{problem:.300}" for problem in problems[:MOST_PROBLEMS]]
-        if len(problems) > MOST_PROBLEMS:
-            shown.append(f"and {len(problems) - MOST_PROBLEMS} more.")
-        lines = ["Nothing was attached. Mend these first:", *shown, f"Columns: {header.found}."]
-        raise ManifoldInputError("\n".join(lines))
+    rows, problems, doubts = _trials(names, header, table, columns, defaults)
+    refuse_rows(table.problems + problems, f"Columns: {header.found}.")
     if hidden := [label for label in table.labels if grid.hidden and label in grid.hidden]:
         cautions.append(f"Rows {listed(hidden)} are hidden in the sheet, and read all the same.")
     for message in about_columns + cautions + doubts:
@@ -98,12 +85,18 @@ def read_grid(names: Names, grid: Grid, header: Header) -> list[Row]:
 
 
 def _trials(
-    names: Names, table: Table, columns: Mapping[str, Sequence[Any]], defaults: Mapping[str, Any]
+    names: Names,
+    header: Header,
+    table: Table,
+    columns: Mapping[str, Sequence[Any]],
+    defaults: Mapping[str, Any],
 ) -> tuple[list[Row], list[str], list[str]]:
     """The trials, the problems, and warnings of rows that are, or may be, something else."""
     rows, problems, passed_over, doubtful = list[Row](), list[str](), list[Any](), list[Any]()
     above: list[dict[int, Any]] = []
-    moved: dict[Any, str] = {}
+    identity = {
+        name: header.positions[name][0] for name in names.identity if name in header.positions
+    }
     for index in counted(range(len(table.rows)), "Checks"):
         number, cells = table.labels[index], table.rows[index]
         by_name = {name: column[index :: len(table.rows)] for name, column in columns.items()}
@@ -117,8 +110,10 @@ def _trials(
         # A summary of the whole table has no choice and no status.
         only_numbers = not choices and by_name.get(STATUS, [None])[0] is None
         in_footer = only_numbers and index >= len(table.rows) - FOOTER_ROWS
-        cautions: list[str] = []
-        row, faults = _checked(names, _averaged(by_name), defaults, cautions)
+        row = Row(number)
+        row.identify({name: cells[at] for name, at in identity.items()})
+        unreadable = _checked(names, row, _averaged(by_name), defaults)
+        faults = unreadable + row.faults
         if (
             asides.is_note([cells[at] for at in values], [*values.values()])
             or (label.leads and only_numbers and faults)
@@ -127,25 +122,23 @@ def _trials(
         ):
             passed_over.append(number)
             continue
-        if row and label.leads:
+        is_valid = not faults
+        if not unreadable and names.may_name_trials(header):
+            faults = []  # unless the row turns out to be a new trial
+        if is_valid and label.leads:
             faults = [f": {label.word!r:.40} marks a summary. Delete the row, or relabel it"]
-        elif row and row.outcomes and in_footer and asides.is_statistic(values, above, False):
+        elif is_valid and row.outcomes and in_footer and asides.is_statistic(values, above, False):
             faults = [": it is the mean or sum of those above. Delete it, or make it the first row"]
         elif label.is_sure:
             doubtful.append(number)
         problems += [f"row {number!r}{fault}" for fault in faults]
-        rows += [row] if row else []
+        rows.append(row)
         above.append(values)
-        if cautions:
-            moved[number] = cautions[0]
     fates = {
         "are passed over as notes or summaries": passed_over,
         "have a word such as 'mean' or 'total', but are read as trials": doubtful,
     }
     doubts = [f"Rows {listed(each)} {fate}." for fate, each in fates.items() if each]
-    if moved:
-        first, caution = next(iter(moved.items()))
-        doubts.append(f"Rows {listed([*moved])} are not read as written. Row {first!r}: {caution}")
     return rows, problems, doubts
 
 
@@ -153,12 +146,15 @@ def _averaged(replicates: Mapping[str, Sequence[Any]]) -> dict[str, Any]:
     """One value for each name. Replicates give a mean, and a standard error if there is none."""
     values = {name: each[0] for name, each in replicates.items()}
     for name in (name for name, each in replicates.items() if len(each) > 1):
-        given = [value for value in replicates[name] if value is not None]
+        words = [value for value in replicates[name] if isinstance(value, Word)]
+        given = [v for v in replicates[name] if v is not None and not isinstance(v, Word)]
         if unreadable := [value for value in given if isinstance(value, Unreadable)]:
             values[name] = unreadable[0]
         elif not all(map(math.isfinite, given)):
             values[name] = math.nan
-        elif given:
+        elif not given:
+            values[name] = Word.PENDING if Word.PENDING in words else next(iter(words), None)
+        else:
             values[name] = mean = statistics.mean(given)
             spread, count = math.hypot(*(value - mean for value in given)), len(given)
             # Readings that happen to agree do not show that there is no noise.
@@ -168,39 +164,73 @@ def _averaged(replicates: Mapping[str, Sequence[Any]]) -> dict[str, Any]:
 
 
 def _checked(
-    names: Names, values: dict[str, Any], defaults: Mapping[str, Any], cautions: list[str]
-) -> tuple[Row | None, list[str]]:
-    """A trial, or what is wrong with its row, in words that follow the row's number."""
-    search_space, faults = names.experiment.search_space, []
+    names: Names, row: Row, values: dict[str, Any], defaults: Mapping[str, Any]
+) -> list[str]:
+    """Fill a row in. Its faults, and the unreadable cells that are returned, follow its number."""
     _fill_unused_ingredients(names.space, values)
+    implied = {n for n in defaults if n not in names.given_defaults and values.get(n) is None}
     if defaults:
         fill_defaults(names, defaults, values)
         _fill_unused_ingredients(names.space, values)
+    words = {name: value for name, value in values.items() if isinstance(value, Word)}
+    values.update(dict.fromkeys(words))
+    unreadable = []
     for name, value in values.items():
         parameter = names.parameters.get(name)
         if isinstance(value, Unreadable):
-            faults.append(f", column {name!r}: {value.cause}")
-        elif value is None and name in names.required:
-            faults.append(f", column {name!r}: the value is missing. {_remedy(parameter)}")
+            unreadable.append(f", column {name!r}: {value.cause}")
         elif parameter is not None and value is not None:
             try:
                 values[name] = cast(parameter, value)
             except ValueError as error:
-                faults.append(f", column {name!r}: {error}")
-    if faults:
-        return None, faults
+                unreadable.append(f", column {name!r}: {error}")
     values = {name: value for name, value in values.items() if value is not None}
+    spelled = {part for name in values for part in names.space._columns(name)}
+    row.faults = [
+        f", column {name!r}: the value is missing. {_remedy(names.parameters[name])}"
+        for name in names.required
+        if name not in spelled
+    ]
+    if unreadable:
+        return unreadable
     given = {k: v for k, v in values.items() if k in names.parameters or k in names.space.arrays}
     outcomes = {m: (values[m], values.get(f"{m}_sem")) for m in names.metrics if m in values}
-    status = values.get(STATUS)
-    if not isinstance(status, TrialStatus):
-        status = TrialStatus.COMPLETED if outcomes else TrialStatus.RUNNING
     try:
-        flat, moves = read_parameters(names.space, search_space, given)
-        cautions += moves
-        return Row(flat, check_outcomes(outcomes) if outcomes else {}, status), []
+        row.outcomes = check_outcomes(outcomes) if outcomes else {}
+        row.written = _as_written(names.space, {k: v for k, v in given.items() if k not in implied})
     except (ValueError, RuntimeError) as error:
-        return None, [f": {error}"]
+        return [f": {error}"]
+    row.status, row.is_pending = _status(names, row, values, words), Word.PENDING in words.values()
+    if not row.faults:
+        try:
+            search_space = names.experiment.search_space
+            row.parameters, row.cautions = read_parameters(names.space, search_space, given)
+        except (ValueError, RuntimeError) as error:
+            row.faults = [f": {error}"]
+    return []
+
+
+def _as_written(space: ManifoldSpace, given: Mapping[str, Any]) -> dict[str, Any]:
+    """Whole arrays as their components, which may still be off their manifolds."""
+    written = dict(given)
+    for name, config in space.arrays.items():
+        if name in given and name not in config.components:
+            with config._naming_errors():
+                point = config._to_point(written.pop(name))
+            written.update(zip(config.components, point.tolist(), strict=True))
+    return written
+
+
+def _status(
+    names: Names, row: Row, values: Mapping[str, Any], words: Mapping[str, Word]
+) -> TrialStatus | None:
+    """`failed` fails the trial, unless only a metric that is merely tracked says so."""
+    stated = values.get(STATUS) if isinstance(values.get(STATUS), TrialStatus) else None
+    failed = {name for name, word in words.items() if word is Word.FAILED and name in names.metrics}
+    config = names.experiment.optimization_config
+    if row.outcomes:
+        failed &= config.metric_names if config else set()
+    return TrialStatus.FAILED if failed and stated not in LOST else stated
 
 
 def _remedy(parameter: Any) -> str:

@@ -13,10 +13,10 @@ from ax_manifold.generators.wording import possible_ratios
 from ax_manifold.parameters.contexts import task_targets
 from ax_manifold.parameters.hierarchy import conditions_of
 from ax_manifold.parameters.space import ManifoldSpace
-from ax_manifold.sheets.cells import Grid, Merged, folded, is_blank
+from ax_manifold.sheets.cells import Grid, Merged, folded, is_blank, unescaped
+from ax_manifold.sheets.rows import IDENTITY, INDEX, STATUS
 from ax_manifold.sheets.titles import NOT_A_RESULT, bare, labels_of, without_units
 
-STATUS = "trial_status"
 MOST_ROWS_ABOVE = 200  # not counting empty ones
 MOST_UNTITLED = 48  # columns after the last title of a workbook's header
 
@@ -77,14 +77,14 @@ class Names:
         self.metrics = list(dict.fromkeys([*experiment.metrics, *parts]))
         errors = [f"{metric}_sem" for metric in self.metrics]
         self.wanted = dict.fromkeys([*self.parameters, *space.arrays, *self.metrics, *errors])
-        self.wanted[STATUS] = None
+        self.identity = [name for name in IDENTITY if needs_results and name not in self.wanted]
+        self.wanted |= dict.fromkeys([STATUS, *self.identity])
         self.conditions = conditions_of(experiment.search_space)
         tunable = experiment.search_space.tunable_parameters
         self.required = dict.fromkeys(name for name in tunable if name not in self.conditions)
         self.columns = {str(key): name for key, name in _as_dict("columns", columns).items()}
-        self.defaults = task_targets(space, experiment.search_space) | _as_dict(
-            "defaults", defaults
-        )
+        self.given_defaults = _as_dict("defaults", defaults)
+        self.defaults = task_targets(space, experiment.search_space) | self.given_defaults
         self._check_arguments()
         self._by_fold: dict[str, list[str]] = {}
         self._by_bare: dict[str, list[str]] = {}
@@ -104,6 +104,8 @@ class Names:
                 raise ManifoldInputError(
                     f"{argument} has the name {name!r:.80}, which is no parameter or metric. {fix}"
                 )
+        for name in (name for name in self.identity if name in self.defaults):
+            raise ManifoldInputError(f"defaults cannot give {name!r}. Give it a column.")
         for name in (name for name in given if name not in self.metrics and given.count(name) > 1):
             labels = [label for label, meaning in self.columns.items() if meaning == name]
             raise ManifoldInputError(
@@ -113,11 +115,12 @@ class Names:
 
     def _meanings(self, title: Any) -> list[list[str]]:
         """The names that a title may stand for, from the closest spelling to the loosest."""
-        text, exact = folded(title), [n for n in (str(title), str(title).strip()) if n in self]
+        title = str(title) if str(title) in self else unescaped(str(title).strip())
+        text, exact = folded(title), [title] if title in self else []
         stems = [self._by_bare.get(bare(stem), []) for stem in without_units(text)]
         loose = next(filter(None, stems), self._by_stem.get(bare(text), []))
         return [
-            exact[:1],
+            exact,
             self._by_fold.get(text, []),
             self._by_bare.get(bare(text), []),
             [name for name in loose if name not in self.metrics or _same_aims(text, name)],
@@ -175,7 +178,12 @@ class Names:
     def is_complete(self, header: Header) -> bool:
         given = {*header.positions, *self.defaults}
         has_results = not given.isdisjoint([*self.metrics, STATUS]) or not self.needs_results
-        return has_results and len(header.told) == len(self.columns) and not self.missing(header)
+        has_settings = not self.missing(header) or self.may_name_trials(header)
+        return has_results and len(header.told) == len(self.columns) and has_settings
+
+    def may_name_trials(self, header: Header) -> bool:
+        """If so, the trials may have the values that the table lacks."""
+        return INDEX in self.identity and INDEX in header.positions and bool(self.experiment.trials)
 
     def rank(self, header: Header) -> tuple[bool, int]:
         return self.is_complete(header), len(header.positions) + len(header.told)

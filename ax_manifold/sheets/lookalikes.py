@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
-from ax_manifold.sheets.cells import Number, Unreadable, folded
+from ax_manifold.sheets.cells import Number, Unreadable, Word, folded
 from ax_manifold.sheets.columns import cell_reader
 from ax_manifold.sheets.headers import STATUS, Header, Names
 from ax_manifold.sheets.titles import may_be_a_result, unnumbered, without_units, words_of
@@ -57,7 +57,8 @@ def _by_title(names: Names, header: Header) -> Iterator[LookAlike]:
     for at in titled:
         label = header.labels[at]
         own = () if label in SUMMARY_COLUMNS else _longest_run(words_of(label), by_words)
-        if twin := used.get(re.sub(r"\.\d+$", "", label)):  # as pandas calls a second `cost`
+        twin = used.get(re.sub(r"\.\d+$", "", label))  # as pandas calls a second `cost`
+        if twin and twin not in names.identity:
             yield LookAlike(twin, at, True)
         elif unnumbered(label) in series:
             yield LookAlike(series[unnumbered(label)], at, False)
@@ -105,7 +106,8 @@ def _under_merged_titles(
 ) -> Iterator[LookAlike]:
     """A title that is merged over several columns heads the first, and leaves the rest untitled."""
     untitled = {at for at in header.unused if header.is_untitled(at)}
-    starts = [(name, at) for name, each in header.positions.items() for at in each]
+    read = {name: each for name, each in header.positions.items() if name not in names.identity}
+    starts = [(name, at) for name, each in read.items() for at in each]
     for name, start in starts if untitled else ():
         at = start + 1
         while name != STATUS and at in untitled and _has_values(names, header, body, name, at):
@@ -123,7 +125,7 @@ def _has_values(
     read, units = cell_reader(names, name), None
     for value in map(read, _cells(body, at)):
         if not isinstance(value, Number) or value.unit in ("", "%"):
-            if value is not None and not isinstance(value, Unreadable):
+            if value is not None and not isinstance(value, Unreadable | Word):
                 return True
             continue
         # `3 bubbles` is a comment, unless the name's own column counts in bubbles too.

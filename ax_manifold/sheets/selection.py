@@ -9,7 +9,7 @@ from typing import Any
 
 from ax_manifold.errors import ManifoldInputError, listed
 from ax_manifold.sheets.headers import STATUS, Header, Names
-from ax_manifold.sheets.lookalikes import LookAlike, find_lookalikes
+from ax_manifold.sheets.lookalikes import SUMMARY_COLUMNS, LookAlike, find_lookalikes
 from ax_manifold.sheets.titles import may_be_a_result, unnumbered
 
 MOST_SHOWN = 5
@@ -29,12 +29,13 @@ def select_columns(
         others = [each.position for each in rivals if each.name == name]
         raise ManifoldInputError(_which_of(names, header, name, own + others))
     cautions = _passed_over(names, header, lookalikes) + _unasked_replicates(names, header)
+    cautions += _absent_settings(names, header, lookalikes)
     return spelled_once(names, header), cautions + _absent_metrics(names, header, lookalikes)
 
 
 def spelled_once(names: Names, header: Header) -> dict[str, list[int]]:
     """The columns in their order. Of an array given both ways, the components count if all are."""
-    used = dict(header.positions)
+    used = {name: each for name, each in header.positions.items() if name not in names.identity}
     for name, config in names.space.arrays.items():
         if name in used and name not in names.parameters:
             spelled = all(part in used for part in config.components)
@@ -111,7 +112,7 @@ def _guesses(
 
 def _check_missing(names: Names, header: Header, lookalikes: Sequence[LookAlike]) -> None:
     found = f"Found {header.found}."
-    if missing := names.missing(header):
+    if (missing := names.missing(header)) and not names.may_name_trials(header):
         guesses: dict[str, str] = {}
         for name in missing[:MOST_SHOWN]:
             guesses = _guesses(names, header, name, lookalikes) | guesses
@@ -157,6 +158,20 @@ def _unasked_replicates(names: Names, header: Header) -> list[str]:
                 f"them out, pass {_call(names, dict.fromkeys(unasked))}."
             )
     return messages
+
+
+def _absent_settings(names: Names, header: Header, lookalikes: Sequence[LookAlike]) -> list[str]:
+    """A column under another title may hold what was really run."""
+    missing = names.missing(header)[:MOST_SHOWN]
+    unused = [header.labels[at] for at in header.unused if not header.is_untitled(at)]
+    guesses = [_guesses(names, header, name, lookalikes) for name in missing]
+    if not missing or not (unused := [label for label in unused if label not in SUMMARY_COLUMNS]):
+        return []
+    call = _call(names, next(filter(None, guesses), {"its title": missing[0]}))
+    return [
+        f"No column is named {listed(missing)}, so trials keep their values. If one of "
+        f"{listed(unused)} holds what was run, say which, as in {call}."
+    ]
 
 
 def _absent_metrics(names: Names, header: Header, lookalikes: Sequence[LookAlike]) -> list[str]:

@@ -78,8 +78,8 @@ def read(tmp_path):
             path.write_bytes(content.encode() if isinstance(content, str) else content)
             rows = read_file(names, path, sheet)
         return [
-            [round(v, 12) if isinstance(v, float) else v for v in (p | outcomes).values()]
-            for p, outcomes, _ in rows
+            [round(v, 12) if isinstance(v, float) else v for v in each.values()]
+            for each in (row.parameters | row.outcomes for row in rows)
         ]
 
     return values

@@ -1,0 +1,193 @@
+"""Whether a row shows a trial's settings and results, as far as its digits go."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from ax.core.parameter import DerivedParameter, RangeParameter
+
+from ax_manifold.sheets.digits import Scales, decimals_for, decimals_of, half_unit
+from ax_manifold.sheets.headers import Names
+from ax_manifold.sheets.ledger import Entry
+from ax_manifold.sheets.quantities import span_of
+from ax_manifold.sheets.rows import Row
+
+NEAR = 0.05  # of a range: more than weighing and dosing miss by
+COARSEST = 0.00502  # of a range: the most that passes for rounding
+TYPED_DIGITS = 6  # a result with more was computed, and tables show it rounded
+
+
+class Comparison:
+    """Settings as vectors over `columns`, with labels numbered and NaN for a gap.
+
+    Args:
+        names: The experiment's.
+        rows: All of a table's, whose digits tell how it was rounded.
+        entries: The experiment's trials.
+    """
+
+    def __init__(self, names: Names, rows: Sequence[Row], entries: Sequence[Entry]) -> None:
+        self._names, self._rows, self._entries = names, rows, entries
+        self._scales = Scales(names.space, names.experiment.search_space)
+        parameters = {
+            name: p for name, p in names.parameters.items() if not isinstance(p, DerivedParameter)
+        }
+        self.columns = list(parameters)
+        self._owner = {name: names.space.owners_of([name])[0] for name in names.parameters}
+        self._codes: dict[str, dict[Any, int]] = {
+            name: {} for name, p in parameters.items() if not p.is_numeric
+        }
+        self._continuous = {
+            name
+            for name, p in parameters.items()
+            if isinstance(p, RangeParameter) and p.python_type is float
+        }
+        spans = [span_of(p) if p.is_numeric else None for p in parameters.values()]
+        self._spans = np.array([span[1] - span[0] if span else 0.0 for span in spans])
+        self._is_log = np.array(
+            [isinstance(p, RangeParameter) and p.log_scale for p in parameters.values()]
+        )
+        self._vectors: dict[Row, tuple[np.ndarray, ...]] = {}
+
+    # Settings
+
+    def _encode(self, settings: Mapping[str, Any]) -> np.ndarray:
+        values = []
+        for name in self.columns:
+            value, codes = settings.get(name), self._codes.get(name)
+            if value is not None and codes is not None:
+                value = codes.setdefault(value, len(codes))
+            values.append(math.nan if value is None else value)
+        return np.array(values, dtype=float)
+
+    @cached_property
+    def _table_decimals(self) -> dict[str, int]:
+        """The most that each parameter has. Among 0.2537 and 0.6102, 0.25 stands for 0.2500."""
+        most: dict[str, int] = {}
+        for row in self._rows:
+            for name in self._continuous & row.written.keys():
+                owner = self._owner[name]
+                most[owner] = max(most.get(owner, 0), decimals_of(row.written[name]))
+        return most
+
+    def _errors(self, name: str, value: float) -> tuple[float, float]:
+        """How far rounding may have moved a value: as the table is written, and as a sheet is."""
+        if name in self._codes or math.isnan(value):
+            return 0.0, 0.0
+        if name not in self._continuous:
+            return (1e-12 * abs(value),) * 2
+        scale = self._scales.at(name, value) or 1e-300
+        shown, own = decimals_for(scale), decimals_of(value)
+        # 61 for 61.37 is what a thermostat was set to. Rounding starts at the second decimal.
+        fewest = max(2, math.ceil(-math.log10(2 * COARSEST * scale)))
+        coarse = min(shown, max(self._table_decimals.get(self._owner[name], 0), fewest))
+        single = 1e-7 * min(abs(value), scale) + 1e-14 * abs(value)
+        return half_unit(max(own, coarse)) + single, half_unit(max(own, shown)) + single
+
+    def _of(self, row: Row) -> tuple[np.ndarray, ...]:
+        """Its values as written and as read, and their two errors."""
+        if row not in self._vectors:
+            written, read = self._encode(row.written), self._encode(row.parameters)
+            errors = np.array([*map(self._errors, self.columns, written.tolist())])
+            self._vectors[row] = written, read, *errors.reshape(-1, 2).T
+        return self._vectors[row]
+
+    def _agree(
+        self, row: Row, x: np.ndarray, strict: bool = False, at: Any = slice(None)
+    ) -> np.ndarray:
+        written, read, loose, tight = (each[at] for each in self._of(row))
+        as_written = np.abs(written - x) <= (tight if strict else loose)
+        return as_written | (np.abs(read - x) <= 1e-12 * np.abs(read))
+
+    def differing(self, row: Row, settings: Mapping[str, Any]) -> set[str]:
+        """The parameters of which a row gives another value."""
+        differs = ~self._agree(row, self._encode(settings)) & ~np.isnan(self._of(row)[0])
+        return {self._owner[self.columns[at]] for at in np.flatnonzero(differs)}
+
+    def distance(self, row: Row, entry: Entry) -> float:
+        """The largest change as a share of its range: 0 for none, and 1 for another label."""
+        return min(self.distance_to(row, settings) for settings in entry.all_settings)
+
+    def distance_to(self, row: Row, settings: Mapping[str, Any]) -> float:
+        written, x = self._of(row)[0], self._encode(settings)
+        differs = ~self._agree(row, x) & ~np.isnan(written)
+        with np.errstate(all="ignore"):
+            shares = np.abs(written - x) / np.where(self._is_log, np.abs(x), self._spans)
+        return float(np.nan_to_num(shares[differs], nan=1.0).clip(max=1.0).max(initial=0.0))
+
+    def share_kept(self, row: Row, entry: Entry) -> float:
+        """The share of a row's values that are the trial's."""
+        given = ~np.isnan(self._of(row)[0])
+        return float(self._agree(row, self._encode(entry.settings))[given].mean())
+
+    @cached_property
+    def _known(self) -> tuple[list[Entry], np.ndarray, int]:
+        """All settings that trials have or had, whose they are, and the most varied column."""
+        pairs = [(entry, each) for entry in self._entries for each in entry.all_settings]
+        x = np.array([self._encode(each) for _, each in pairs]).reshape(-1, len(self.columns))
+        counts = [len(np.unique(column[:200])) for column in x.T[:50]]
+        return [entry for entry, _ in pairs], np.asfortranarray(x), int(np.argmax(counts))
+
+    def with_settings_of(self, row: Row, strict: bool = False) -> list[Entry]:
+        """The trials that have, or had, a row's settings. A gap in a faulty row fits any value."""
+        if not self._entries or not row.written:
+            return []
+        owners, x, first = self._known
+        written, read, *_ = self._of(row)
+        gaps = np.isnan(written) & np.isnan(read)
+        found = np.flatnonzero(self._agree(row, x[:, first], strict, first) | gaps[first])
+        found = found[(self._agree(row, x[found], strict) | gaps).all(1)]
+        return list(dict.fromkeys(owners[at] for at in found))
+
+    def surely_with_settings_of(self, row: Row) -> list[Entry]:
+        """As above, but not by chance, which two decimals of one or two ranges leave room for."""
+        return self.with_settings_of(row, strict=len(self._continuous) < 3)
+
+    # Results
+
+    @cached_property
+    def _result_decimals(self) -> dict[str, int]:
+        most: dict[str, int] = {}
+        for row in self._rows:
+            for metric, mean in row.means.items():
+                most[metric] = max(most.get(metric, 0), decimals_of(mean))
+        return most
+
+    def news(self, row: Row, entry: Entry) -> set[str]:
+        """The metrics of which a row has a result that the trial does not know."""
+        return {
+            metric
+            for metric, mean in row.means.items()
+            if not any(
+                shows(mean, known, self._result_decimals[metric])
+                for known in entry.known_means(metric, row.status)
+            )
+        }
+
+    def conflicts(self, row: Row, entry: Entry) -> set[str]:
+        """The metrics of which a row has another result than the trial."""
+        return self.news(row, entry) & entry.metrics
+
+    def same_outcome(self, row: Row, entry: Entry) -> bool:
+        """Whether a row tells all that is known of how the trial went, and nothing else."""
+        if row.is_lost:
+            return entry.is_lost and not self.conflicts(row, entry)
+        if entry.is_lost and (entry.notes.get("lost_in_table") or not row.outcomes):
+            return False
+        return row.outcomes.keys() == entry.metrics and not self.news(row, entry)
+
+
+def shows(written: float, known: float, decimals: int) -> bool:
+    """Whether a result in a column of so many decimals is one that is known."""
+    if math.isnan(written) or math.isnan(known):
+        return math.isnan(written) and math.isnan(known)
+    size = abs(known)
+    # Ax stores ten decimals, and ten digits of a huge number.
+    error = 1e-14 * size + (1e-9 * size if size > 1e15 else 1e-10 if size >= 1e-3 else 0.0)
+    if abs(float(f"{known:.{TYPED_DIGITS}g}") - known) > 1e-14 * size:
+        error += min(half_unit(decimals), 0.01 * size)
+    return abs(written - known) <= error

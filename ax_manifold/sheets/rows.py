@@ -1,0 +1,95 @@
+"""A row of a table: its settings and results, and the trial that it says it stands for."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from ax.core.trial_status import TrialStatus
+
+from ax_manifold.errors import ManifoldInputError
+from ax_manifold.sheets.cells import Merged, is_missing, unescaped
+
+INDEX, ARM, STATUS, NODE = "trial_index", "arm_name", "trial_status", "generation_node"
+IDENTITY = (INDEX, ARM, NODE)
+MARK = re.compile(r"#([a-z]{7})\s*$", re.IGNORECASE)
+LOST = (TrialStatus.FAILED, TrialStatus.ABANDONED)  # the ends that leave no result
+MOST_PROBLEMS = 10
+
+
+class RowError(ManifoldInputError):
+    """A table has the experiment's columns, but some of its rows cannot be read."""
+
+
+def refuse_rows(problems: Sequence[str], *more: str) -> None:
+    """Raise one error for all problems, if there are any."""
+    if problems:
+        shown = [f"{problem:.400}" for problem in problems[:MOST_PROBLEMS]]
+        if len(problems) > MOST_PROBLEMS:
+            shown.append(f"and {len(problems) - MOST_PROBLEMS} more.")
+        raise RowError("\n".join(["Nothing was attached. Mend these first:", *shown, *more]))
+
+
+@dataclass(eq=False)
+class Row:
+    """A row whose cells could all be read.
+
+    Attributes:
+        label: What the user calls it.
+        written: The parameters and components that it gives, as they are written.
+        parameters: A whole and valid parameterization, unless there are `faults`.
+        faults: Why it cannot be a new trial. An existing trial may make up for them.
+        cautions: How `parameters` differ much from what is written.
+        outcomes: As `complete_trial` takes them.
+        status: What it says became of the trial, if it does.
+        is_pending: Whether a result says `pending`.
+        index: Its `trial_index`.
+        arm: Its `arm_name`, which is empty for an empty cell, and None without that column.
+        mark: The code that `save_sheet` gave it.
+    """
+
+    label: Any
+    written: dict[str, Any] = field(default_factory=dict)
+    parameters: dict[str, Any] = field(default_factory=dict)
+    faults: list[str] = field(default_factory=list)
+    cautions: list[str] = field(default_factory=list)
+    outcomes: dict[str, Any] = field(default_factory=dict)
+    status: TrialStatus | None = None
+    is_pending: bool = False
+    index: int | None = None
+    arm: str | None = None
+    mark: str | None = None
+
+    @property
+    def is_lost(self) -> bool:
+        return self.status in LOST
+
+    @property
+    def is_blank(self) -> bool:
+        """Whether it says nothing of how the trial went."""
+        return not self.outcomes and not (self.status and self.status.is_terminal)
+
+    @property
+    def means(self) -> dict[str, float]:
+        return {name: v[0] if isinstance(v, tuple) else v for name, v in self.outcomes.items()}
+
+    @property
+    def claim(self) -> str | None:
+        """What names its trial. A copy of the row has the same."""
+        return None if self.index is None else f"{self.index} {self.mark or ''}".strip()
+
+    def identify(self, cells: Mapping[str, Any]) -> None:
+        """Take its identity from the cells of those columns of `IDENTITY` that the table has."""
+        texts = {name: _text(cell) for name, cell in cells.items()}
+        if number := re.fullmatch(r"(\d{1,9})([.,]0*)?", texts.get(INDEX, "")):
+            self.index = int(number[1])
+        if mark := MARK.search(texts.get(NODE, "")[-40:]):
+            self.mark = mark[1].lower()
+        self.arm = texts.get(ARM)
+
+
+def _text(cell: Any) -> str:
+    cell = cell.value if isinstance(cell, Merged) else cell
+    return "" if is_missing(cell) else unescaped(str(cell).strip())

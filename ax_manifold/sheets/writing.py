@@ -1,0 +1,137 @@
+"""The running trials as a sheet that can be printed, filled in and read back."""
+
+from __future__ import annotations
+
+import csv
+import io
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from ax.core import Experiment
+from ax.core.parameter import ChoiceParameter, FixedParameter
+
+from ax_manifold.errors import ManifoldInputError
+from ax_manifold.generators import internals
+from ax_manifold.parameters.space import ManifoldSpace
+from ax_manifold.sheets.cells import escaped
+from ax_manifold.sheets.digits import Scales, decimals_for, decimals_of
+from ax_manifold.sheets.ledger import Entry, entries_of
+from ax_manifold.sheets.rows import ARM, INDEX, NODE, STATUS
+
+SPARE_DECIMALS = 2  # a value that needs no more than these beyond the usual is shown in full
+MOST_DECIMALS = 8  # smaller numbers get an exponent
+MOST_COLUMNS = 16_384  # as in Excel
+RESULT_WIDTH, MOST_WIDTH = 12, 40  # in characters
+
+
+class Column(NamedTuple):
+    """A title and its cells. Floats are rounded, and have so many `decimals` at most."""
+
+    title: str
+    cells: list[Any]
+    decimals: int = 0
+    is_result: bool = False
+
+    def text(self, cell: Any) -> str:
+        if not isinstance(cell, float):
+            return "" if cell is None else str(cell)
+        return repr(cell) if self.decimals > MOST_DECIMALS else f"{cell:.{self.decimals}f}"
+
+
+def sheet_of(space: ManifoldSpace, experiment: Experiment) -> list[Column]:
+    """The columns of `summarize()`, in its order, for the running trials."""
+    entries = [e for e in entries_of(experiment).values() if e.trial.status.is_running]
+    own = [
+        Column(INDEX, [entry.index for entry in entries]),
+        Column(ARM, [entry.arm for entry in entries]),
+        Column(STATUS, [entry.trial.status.name for entry in entries]),
+        Column(NODE, [_origin(entry) for entry in entries]),
+    ]
+    parameters, scales = experiment.search_space.parameters, Scales(space, experiment.search_space)
+    columns = [c for c in own if c.title not in {*parameters, *experiment.metrics}]
+    columns += [Column(name, [None] * len(entries), is_result=True) for name in experiment.metrics]
+    for name, parameter in parameters.items():
+        cells = [entry.settings.get(name) for entry in entries]
+        if parameter.python_type is not float:
+            columns.append(Column(name, cells))
+            continue
+        if not isinstance(parameter, ChoiceParameter | FixedParameter):
+            cells = [None if v is None else _rounded(v, scales.at(name, v)) for v in cells]
+        cells = [None if value is None else float(value) for value in cells]
+        decimals = max((decimals_of(value) for value in cells if value is not None), default=0)
+        columns.append(Column(name, cells, decimals))
+    return columns
+
+
+def _origin(entry: Entry) -> str | None:
+    """The node and the trial's mark, for which a sheet has no column of its own."""
+    node, mark = internals.node_of(entry.trial.generator_runs[0]), entry.notes.get("mark")
+    return f"{node or ''} #{mark}".strip() if mark else node
+
+
+def _rounded(value: float, scale: float) -> float:
+    decimals = decimals_for(scale)
+    if decimals_of(value) <= decimals + SPARE_DECIMALS:
+        decimals += SPARE_DECIMALS
+    return round(value, decimals) + 0.0
+
+
+def as_csv(columns: Sequence[Column]) -> bytes:
+    def written(column: Column, cell: Any) -> str:
+        if isinstance(cell, str):
+            return escaped(cell)
+        # 61.372 would pass for thousands once someone has typed a result as 4,5.
+        return column.text(cell) + ("0" if column.decimals == 3 and cell is not None else "")
+
+    writer = csv.writer(content := io.StringIO())
+    writer.writerow([escaped(column.title) for column in columns])
+    writer.writerows(zip(*([written(c, cell) for cell in c.cells] for c in columns), strict=True))
+    text = content.getvalue()
+    return text.encode("ascii" if text.isascii() else "utf-8-sig")  # Excel needs that hint
+
+
+def as_workbook(columns: Sequence[Column]) -> bytes:
+    from openpyxl import Workbook
+    from openpyxl.styles import Alignment, Border, Font, PatternFill, Side
+    from openpyxl.utils import get_column_letter
+    from openpyxl.utils.exceptions import IllegalCharacterError
+    from openpyxl.worksheet.properties import PageSetupProperties
+
+    if len(columns) > MOST_COLUMNS:
+        raise ManifoldInputError(f"A workbook holds {MOST_COLUMNS:,} columns. Save it as .csv.")
+    book = Workbook()
+    sheet = book.active
+    sheet.title, line = "Trials", Side(style="thin", color="999999")
+    border, shade = Border(line, line, line, line), PatternFill("solid", fgColor="FFF9DB")
+    total = 0
+    for at, column in enumerate(columns, 1):
+        for number, value in enumerate([column.title, *column.cells], 1):
+            try:
+                cell = sheet.cell(number, at, value)
+            except IllegalCharacterError:
+                message = f"A workbook cannot hold the text {value!r:.80}. Save it as .csv."
+                raise ManifoldInputError(message) from None
+            cell.border = border
+            if isinstance(value, str):
+                # It stays text, also when the cell is edited.
+                cell.data_type, cell.number_format = "s", "@"
+            elif isinstance(value, float):
+                cell.number_format = _number_format(column.decimals)
+            if number == 1:
+                cell.font, cell.alignment = Font(bold=True), Alignment("center", wrap_text=True)
+            elif column.is_result:
+                cell.fill = shade
+        width = max(map(len, [column.title, *map(column.text, column.cells)]))
+        width = min(max(width, RESULT_WIDTH * column.is_result), MOST_WIDTH) + 3
+        sheet.column_dimensions[get_column_letter(at)].width = width
+        total += width
+    sheet.freeze_panes, sheet.print_title_rows, sheet.print_title_cols = "B2", "1:1", "A:A"
+    sheet.sheet_properties.pageSetUpPr = PageSetupProperties(fitToPage=True)
+    setup = sheet.page_setup
+    setup.orientation, setup.fitToWidth, setup.fitToHeight = "landscape", 1 + total // 200, 0
+    book.save(content := io.BytesIO())
+    return content.getvalue()
+
+
+def _number_format(decimals: int) -> str:
+    return "0.0000E+00" if decimals > MOST_DECIMALS else f"{0:.{decimals}f}"
