@@ -46,8 +46,8 @@ class AmendingClient(TrialClient):
             return
         warn_of_broken_rules(self.space, search_space, {trial.index: flat})
         notes = ledger.notes_of(trial)
-        outdated = [*notes.get("outdated_settings", ()), notes.get("plan"), old]
-        outdated = [ledger.as_earlier(each, flat) for each in outdated if each]
+        earlier = [*notes.get("outdated_settings", ()), notes.get("plan"), old]
+        outdated = [ledger.as_earlier(each, flat) for each in earlier if each]
         ledger.note(trial, outdated_settings=outdated, plan={})
         self._replace_settings({trial.index: flat})
 

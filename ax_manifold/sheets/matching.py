@@ -67,6 +67,9 @@ class Matching:
             self._alike[row] = [e for e in alike if row not in self.foreign or e.is_imported]
         return self._alike[row]
 
+    def _entry_at(self, row: Row) -> Entry | None:
+        return None if row.index is None else self._entries.get(row.index)
+
     def _made_from(self, row: Row) -> list[Entry]:
         """The trials that were made of a row like this one, which was not the trial it named."""
         if row.claim is None:
@@ -90,7 +93,7 @@ class Matching:
     def _by_index(self) -> dict[Row, Entry]:
         """Without marks, the settings must show that the indices are this campaign's."""
         rows = [row for row in self._rows if row.index is not None and not row.mark]
-        pairs = {row: self._entries[row.index] for row in rows if row.index in self._entries}
+        pairs = {row: entry for row in rows if (entry := self._entry_at(row))}
         distances = {row: self._compare.distance(row, entry) for row, entry in pairs.items()}
         near = {row: entry for row, entry in pairs.items() if distances[row] <= NEAR}
         confirmed = set(near.values())
@@ -252,15 +255,15 @@ class Matching:
             )
 
     def _point_out_foreign_rows(self) -> None:
-        rows = [row for row in self.new if row in self.foreign and row.index in self._entries]
-        rows = [row for row in rows if not self._entries[row.index or 0].is_imported]
+        pairs = ((row, self._entry_at(row)) for row in self.new if row in self.foreign)
+        rows = {row: entry for row, entry in pairs if entry and not entry.is_imported}
         if not rows:
             return
         message = (
             f"Rows {listed([row.label for row in rows])} are not this experiment's trials of the "
             f"same {INDEX}, so they complete none of those, and are attached as new trials."
         )
-        if all(self._compare.distance(row, self._entries[row.index or 0]) <= NEAR for row in rows):
+        if all(self._compare.distance(row, entry) <= NEAR for row, entry in rows.items()):
             message += (
                 " Their settings are alike, as in a campaign that was set up again with one seed. "
                 "To complete its trials, load the experiment that wrote the sheet, or start afresh "

@@ -158,7 +158,9 @@ def test_amounts_as_weighed_replace_the_plan(csv, source):
     sheet = sheet_of(client, csv) if source == "sheet" else client.summarize()
     sheet["foam"] = [1, 2, 3, 4]
     sheet.loc[0, PARTS] = 33.5, 33.17, 33.33
-    sheet.loc[1, PARTS] = weighed = sheet.loc[1, PARTS].astype(float).round(2) + np.array([0.1, 0, 0])
+    sheet.loc[1, PARTS] = weighed = sheet.loc[1, PARTS].astype(float).round(2) + np.array(
+        [0.1, 0, 0]
+    )
     sheet.loc[2, "heat"] = 90 if plan[2]["heat"] < 55 else 20
     with warns("'heat' of trial 2 is now"):
         attach(client, sheet)
