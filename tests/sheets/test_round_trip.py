@@ -301,3 +301,19 @@ def test_a_path_that_cannot_be_a_sheet_is_refused(tmp_path):
     for path in (tmp_path / "a.xls", tmp_path / "no" / "a.csv", tmp_path, None):
         with refused("path must be|Name an .xlsx or .csv"):
             client.save_sheet(path)
+
+
+def test_a_sheet_from_before_the_plan_changed(path):
+    client = campaign([MIX, HEAT], running=3)
+    sheet = sheet_of(client, path).iloc[[0, 1, 2, 2]].reset_index(drop=True)
+    attach(client, store(sheet.assign(foam=[None, None, 3, 4]), path))
+    more = am.SimplexParameterConfig("mix", 4, component_names=[*PARTS, "salt"], total=100)
+    client.update_parameters([more, GUM], earlier_values={"gum": "agar"})
+    plan = settings(client)
+    sheet.loc[0, PARTS] = 33.5, 33.17, 33.33
+    attach(client, store(sheet.assign(foam=[1, 2, 3, 4]), path))
+    assert settings(client) == [plan[0] | {"water": 33.5, "oil": 33.17, "wax": 33.33}, *plan[1:]]
+    client.get_next_trials(1)
+    master = pd.concat([load(path), sheet_of(client, path).assign(foam=5)])
+    assert attach(client, master) == [0, 1, 2, 3, 4] and statuses(client) == "CCCCC"
+    assert settings(client)[1:4] == plan[1:]
