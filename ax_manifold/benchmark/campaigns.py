@@ -46,6 +46,12 @@ class Scenario:
             np.median([self.shortfalls(points[i : i + 10])[-1] for i in range(0, 200, 10)])
         )
 
+    @cached_property
+    def by_chance(self) -> float:
+        """The shortfall at which random search typically ends, with the whole budget."""
+        searches = [random_points(self.problem, self.problem.budget, seed) for seed in range(2, 23)]
+        return float(np.median([self.shortfalls(points)[-1] for points in searches]))
+
 
 def clean(problem: Problem, rng: np.random.Generator | None = None) -> Scenario:
     return Scenario(

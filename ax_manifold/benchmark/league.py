@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import argparse
 import itertools
+import math
 import time
 import warnings
 from collections.abc import Sequence
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -88,6 +90,29 @@ def table(runs: Sequence[Run], names: Sequence[str], contenders: Sequence[str]) 
     return markdown(rows)
 
 
+@cache
+def _by_chance(name: str, seed: int) -> float:
+    campaign = make_campaign(name, seed)
+    return campaign.by_chance / campaign.unit
+
+
+def is_stuck(run: Run) -> bool:
+    """Whether a run ends behind the median random search of its instance and budget."""
+    return run.curve[-1] > 1.01 * _by_chance(run.problem, run.seed)  # curves have three digits
+
+
+def worst_runs(runs: Sequence[Run], names: Sequence[str], contenders: Sequence[str]) -> str:
+    """Over all these campaigns, what the mean hides: a user has only one run."""
+    rows = [["contender", "mean score", "worst tenth", "behind random search"]]
+    for contender in contenders:
+        if own := [run for run in runs if run.method == contender and run.problem in names]:
+            scores = np.sort([run.score for run in own])
+            worst = scores[: math.ceil(len(scores) / 10)].mean()
+            stuck = f"{sum(map(is_stuck, own))} of {len(own)}"
+            rows.append([f"`{contender}`", f"{scores.mean():.0f}", f"{worst:.0f}", stuck])
+    return markdown(rows)
+
+
 def plot(runs: Sequence[Run], names: Sequence[str], contenders: Sequence[str], path: Path) -> None:
     """The same scores, a campaign a row."""
     size = (8, 0.3 * len(names) + 1.2)
@@ -131,7 +156,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
             append_run(options.results, play(*job)[0])
             bar.update()
     runs = [run for run in read_runs(options.results) if run.seed < options.seeds]
-    print(table(runs, options.campaigns, options.contenders))
+    print(table(runs, options.campaigns, options.contenders), end="\n\n")
+    print(worst_runs(runs, options.campaigns, options.contenders))
     if options.plot:
         plot(runs, options.campaigns, options.contenders, options.plot)
 

@@ -21,10 +21,10 @@ from ax_manifold.embeddings import (
 )
 from ax_manifold.embeddings.base import Embedding
 from ax_manifold.embeddings.nested import NESTINGS
-from ax_manifold.engine.data import Domain
+from ax_manifold.engine.data import Data, Domain
 from ax_manifold.engine.options import Options
 from ax_manifold.engine.outcomes import Outcome, OutcomeModel, fit_outcome
-from ax_manifold.engine.schedule import Models, Step, default_step, focus
+from ax_manifold.engine.schedule import Models, Step, default_step, focus, unless_stalled
 from ax_manifold.engine.state import random_stream
 from ax_manifold.kernels import ExtrinsicKernel, LinearEmbeddingKernel, intrinsic_kernel
 from ax_manifold.manifolds import Product
@@ -63,8 +63,10 @@ class Method:
         """The embedding as the data show it."""
         return self.fixed_embedding(region)
 
-    def step(self, models: Models, domain: Domain, objective: Objective, number: int) -> Step:
-        """How to choose the point that follows `number` others."""
+    def step(
+        self, models: Models, data: Data, domain: Domain, objective: Objective, number: int
+    ) -> Step | None:
+        """How to choose the point that follows `number` others. None leaves it to the design."""
         surrogates = {metric: model.surrogate for metric, model in models.items()}
         return Step(surrogates, self.options.acquisition, self.fixed_embedding(domain.region))
 
@@ -82,8 +84,10 @@ class Auto(Method):
             self.manifold, outcome, candidates, state, options.criterion, options.find_outliers
         )
 
-    def step(self, models: Models, domain: Domain, objective: Objective, number: int) -> Step:
-        return default_step(models, domain, objective, self.options, number)
+    def step(
+        self, models: Models, data: Data, domain: Domain, objective: Objective, number: int
+    ) -> Step | None:
+        return default_step(models, data, domain, objective, self.options, number)
 
 
 class BoTorch(Method):
@@ -120,7 +124,13 @@ class HDGaBO(Method):
         inner = NESTINGS[type(factor)](factor, frame_of(model.fits["nested"]))
         return FactorEmbedding(region, inner, self.options.factor)
 
-    def step(self, models: Models, domain: Domain, objective: Objective, number: int) -> Step:
+    def step(
+        self, models: Models, data: Data, domain: Domain, objective: Objective, number: int
+    ) -> Step | None:
+        improve = self._improving(models, domain, objective, number)
+        return unless_stalled(improve, models, data, domain, objective, self.options, number)
+
+    def _improving(self, models: Models, domain: Domain, objective: Objective, number: int) -> Step:
         # Lifted points share one slice, so they can never show that the frame is wrong. Every
         # other suggestion therefore searches the whole manifold.
         # A lifted point would not obey constraints, so under those all of them do.
@@ -128,11 +138,12 @@ class HDGaBO(Method):
         if number % 2 == 0 and not isinstance(domain.region, Constrained):
             embedding = self.learned_embedding(model, domain.region)
         if embedding is None:
-            return super().step(models, domain, objective, number)
+            best = {metric: each.surrogate for metric, each in models.items()}
+            return Step(best, self.options.acquisition)
         x, y, _, goal, _ = model.surrogate.data
-        best = x[(goal * y).topk(min(len(y), 5)).indices] if goal else x[-20:]
+        top = x[(goal * y).topk(min(len(y), 5)).indices] if goal else x[-20:]
         inner: Any = embedding.inner
-        inner.fit_reconstruction(domain.region.split(best)[self.options.factor])
+        inner.fit_reconstruction(domain.region.split(top)[self.options.factor])
         surrogates = {metric: each.fits["nested"].gp for metric, each in models.items()}
         return Step(surrogates, self.options.acquisition, embedding)
 
@@ -193,7 +204,9 @@ class CEPREMBO(RandomEmbedding):
         # square. The factors of its section 3.4 would put most components on a bound.
         return CondensingEmbedding(matrix, down=(self.latent_size / self.size) ** 0.5, up=1.0)
 
-    def step(self, models: Models, domain: Domain, objective: Objective, number: int) -> Step:
+    def step(
+        self, models: Models, data: Data, domain: Domain, objective: Objective, number: int
+    ) -> Step | None:
         matrix = type(self).draw(self.latent_size, self.size, random_stream(self.seed, 2, number))
         inner, factor = self.embedding(matrix), self.options.factor
         whole = FactorEmbedding(self.manifold, inner, factor)

@@ -21,6 +21,7 @@ class Options:
         acquisition: What to maximise.
         optimizer: How.
         center: Start the design in the middle of the domain.
+        survey: In many dimensions, let the design go on for longer before the model leads.
         factor: The factor of the space that a projecting method projects.
         latent_size: The size that it projects to. None leaves it to the method.
         kernel: For `gabo` and `rembo`.
@@ -41,6 +42,7 @@ class Options:
     acquisition: AcquisitionSpec = field(default_factory=AcquisitionSpec)
     optimizer: OptimizerOptions = field(default_factory=OptimizerOptions)
     center: bool = False
+    survey: bool = False
     factor: int = 0
     latent_size: int | None = None
     kernel: str | None = None

@@ -52,7 +52,8 @@ class Proposer:
         """The best new `width` point and its value. Without a step, the design's next."""
         domain = self.domain.on(rig)
         if step is None:
-            return design(self.data, domain, self.options, self.state, 1)[0], math.nan
+            (point,) = design(self.data, domain, self.options, self.state, 1, self.feasibility)
+            return point, math.nan
         is_narrow = METHODS[self.options.method].projects or not self.objective.is_plain
         optimizer = self.options.optimizer.doubled(is_narrow or self.feasibility is not None)
         search = replace(domain.search(self.generator, optimizer), embedding=step.embedding)

@@ -13,9 +13,10 @@ from ax_manifold.acquisition.composite import Surrogates, predicted_results
 from ax_manifold.acquisition.function import AcquisitionSpec
 from ax_manifold.acquisition.objective import Objective, undominated
 from ax_manifold.embeddings.base import Embedding
-from ax_manifold.engine.data import Domain
+from ax_manifold.engine.data import Data, Domain
 from ax_manifold.engine.options import Options
 from ax_manifold.engine.outcomes import OutcomeModel
+from ax_manifold.manifolds import Box
 from ax_manifold.models.data import Array, as_array
 from ax_manifold.models.fast_gp import FastGP
 
@@ -29,6 +30,9 @@ PROGRESS, POLISH, FAR = 0.05, 0.001, 0.3
 # A stalled model has proved too sure that nothing better exists. Its deviations are multiplied,
 # and only gains of some standard deviations of the outcome count.
 STALL_STD_MULTIPLIER, STALL_XI = 1.5, 0.5
+# Above so many dimensions, results never cover the space, and progress comes in smaller gains.
+FEW_DIMENSIONS, SLOW_PROGRESS = 8, 0.02
+SURVEY_PER_DIMENSION, LONGEST_SURVEY = 0.4, 15  # trials
 
 
 class Step(NamedTuple):
@@ -54,56 +58,87 @@ def focus(objective: Objective, number: int) -> str:
 
 
 def default_step(
-    models: Models, domain: Domain, objective: Objective, options: Options, number: int
-) -> Step:
-    """The default's step for the suggestion that follows `number` others."""
+    models: Models, data: Data, domain: Domain, objective: Objective, options: Options, number: int
+) -> Step | None:
+    """The default's step for the suggestion that follows `number` others. None is the design's."""
     acquisition = options.acquisition
     improve = Step({metric: model.surrogate for metric, model in models.items()}, acquisition)
     model = models[focus(objective, number)]
     x = model.surrogate.data.x
     if model.is_provisional:  # go to the sources' best
         return improve._replace(acquisition=acquisition.scaled(0.3, xi=0.0))
-    if len(x) < SCHEDULE_FROM:
-        return improve
-    values = _feasible_values(improve.surrogates, objective, domain, x)
-    if not np.isfinite(values).any():
-        return improve
+    is_due = len(x) >= SCHEDULE_FROM and not objective.is_multi_objective
+    if is_due and np.isfinite(_feasible_values(models, objective, domain, x)).any():
+        row = _unchecked_record(model, domain.manifold.balanced(x))
+        if row is not None:
+            return improve._replace(repeat=x[row])
+        assert isinstance(model.surrogate, FastGP)
+        noise = float(np.median(model.surrogate.noise))
+        if options.allow_for_noise and noise > NOISY:
+            if number % 3 == 0:  # measure where the best is thought to be, to make sure of it
+                return improve._replace(acquisition=acquisition.scaled(0.01, xi=-1.0))
+            if not objective.has_formula:  # whose units are not those of the noise
+                xi = NOISE_XI * noise**0.5
+                improve = improve._replace(acquisition=replace(acquisition, xi=xi))
+    return unless_stalled(improve, models, data, domain, objective, options, number)
 
+
+def unless_stalled(
+    improve: Step,
+    models: Models,
+    data: Data,
+    domain: Domain,
+    objective: Objective,
+    options: Options,
+    number: int,
+) -> Step | None:
+    """A step that is to improve on the best, or else one that looks elsewhere.
+
+    A model that has led the search into one basin is sure that nowhere else is good. In few
+    dimensions it is asked with wider deviations. In many that does not help, and the design looks
+    elsewhere, which is to return None.
+    """
+    model, dim = models[focus(objective, number)], domain.modelled.dim
+    x = model.surrogate.data.x
+    if not options.escape_stalls:
+        return improve
+    survey = min(SURVEY_PER_DIMENSION * dim, LONGEST_SURVEY) if options.survey else 0
+    if len(x) + len(data.pending) < survey and not model.sources:
+        return None
+    if len(x) < STALL_FROM:
+        return improve
+    values = _feasible_values(models, objective, domain, x)
+    if not np.isfinite(values).any() or not _is_time_to_explore(values, x, domain, number):
+        return improve
+    if dim > FEW_DIMENSIONS:
+        return None
     # A projection cannot see what it leaves out, so it has no say in where else to look.
     unprojected = {metric: each.unprojected for metric, each in models.items()}
-    patience = max(4, domain.manifold.dim // 2)  # progress is slower in more dimensions
     if objective.is_multi_objective:
-        stalled = not undominated(values.clip(-1e300))[-2 * patience :].any()
-        if options.escape_stalls and stalled and number % 2:
-            return Step(unprojected, acquisition.scaled(STALL_STD_MULTIPLIER, xi=0.0))
-        return improve
-
-    places = domain.manifold.balanced(x)
-    row = _unchecked_record(model, places)
-    if row is not None:
-        return improve._replace(repeat=x[row])
-    assert isinstance(model.surrogate, FastGP)
-    noise = float(np.median(model.surrogate.noise))
-    if options.allow_for_noise and noise > NOISY:
-        if number % 3 == 0:  # measure where the best is thought to be, to make sure of it
-            return improve._replace(acquisition=acquisition.scaled(0.01, xi=-1.0))
-        if not objective.has_formula:  # whose units are not those of the noise
-            improve = improve._replace(acquisition=replace(acquisition, xi=NOISE_XI * noise**0.5))
-
-    since_progress, since_polish = trials_since(places, values[:, 0], (PROGRESS, POLISH))
-    if not options.escape_stalls or len(x) < STALL_FROM or since_progress < patience:
-        return improve
-    # The best result is polished for as long as that pays, and ever less often once it does not.
-    period = 1 if since_polish < 2 else 2 if since_polish < 8 else 6
-    if number % period == 0:
-        return improve
-    return Step(unprojected, acquisition.scaled(STALL_STD_MULTIPLIER, STALL_XI))
+        return Step(unprojected, options.acquisition.scaled(STALL_STD_MULTIPLIER, xi=0.0))
+    # The deviations are widest on a box's edges, so there the design takes turns with the model.
+    if number % 2 and any(isinstance(factor, Box) for factor in domain.modelled.factors):
+        return None
+    return Step(unprojected, options.acquisition.scaled(STALL_STD_MULTIPLIER, STALL_XI))
 
 
-def _feasible_values(
-    surrogates: Surrogates, objective: Objective, domain: Domain, x: Tensor
-) -> Array:
+def _is_time_to_explore(values: Array, x: Tensor, domain: Domain, number: int) -> bool:
+    """Whether the `n x objectives` values have stalled, and it is not the turn of polishing."""
+    dim = domain.modelled.dim
+    patience = min(max(4, dim // 2), 10)  # progress is slower in more dimensions
+    if values.shape[1] > 1:
+        return number % 2 == 1 and not undominated(values.clip(-1e300))[-2 * patience :].any()
+    shares = PROGRESS if dim <= FEW_DIMENSIONS else SLOW_PROGRESS, POLISH
+    since_progress, since_polish = trials_since(domain.manifold.balanced(x), values[:, 0], shares)
+    # The best result is polished for as long as that pays, and less often once it does not.
+    grace, longest_period = (2, 6) if dim <= FEW_DIMENSIONS else (4, 3)
+    period = 1 if since_polish < grace else 2 if since_polish < 8 else longest_period
+    return since_progress >= patience and number % period != 0
+
+
+def _feasible_values(models: Models, objective: Objective, domain: Domain, x: Tensor) -> Array:
     """`n x objectives` predicted values, and minus infinity where a point is not feasible."""
+    surrogates = {metric: model.surrogate for metric, model in models.items()}
     y = predicted_results(surrogates, objective.metrics, x)
     feasible = as_array(domain.region.admits(x)) & objective.is_feasible(y, x)
     return np.where(feasible[:, None], objective.values(y, x), -np.inf)

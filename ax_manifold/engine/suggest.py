@@ -19,7 +19,7 @@ from ax_manifold.engine.methods import method_of
 from ax_manifold.engine.options import Options
 from ax_manifold.engine.proposer import Proposer
 from ax_manifold.engine.rigs import eligible_rigs
-from ax_manifold.engine.schedule import Models
+from ax_manifold.engine.schedule import Models, Step
 from ax_manifold.engine.state import State, seeded
 from ax_manifold.models.feasibility import FeasibilityModel, fit_feasibility
 from ax_manifold.models.threads import one_thread
@@ -55,7 +55,9 @@ def suggest(
         # The method's schedule says what this trial is for. A rig without a model gets a design.
         rig, *cheaper = eligible_rigs(data, domain)
         own = models_of(models, rig.source, objective)
-        step = None if own is None else method.step(own, domain.on(rig), objective, state.count)
+        step = None
+        if own is not None:
+            step = method.step(own, data, domain.on(rig), objective, state.count)
 
         # Build the acquisition function, and maximise it on the manifold with geoopt's optimiser.
         proposer = Proposer(data, domain, objective, options, state, feasibility)
@@ -91,7 +93,10 @@ def evaluate(
     given those before it.
     """
     method = method_of(domain.modelled, options, state.seed)
-    step = method.step(models, domain, objective, state.count)._replace(repeat=None)
+    step = method.step(models, data, domain, objective, state.count)
+    if step is None:
+        step = Step({name: each.surrogate for name, each in models.items()}, options.acquisition)
+    step = step._replace(repeat=None)
     proposer = Proposer(
         data, domain, objective, options, state, learn_failures(data, domain, options)
     )

@@ -39,7 +39,7 @@ class Sequenced:
     Ax hands each generator the state of its node's last run, which is all that resuming needs.
     """
 
-    center = False
+    center, heed_failures = False, True
 
     def _configure(
         self,
@@ -73,7 +73,9 @@ class Sequenced:
     def design(self, n: int, data: Data, domain: Domain, columns: Columns) -> Tensor:
         """The next `n x width` points of the space-filling design."""
         options = replace(
-            engine_options(self.method_name, self.options, columns), center=self.center
+            engine_options(self.method_name, self.options, columns),
+            center=self.center,
+            learn_failures=self.heed_failures,
         )
         with reporting_exhaustion():
             points = design(data, domain, options, State(self.seed, self.count), n)
@@ -92,6 +94,7 @@ class DesignGenerator(Sequenced, Generator):
         latent_size: As for that method.
         mapping: As for that method.
         manifold_state: Passed by Ax.
+        heed_failures: Where most trials fail, search around those that did not.
     """
 
     can_predict = can_model_in_sample = False
@@ -105,7 +108,8 @@ class DesignGenerator(Sequenced, Generator):
         latent_size: int | None = None,
         mapping: str | None = None,
         manifold_state: Mapping[str, Any] | None = None,
+        heed_failures: bool = False,
     ) -> None:
         options = {"latent_size": latent_size, "mapping": mapping}
         self._configure(space, method, seed, manifold_state, options)
-        self.center = center
+        self.center, self.heed_failures = center, heed_failures

@@ -56,6 +56,7 @@ class ManifoldGenerator(Sequenced, BoTorchGenerator):
         seed: By default that of the experiment's earlier runs, or one drawn from torch.
         manifold_state: Passed by Ax.
         ablation: Fields of the engine's `Options` to replace. It is for the benchmark.
+        survey: In many dimensions, go on with the design until it has up to 15 points.
 
     The other arguments are the methods' options.
     """
@@ -75,6 +76,7 @@ class ManifoldGenerator(Sequenced, BoTorchGenerator):
         acquisition_options: Mapping[str, Any] | None = None,
         surrogate_spec: SurrogateSpec | None = None,
         ablation: Mapping[str, Any] | None = None,
+        survey: bool = False,
     ) -> None:
         options = {
             "acquisition": acquisition,
@@ -88,7 +90,7 @@ class ManifoldGenerator(Sequenced, BoTorchGenerator):
         }
         self._configure(space, method, seed, manifold_state, options)
         super().__init__()
-        self.ablation = ablation or {}
+        self.ablation, self.survey = ablation or {}, survey
         self.models: dict[str, OutcomeModel] = {}
 
     @property
@@ -113,7 +115,7 @@ class ManifoldGenerator(Sequenced, BoTorchGenerator):
     def fit(self, data: Data, columns: Columns, objective: Objective) -> None:  # type: ignore[override]
         """Fit a model of each metric of the data."""
         options = engine_options(self.method_name, self.options, columns)
-        self.engine_options = options.ablated(**self.ablation)
+        self.engine_options = replace(options, survey=self.survey).ablated(**self.ablation)
         self.columns, self.models, self._surrogate = columns, {}, None
         manifold, blind = columns.layout.manifold, columns.model_manifold
         domain = Domain(manifold, columns.domain(), sources=columns.sources, blind=blind)

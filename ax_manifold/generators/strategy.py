@@ -66,8 +66,9 @@ def manifold_generation_strategy(
         method: `auto`, `random_search`, `botorch`, `gabo`, `ebo`, `hd_gabo`, `rembo`, `hesbo`,
             `alebo`, `cep_rembo` or `cep_hesbo`. `fast` and `quality` are Ax's own on a plain box,
             and `auto` otherwise.
-        initialization_budget: The size of the initial design. By default it has 5 trials, and
-            grows for as long as the model waits for results.
+        initialization_budget: The size of the initial design. By default it has 5 trials, or up
+            to 15 for `auto` and `hd_gabo` in many dimensions, and grows for as long as the model
+            waits for results.
         initialization_random_seed: Seeds the design, the embedding and every later suggestion.
         initialize_with_center: Start in the middle of the domain, if every parameter has one.
         use_existing_trials_for_initialization: Count attached trials towards the design.
@@ -112,13 +113,16 @@ def manifold_generation_strategy(
         )
     method = "auto" if method in ("fast", "quality") else method
     options = check_options(method, space or ManifoldSpace([]), options)
-    budget = DESIGN_SIZE if budget is None else budget
     check_acquisition(acquisition_spec(options), None, method)
     register_options(options)
     options = copy.deepcopy(options)
+    if budget is None:
+        budget = DESIGN_SIZE
+        if method in ("auto", "hd_gabo"):
+            options["survey"] = True
 
     shared: dict[str, Any] = {"space": space, "seed": seed}
-    design = shared | {"center": initialize_with_center}
+    design = shared | {"center": initialize_with_center, "heed_failures": method != "random_search"}
     if issubclass(METHODS[method], FixedEmbedding):
         design |= {"method": method} | {
             k: options[k] for k in ("latent_size", "mapping") if k in options
@@ -176,6 +180,7 @@ def let_default_design_grow(strategy: GenerationStrategy) -> None:
     node = strategy.nodes_by_name.get("design")
     if node is None or not strategy.name.startswith("design+"):
         return
+    node.generator_specs[0].generator_kwargs.setdefault("heed_failures", True)
     criteria: Any = node.transition_criteria
     pauses: Any = node.pausing_criteria
     if len(criteria) == 2 and type(results := criteria[1]) is MinTrials:

@@ -95,7 +95,7 @@ class FeasibilityModel:
     def __init__(
         self, manifold: Manifold, x: Tensor, succeeded: Array, lengthscale: float, mishap: float
     ) -> None:
-        self.manifold, self.mishap = manifold, mishap
+        self.manifold, self.labels, self.mishap = manifold, succeeded, mishap
         self._stretch = manifold.balance / lengthscale
         self._known = manifold.balanced(x) / lengthscale
         prior = np.exp(-cdist(self._known, self._known, "sqeuclidean") / 2) + BLUR * np.eye(len(x))
@@ -129,14 +129,20 @@ def fit_feasibility(
     """
     if len(failed) == 0 or len(succeeded) == 0:
         return None
+    best = best_classifier(manifold, succeeded, failed)
+    successes = int(best.labels.sum())
+    by_chance = betaln(1 + len(best.labels) - successes, 3 + successes) - betaln(1, 3)
+    return best if best.evidence + LOG_PRIOR_ODDS > by_chance else None
+
+
+def best_classifier(manifold: Manifold, succeeded: Tensor, failed: Tensor) -> FeasibilityModel:
+    """The one of highest evidence."""
     share = min(1.0, MOST_TRIALS / (len(succeeded) + len(failed)))
     succeeded, failed = _thinned(succeeded, share), _thinned(failed, share)
     x = torch.cat([succeeded, failed])
     labels = np.arange(len(x)) < len(succeeded)
     models = [FeasibilityModel(manifold, x, labels, *each) for each in HYPERPARAMETERS]
-    best = max(models, key=lambda model: model.evidence)
-    by_chance = betaln(1 + len(failed), 3 + len(succeeded)) - betaln(1, 3)
-    return best if best.evidence + LOG_PRIOR_ODDS > by_chance else None
+    return max(models, key=lambda model: model.evidence)
 
 
 def _thinned(x: Tensor, share: float) -> Tensor:

@@ -141,9 +141,15 @@ class Search:
                 gaps = torch.cdist(features, self.manifold.resolved(others), p=torch.inf)
                 usable &= gaps.amin(-1) > gap
         tests = [*self.preferred] if self.allowed is None else [*self.preferred, self.allowed]
-        for row in usable.nonzero()[:, 0].tolist():
-            if all(test(points[row : row + 1]) for test in tests):
-                return row
+        # One point first, and then ever more at once: a user's test is called for each.
+        rows, start = usable.nonzero()[:, 0], 0
+        while start < len(rows):
+            part = rows[start : 2 * start + 1]
+            for test in tests:
+                part = part[test(points[part]).to(part.device)] if len(part) else part
+            if len(part):
+                return int(part[0])
+            start = 2 * start + 1
         return None
 
 

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy.optimize import minimize
@@ -149,6 +151,15 @@ def test_the_score_counts_decades_over_the_whole_budget():
 def test_every_condition_can_be_played(condition):
     curve = league.play(f"{condition}:frechet_s2", "random", 0)[0].curve
     assert len(curve) == 25 and curve == sorted(curve, reverse=True) and 0 < curve[-1] <= 1
+
+
+def test_the_worst_runs_are_shown_beside_the_mean():
+    runs = [league.play("frechet_s2", "random", seed)[0] for seed in range(20)]
+    assert 5 <= sum(map(league.is_stuck, runs)) <= 15  # half of all random searches, by definition
+    ends = [1.0] * 3 + [0.0] * 17
+    runs = [replace(run, score=run.seed, curve=[ends[run.seed]]) for run in runs]
+    row = league.worst_runs(runs, ["frechet_s2"], ["random"]).splitlines()[-1]
+    assert row == "| `random` | 10 | 0 | 3 of 20 |"
 
 
 def test_the_league_ranks_the_default_above_its_rivals(tmp_path, capsys):

@@ -192,3 +192,53 @@ def test_a_run_with_failures_doubts_and_a_stall_resumes_exactly(tmp_path):
     resumed = am.ManifoldClient.load_from_json_file(tmp_path / "run.json")
     assert run_with_failures(resumed, 5, measure) == run_with_failures(client, 5, measure)
     assert np.array_equal(as_row(ask(resumed)[1]), as_row(ask(client)[1]))
+
+
+def test_a_rare_success_is_followed_up_before_the_design_is_over():
+    def measure(p):
+        return float(np.sum((p["u"] - [0.3, 0, 0.954]) ** 2)) if p["u"][2] > 0.85 else None
+
+    shares = []
+    for seed in range(3):
+        client = make_client([SPHERE], seed=seed)
+        run_with_failures(client, 30, measure)
+        succeeded = (client.summarize()["trial_status"] == "COMPLETED").to_numpy()
+        shares.append(succeeded[succeeded.argmax() + 1 :][:8].mean())
+    assert np.mean(shares) > 0.4  # of random points, 7.5% succeed
+
+
+WIDE = am.SphereParameterConfig("u", 31)
+
+
+def trials_with_outcomes(outcomes, **strategy):
+    client = am.ManifoldClient(random_seed=0)
+    client.configure_experiment([WIDE])
+    client.configure_optimization("-cost")
+    client.configure_generation_strategy(initialization_random_seed=0, **strategy)
+    told = iter(outcomes)
+    return np.array([point["u"] for point in run(client, len(outcomes), lambda p: next(told))])
+
+
+def is_from_design(outcomes, **strategy):
+    design = trials_with_outcomes(outcomes, method="random_search")
+    return np.isclose(trials_with_outcomes(outcomes, **strategy), design).all(-1)
+
+
+@pytest.mark.parametrize("method", ["auto", "hd_gabo"])
+def test_in_many_dimensions_the_design_is_longer_and_takes_turns_during_a_stall(method):
+    outcomes = [*np.linspace(1, 0.5, 13), *np.linspace(0.8, 0.9, 17)]
+    from_design = is_from_design(outcomes, method=method)
+    assert from_design[:12].all() and not from_design[12:22].any()
+    assert 2 <= from_design[23:].sum() < len(outcomes) - 23
+
+
+def test_a_design_of_a_given_size_is_not_lengthened():
+    from_design = is_from_design(np.linspace(1, 0.5, 8), initialization_budget=5)
+    assert from_design.tolist() == [True] * 5 + [False] * 3
+
+
+def test_a_stalled_search_in_a_small_box_also_looks_inside_it():
+    box = [am.VectorParameterConfig("x", 4, (0, 1))]
+    points = np.array([p["x"] for p in run(make_client(box), 30, lambda p: float(p["x"].sum()))])
+    assert points.sum(-1).min() < 1e-3
+    assert ((points[16:] > 1e-3) & (points[16:] < 0.999)).all(-1).sum() >= 4

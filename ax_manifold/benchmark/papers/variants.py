@@ -13,7 +13,7 @@ from ax_manifold.acquisition.objective import Objective
 from ax_manifold.benchmark.papers.kernels import GaussianKernel, LatentGaussianKernel
 from ax_manifold.benchmark.papers.trials import METRIC, MINIMIZE, Contender, Trials
 from ax_manifold.embeddings import CondensingEmbedding
-from ax_manifold.engine.data import Domain
+from ax_manifold.engine.data import Data, Domain
 from ax_manifold.engine.design import design
 from ax_manifold.engine.methods import CEPREMBO, METHODS, FixedEmbedding, HDGaBO, Method
 from ax_manifold.engine.options import Options
@@ -77,7 +77,9 @@ class LatentKernelHDGaBO(HDGaBO):
 class LiftedHDGaBO(HDGaBO):
     """The paper's search, with our kernel: every point is lifted, by a map fitted to all trials."""
 
-    def step(self, models: Models, domain: Domain, objective: Objective, number: int) -> Step:
+    def step(
+        self, models: Models, data: Data, domain: Domain, objective: Objective, number: int
+    ) -> Step:
         model = models[METRIC]
         embedding: Any = self.learned_embedding(model, domain.region)
         embedding.inner.fit_reconstruction(model.surrogate.data.x)

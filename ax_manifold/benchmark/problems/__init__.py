@@ -60,6 +60,11 @@ SUITES: dict[str, dict[str, Callable[[np.random.Generator], Problem]]] = {
         "doubly_stochastic": curved.doubly_stochastic,
     },
     "rugged": {"chain_5": rugged.chain_energy, "docking": rugged.docking},
+    "basins": {
+        "hollows_s30": partial(on_sphere, rugged.hollows, 4, 31, 80),
+        "hollows_spd6": partial(on_spd, rugged.hollows, 2, 6, 80),
+        "hollows_40": rugged.hollows_in_box,
+    },
     "formulations": {
         "three_of_thirty": formulations.three_of_thirty,
         "mortar": formulations.mortar,

@@ -7,8 +7,12 @@ from typing import Any
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from ax_manifold.benchmark.problems.base import Problem
-from ax_manifold.parameters import RotationParameterConfig, TorusParameterConfig
+from ax_manifold.benchmark.problems.base import Problem, random_frame
+from ax_manifold.parameters import (
+    RotationParameterConfig,
+    TorusParameterConfig,
+    VectorParameterConfig,
+)
 
 
 def chain_energy(rng: np.random.Generator) -> Problem:
@@ -35,3 +39,16 @@ def docking(rng: np.random.Generator) -> Problem:
         return float(strengths @ (1 - np.exp(3 * (nearest - 1))))
 
     return Problem([RotationParameterConfig("x")], unbound, 60)
+
+
+def hollows(z: np.ndarray) -> float:
+    """Three broad wells of unequal depths along each axis. The deepest, 0, is at the origin."""
+    wells = np.exp(-((z[:, None] - [0.0, -1.7, 2.0]) ** 2) / 0.5) * [1.0, 0.6, 0.45]
+    return float(np.sum(1 - wells.max(1)))
+
+
+def hollows_in_box(rng: np.random.Generator) -> Problem:
+    """Three oblique directions of 40 variables matter."""
+    frame, best = random_frame(rng, 40, 3), rng.uniform(-0.9, 0.9, 3)
+    config = VectorParameterConfig("x", 40, (-1, 1))
+    return Problem([config], lambda p: hollows(1.5 * (p["x"] @ frame - best)), 80)
