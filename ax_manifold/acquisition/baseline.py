@@ -9,7 +9,9 @@ from torch import Tensor
 from ax_manifold.acquisition.composite import Surrogates, posterior_of
 from ax_manifold.acquisition.hypervolume import REFERENCE_MARGIN, front_and_reference
 from ax_manifold.acquisition.objective import Objective
+from ax_manifold.domains.nearness import is_slight
 from ax_manifold.manifolds import Manifold
+from ax_manifold.manifolds.product import as_product
 from ax_manifold.models.data import Array, as_array
 
 ANCHORS = 5
@@ -53,9 +55,12 @@ class Baseline:
         self.levels = np.array([constraint.transform(level) for constraint, level in pairs])
 
         inside = region.admits(self.x)
-        # A result outside the region is no incumbent, but it tells where to look inside.
-        if not inside.all():
-            self.x[~inside] = region.snap(region.confine(self.x[~inside]))
+        # A result outside the region tells where to look inside. As in a recommendation, the point
+        # there is an incumbent only if it is slightly different.
+        if (outside := ~inside).any():
+            run, product = self.x[outside], as_product(region)
+            self.x[outside] = moved = region.snap(region.confine(run))
+            inside[outside] = region.admits(moved) & is_slight(product, run, moved).all(-1)
         self.latents = np.array([each.mean(self.x) for each in self.objectives]).T
         self._violation = np.zeros(len(self.x))
         for constraint, level in zip(self.constraints, self.levels, strict=True):

@@ -22,15 +22,15 @@ from ax_manifold.analysis.quantities import (
     metric_quantity,
     objectives_of,
 )
-from ax_manifold.analysis.text import settings
 from ax_manifold.domains.branched import Branched
 from ax_manifold.domains.sources import TARGET
 from ax_manifold.errors import ManifoldInputError, listed
 from ax_manifold.generators.formulas import formulas_of
 from ax_manifold.generators.goals import needed_metrics
 from ax_manifold.generators.history import History
+from ax_manifold.generators.placement import Placement, nearest_allowed, settings_at
 from ax_manifold.generators.reading import recorded_space
-from ax_manifold.generators.recommendation import Estimates, in_domain, pareto_front, recommendable
+from ax_manifold.generators.recommendation import Estimates, no_points, pareto_front, recommendable
 from ax_manifold.generators.strategy import space_of_strategy
 from ax_manifold.models.feasibility import FeasibilityModel, fit_feasibility
 from ax_manifold.parameters.space import ManifoldSpace
@@ -114,9 +114,10 @@ class Campaign:
             )
         return known[name]
 
-    def values(self, quantity: Quantity, table: np.ndarray, rows: Any = np.s_[:]) -> np.ndarray:
-        """A quantity in some rows, from their `n x metrics` results. NaN where it has no value."""
-        return quantity.expression(self.history.by_metric(table), self.history.x[rows])
+    def values(self, quantity: Quantity, table: np.ndarray, x: Tensor | None = None) -> np.ndarray:
+        """A quantity from `n x metrics` results, by default of all rows. NaN where it has none."""
+        x = self.history.x if x is None else x
+        return quantity.expression(self.history.by_metric(table), x)
 
     def has_results(self, quantity: Quantity) -> np.ndarray:
         """Which of the target's rows have all that a quantity reads, and were really run."""
@@ -132,13 +133,18 @@ class Campaign:
     # Trials
 
     @cached_property
+    def placement(self) -> Placement:
+        """Each row's own settings, or the nearest that obey the rules if those differ slightly."""
+        return nearest_allowed(self.history)
+
+    @cached_property
     def ranked(self) -> Estimates:
         """What may be recommended, by the rule that the client's best point follows."""
         if self.objective is None:
-            return Estimates(np.zeros(0, int), *[self.history.means[:0]] * 3)
+            return no_points(self.history)
         needed = needed_metrics(self.experiment.optimization_config)
         predict = self.model.estimate if self.model and needed <= self.model.metrics else None
-        return recommendable(self.history, self.objective, self.domain, predict, self.wrong)
+        return recommendable(self.history, self.objective, self.placement, predict, self.wrong)
 
     @cached_property
     def front(self) -> Estimates:
@@ -148,20 +154,16 @@ class Campaign:
 
     @cached_property
     def counting(self) -> np.ndarray:
-        """Which rows are completed in the domain, with believed results within the constraints."""
-        history = self.history
-        believed = history.by_metric(np.where(self.wrong, np.nan, history.means))
-        is_feasible = self._stated.is_feasible(believed, history.x)
-        return self.completed & in_domain(history, self.domain) & is_feasible
+        """Which rows stand for a point of the domain, with believed results within the limits."""
+        believed = self.history.by_metric(np.where(self.wrong, np.nan, self.history.means))
+        return self.placement.inside & self._stated.is_feasible(believed, self.placement.x)
 
     def trial(self, row: int) -> int:
         return self.history.keys[row][0]
 
     def flat(self, row: int) -> dict[str, Any]:
-        return self.experiment.arms_by_name[self.history.keys[row][1]].parameters
-
-    def settings(self, row: int, digits: int) -> dict[str, str]:
-        return settings(self.space, self.flat(row), digits)
+        """A row's settings as they would be recommended. Those of the `history` were run."""
+        return settings_at(self.history, self.placement, row)
 
     # The domain
 
@@ -188,11 +190,14 @@ class Campaign:
         x[:, columns] = torch.from_numpy(np.ascontiguousarray(values))
         return manifold.rested(x) if isinstance(manifold, Branched) else x
 
+    def sample(self, count: int) -> Tensor:
+        """Up to `count` points spread evenly over the domain, the same ones each time."""
+        x = self.domain.snap(self.domain.sample(count, torch.Generator().manual_seed(0)))
+        return x[self.domain.contains(x)]
+
     @cached_property
     def samples(self) -> Tensor:
-        """Points spread evenly over the domain, the same ones each time."""
-        x = self.domain.snap(self.domain.sample(SAMPLES, torch.Generator().manual_seed(0)))
-        return x[self.domain.contains(x)]
+        return self.sample(SAMPLES)
 
     @cached_property
     def _outline(self) -> Tensor:

@@ -14,12 +14,13 @@ from ax_manifold.analysis.markers import hover, thinned
 from ax_manifold.analysis.progress import front_convergence
 from ax_manifold.analysis.quantities import Quantity
 from ax_manifold.analysis.scene import Scene
+from ax_manifold.analysis.settings import Grid, setting_columns
 from ax_manifold.analysis.text import as_text, counted, shortened
 from ax_manifold.errors import ManifoldInputError, listed
 from ax_manifold.generators.recommendation import Estimates
 from ax_manifold.parameters import SimplexParameterConfig
 
-MOST_LABELLED, MOST_INGREDIENTS = 12, 9
+MOST_LABELLED, MOST_INGREDIENTS, MOST_COLUMNS = 12, 9, 6
 
 
 def spread_over(count: int, most: int) -> np.ndarray:
@@ -28,13 +29,14 @@ def spread_over(count: int, most: int) -> np.ndarray:
 
 def _estimates(campaign: Campaign, quantity: Quantity, points: Estimates) -> np.ndarray:
     """As measured, where a formula of the model's estimates has no finite value."""
-    estimates = campaign.values(quantity, points.means, points.rows)
-    measured = campaign.values(quantity, points.measured, points.rows)
+    estimates = campaign.values(quantity, points.means, points.x)
+    measured = campaign.values(quantity, points.measured, points.x)
     return np.where(np.isnan(estimates), measured, estimates)
 
 
 def _recipes(scene: Scene, name: str, rows: np.ndarray) -> list[go.Bar]:
-    weights = scene.own(name, rows) * scene.campaign.has(name, scene.x[rows])[:, None]
+    campaign, x = scene.campaign, scene.campaign.placement.x[rows]
+    weights = x[:, campaign.parameters[name]].numpy() * campaign.has(name, x)[:, None]
     order = np.argsort(-weights.sum(0), kind="stable")
     names = scene.space.arrays[name].components
     parts = [(names[i], weights[:, i]) for i in np.sort(order[:MOST_INGREDIENTS])]
@@ -48,18 +50,24 @@ def _recipes(scene: Scene, name: str, rows: np.ndarray) -> list[go.Bar]:
     ]
 
 
-def _settings(scene: Scene, rows: np.ndarray) -> go.Table:
-    texts = [
-        "; ".join(f"{name}: {text}" for name, text in scene.campaign.settings(row, 3).items())
-        for row in rows
-    ]
-    cells = [
-        [scene.campaign.trial(row) for row in rows],
-        [as_text(shortened(t, 110)) for t in texts],
-    ]
+def _settings(scene: Scene, rows: np.ndarray) -> tuple[go.Table, str]:
+    """The table, and a note of what it leaves out."""
+    campaign = scene.campaign
+    flats = [campaign.flat(row) for row in rows]
+    columns = setting_columns(campaign.space, list(campaign.parameters), flats, 3)
+    titles, cells, widths = ["trial"], [[str(campaign.trial(row)) for row in rows]], [8]
+    for column in columns[:MOST_COLUMNS]:
+        lines = [each.lines() if isinstance(each, Grid) else [each] for each in column.cells]
+        lines = [[shortened(line, 40) for line in own] for own in lines]
+        titles.append(as_text(shortened(column.title, 24)))
+        cells.append(["<br>".join(map(as_text, own)) for own in lines])
+        widths.append(4 + max(len(line) for own in [*lines, titles[-1:]] for line in own))
     look = {"align": "left", "fill_color": "white", "line_color": "#e6e9ee", "font_size": 11}
-    header = {"values": ["trial", "settings"], **look}
-    return go.Table(header=header, cells={"values": cells, **look}, columnwidth=[1, 8])
+    table = go.Table(
+        header={"values": titles, **look}, cells={"values": cells, **look}, columnwidth=widths
+    )
+    note = f" The table has the first {MOST_COLUMNS} of {len(columns):,} columns of settings."
+    return table, note * (len(columns) > MOST_COLUMNS)
 
 
 class FrontPlot(ManifoldCard):
@@ -102,7 +110,8 @@ class FrontPlot(ManifoldCard):
         mixtures = [
             n for n, c in scene.space.arrays.items() if isinstance(c, SimplexParameterConfig)
         ]
-        figure = make_subplots(1, 2, specs=[[{}, {"type": "xy" if mixtures else "table"}]])
+        room = {} if mixtures else {"column_widths": [0.42, 0.58], "horizontal_spacing": 0.03}
+        figure = make_subplots(1, 2, specs=[[{}, {"type": "xy" if mixtures else "table"}]], **room)
         rows = thinned(scene.rows, 1500)
         for label, part, marker in (
             ("measured", campaign.counting[rows], {"color": "#b5c4d6"}),
@@ -130,6 +139,7 @@ class FrontPlot(ManifoldCard):
             axis.title.text = (
                 f"{as_text(quantity.name)} ({'more' if quantity.sign > 0 else 'less'} is better)"
             )
+        note = ""
         if mixtures:
             figure.add_traces(_recipes(scene, mixtures[0], labelled), 1, 2)
             ticks = {
@@ -143,7 +153,8 @@ class FrontPlot(ManifoldCard):
                 yaxis2_title_text=as_text(mixtures[0]),
             )
         else:
-            figure.add_trace(_settings(scene, labelled), 1, 2)
+            listing, note = _settings(scene, labelled)
+            figure.add_trace(listing, 1, 2)
         table = pd.DataFrame([campaign.flat(row) for row in front.rows])
         table["trial_index"] = [*map(campaign.trial, front.rows)]
         for quantity in campaign.objectives:
@@ -152,5 +163,8 @@ class FrontPlot(ManifoldCard):
             f"The front has {counted(len(front.rows), 'trial')} that no other beats in every "
             f"objective, drawn {'where the model puts them' if scene.modelled else 'as measured'}. "
             + front_convergence(campaign)
+            + note
         )
+        if campaign.placement.moved[front.rows].any():
+            words += " Trials run slightly off the rules have the nearest settings that obey them."
         return f"Trade-offs of {scene.label} and {as_text(pair[1].name)}", words, figure, table

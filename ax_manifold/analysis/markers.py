@@ -10,9 +10,10 @@ import plotly.graph_objects as go
 
 from ax_manifold.analysis.base import axes
 from ax_manifold.analysis.scene import Scene
+from ax_manifold.analysis.settings import as_lines, settings
 from ax_manifold.analysis.text import as_text, number, shortened
 
-MOST_MARKERS = 500
+MOST_MARKERS, MOST_LINES = 500, 20
 FAILED = {"symbol": "x", "size": 9, "color": "#d62728", "line": {"color": "white", "width": 0.7}}
 DOUBTED = {"symbol": "diamond-open", "size": 13, "color": "#c51b8a", "line": {"width": 2}}
 BEST = {"symbol": "star", "size": 15, "color": "white", "line": {"color": "black", "width": 1.3}}
@@ -37,8 +38,9 @@ def hover(scene: Scene, row: int, with_settings: bool = False) -> str:
     result = "no result" if np.isnan(value) else f"{scene.label} {number(value, digits=5)}"
     lines = [f"trial {campaign.trial(row)}: {result}"]
     if with_settings:
-        shown = list(campaign.settings(row, 4).items())[:8]
-        lines += [as_text(shortened(f"{name}: {text}", 110)) for name, text in shown]
+        shown = as_lines(settings(campaign.space, campaign.flat(row), 4))
+        shown = shown if len(shown) <= MOST_LINES else [*shown[: MOST_LINES - 1], "…"]
+        lines += [as_text(shortened(line, 110)) for line in shown]
     return "<br>".join(lines)
 
 

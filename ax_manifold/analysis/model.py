@@ -61,6 +61,11 @@ class Forecaster:
         """`rows x metrics`: the results that the other trials contradict."""
         return np.zeros(self.history.means.shape, dtype=bool)
 
+    @property
+    def finds_outliers(self) -> bool:
+        """Whether it looks for such results at all."""
+        return False
+
     def by_source(self, metric: str, source: int, x: Tensor) -> np.ndarray | None:
         """What a source's own results say of some settings. None if it has no model to itself."""
         return None
@@ -107,6 +112,11 @@ class OwnForecaster(Forecaster):
                 at = self.history.keys.index(known.keys[row])
                 wrong[at, self.history.metrics.index(metric)] = True
         return wrong
+
+    @property
+    def finds_outliers(self) -> bool:
+        options = self.adapter.generator.engine_options
+        return options.method == "auto" and options.find_outliers
 
     @one_thread()
     def by_source(self, metric: str, source: int, x: Tensor) -> np.ndarray | None:

@@ -51,9 +51,10 @@ def obstacles(campaign: Campaign, x: Tensor) -> list[Obstacle]:
         if isinstance(recipe := config.manifold, Recipe) and recipe.sparse:
             many, traces = recipe.breaches(x[:, campaign.parameters[name]].numpy())
             there = campaign.has(name, x)
+            least = "one step" if recipe.min_if_used is None else "min_if_used"
             found += [
                 Obstacle(f"over {recipe.max_nonzero} ingredients in {name}", many & there, GREY),
-                Obstacle(f"below min_if_used of {name}", traces & there, GREY),
+                Obstacle(f"below {least} of {name}", traces & there, GREY),
             ]
     if campaign.failures is not None:
         chances = [campaign.failures.posterior(QueryPoints(part)).mean for part in x.split(2048)]

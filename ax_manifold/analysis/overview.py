@@ -71,7 +71,10 @@ def _wishes(scenes: list[Scene]) -> Iterator[Wish]:
     for scene in scenes:
         if len(scene.rows) or len(scene.failed):
             yield from _about_parameters(scene)
-    yield from ((ForecastPlot(), scene, EVERYTHING) for scene in scenes + further_scenes(scenes))
+    # A formula of one metric has no other model than that metric, and one verdict is enough.
+    judged = {scene.quantity.metrics for scene in scenes if scene.quantity.is_formula}
+    others = [scene for scene in further_scenes(scenes) if scene.quantity.metrics not in judged]
+    yield from ((ForecastPlot(), scene, EVERYTHING) for scene in scenes + others)
     if scenes and AgreementPlot.subjects(scenes[0]):
         campaign = scenes[0].campaign
         for metric in campaign.metrics[:MOST_OBJECTIVES]:

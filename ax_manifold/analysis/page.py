@@ -4,24 +4,37 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from html import escape
+from itertools import groupby
 
 from ax.analysis.plotly.plotly_analysis import PlotlyAnalysisCard
 from ax.core.analysis_card import AnalysisCard
 from plotly.offline import get_plotlyjs
 
+from ax_manifold.analysis.settings import Column, Grid
+
 # The browser itself then refuses any request.
 POLICY = (
     "default-src 'none'; script-src 'unsafe-inline'; style-src 'unsafe-inline'; img-src data: blob:"
 )
+LONG = 24  # characters, beyond which a cell among columns may wrap
 STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #222; background: white; max-width: 920px;
   margin: 2em auto; padding: 0 1em; overflow-wrap: anywhere }
 h1 { margin-bottom: 0 } h2 { margin: 1.8em 0 .4em; font-size: 1.25em }
 p { margin: .5em 0 } small, .note { color: #555 }
 section { break-inside: avoid } .wide { overflow-x: auto }
-table { border-collapse: collapse; margin: .6em 0; font-size: 14px }
+@media (min-width: 1000px) { .wide:has(.columns) { width: calc(50vw + 430px) } }
+table { border-collapse: collapse; margin: .6em 0; font-size: 14px;
+  font-variant-numeric: tabular-nums }
 th, td { text-align: left; vertical-align: top; padding: .3em 1.2em .3em 0;
   border-bottom: 1px solid #e6e9ee; overflow-wrap: break-word }
+.columns th, .columns td { white-space: nowrap; padding-right: .9em }
+.columns .long { white-space: normal; min-width: 9em } .columns th { vertical-align: bottom }
+.columns .group { border: 0; padding-bottom: 0 } .group div { border-bottom: 1px solid #999 }
+.grid { margin: 0; border-collapse: separate; border-spacing: 0 }
+table.grid td { border: 0; padding: 0 .4em; text-align: right; white-space: nowrap }
+table.named td:first-child { text-align: left; padding-left: 0 }
+.matrix { border: solid #555; border-width: 0 1px; border-radius: 5px; margin: .15em 0 }
 """
 DRAW = """
 (async () => {
@@ -41,14 +54,41 @@ def paragraph(text: str, note: bool = False) -> str:
     return f"<p{' class=note' * note}>{escape(text)}</p>"
 
 
+def _text(tag: str, text: str) -> str:
+    return f"<{tag}{' class=long' * (len(text) > LONG)}>{escape(text)}</{tag}>"
+
+
+def _cell(content: object) -> str:
+    if not isinstance(content, Grid):
+        return _text("td", str(content))
+    kind = "named" if content.is_named else "matrix"
+    return f"<td><table class='grid {kind}'>{_rows(content.rows)}</table></td>"
+
+
+def _rows(rows: Iterable[Sequence[object]]) -> str:
+    return "".join(f"<tr>{''.join(map(_cell, cells))}</tr>" for cells in rows)
+
+
+def _titles(titles: Iterable[str]) -> str:
+    return f"<tr>{''.join(_text('th', title) for title in titles)}</tr>"
+
+
 def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
-    """All cells are plain text."""
+    """All cells are plain text, or grids of it."""
+    return f"<div class=wide><table>{_titles(header) if header else ''}{_rows(rows)}</table></div>"
 
-    def row(tag: str, cells: Sequence[object]) -> str:
-        return f"<tr>{''.join(f'<{tag}>{escape(str(cell))}</{tag}>' for cell in cells)}</tr>"
 
-    body = "".join(row("td", cells) for cells in rows)
-    return f"<div class=wide><table>{row('th', header) if header else ''}{body}</table></div>"
+def column_table(columns: Sequence[Column]) -> str:
+    """The same, with each group's name above its columns."""
+    groups = [(name, len(list(own))) for name, own in groupby(each.group for each in columns)]
+    above = "".join(
+        f"<th colspan={count} class=group>{f'<div>{escape(name)}</div>' * bool(name)}</th>"
+        for name, count in groups
+    )
+    head = f"<tr>{above}</tr>" * any(name for name, _ in groups)
+    head += _titles(column.title for column in columns)
+    body = _rows(zip(*(column.cells for column in columns), strict=True))
+    return f"<div class=wide><table class=columns>{head}{body}</table></div>"
 
 
 def folded(summary: str, markup: str) -> str:

@@ -9,6 +9,7 @@ import torch
 
 from ax_manifold.analysis.base import BLUE, EVERYTHING, Drawing, ManifoldCard
 from ax_manifold.analysis.campaign import Campaign
+from ax_manifold.analysis.coverage import NEAR, coverage
 from ax_manifold.analysis.markers import DOUBTED, FAILED
 from ax_manifold.analysis.model import DEVIATIONS, Forecast
 from ax_manifold.analysis.obstacles import NO_VALUE, blocked, obstacles
@@ -21,6 +22,7 @@ from ax_manifold.analysis.trust import is_vague, trust
 LEAST_RESULTS, LEAST_RECENT = 12, 6
 GAIN, ROOM = 0.02, 0.05  # as shares of a scene's stake
 MOST_NOISE = 1.25  # in standard deviations of the results, which few results may understate
+LITTLE = 0.25  # of the domain near a trial: with less, the model only guesses at the rest
 TICK = {"symbol": "line-ns-open", "size": 8, "color": "#888"}
 NO_NUMBER = {"symbol": "square-open", "size": 7, "color": "#888"}
 
@@ -32,7 +34,7 @@ def _recent(count: int) -> int:
 def _room(scene: Scene) -> float:
     """The most by which the good end of a 95% range beats the best, where nothing is in the way."""
     campaign, generator = scene.campaign, torch.Generator().manual_seed(0)
-    domain, pool = campaign.domain, torch.cat([campaign.samples, scene.x[[scene.best]]])
+    domain, pool = campaign.domain, torch.cat([campaign.samples, scene.anchor])
     found = 0.0
     for radius in (0.3, 0.1, 0.03, 0.0):
         pool = pool[~blocked(obstacles(campaign, pool), len(pool))]
@@ -42,7 +44,7 @@ def _room(scene: Scene) -> float:
         hopes = np.nan_to_num(hopes, nan=-np.inf)
         found, leaders = max(found, hopes.max()), pool[np.argsort(-hopes)[:7].tolist()]
         if radius:
-            starts = torch.cat([leaders, scene.x[[scene.best]]]).repeat(16, 1)
+            starts = torch.cat([leaders, scene.anchor]).repeat(16, 1)
             moved = domain.perturb(starts, torch.full_like(starts[:, :1], radius), generator)
             pool = torch.cat([leaders, domain.snap(moved)])
     return float(found)
@@ -52,7 +54,7 @@ def _gains(scene: Scene, rows: np.ndarray, by_model: bool) -> tuple[np.ndarray, 
     """Estimates of some rows, signed so that more is better, and their standard errors."""
     campaign, values = scene.campaign, scene.values[rows]
     if by_model:
-        middle, low, high = scene.forecast(scene.x[rows])
+        middle, low, high = scene.forecast(campaign.placement.x[rows])
     else:
         history, middle = campaign.history, values
         means, sems = history.by_metric(history.means[rows]), history.by_metric(history.sems[rows])
@@ -112,9 +114,24 @@ def convergence(scene: Scene) -> str:
             f"Levelled off: {gained}. Better settings may well exist, since much of the domain is "
             "unexplored."
         )
+    return _converged(campaign, gained, number(max(room, scene.stake / 1000), digits=2))
+
+
+def _converged(campaign: Campaign, gained: str, room: str) -> str:
+    share = coverage(campaign)
+    evidence = f"{gained}, and the model sees no room for a gain of more than {room}."
+    percent = "under 1%" if share < 0.01 else f"about {share:.0%}"
+    seen = (
+        f"{percent} of the domain lies near a trial: with the same choices, and each setting "
+        f"within {NEAR:.0%} of its range."
+    )
+    if share < LITTLE:
+        return (
+            f"Probably converged, but only locally: {evidence} Yet {seen} Of the rest the model "
+            "can only guess, so better settings may well exist there."
+        )
     return (
-        f"Probably converged: {gained}, and the model sees no room for a gain of more than "
-        f"{number(max(room, scene.stake / 1000), digits=2)}. A narrow peak far from all trials "
+        f"Probably converged: {evidence} {seen.capitalize()} A narrow peak between the trials "
         "would go unseen."
     )
 
@@ -165,12 +182,13 @@ def _add_strip(
         groups.append(
             ("not on the target", np.flatnonzero(~campaign.on_target & (costs > 0)), TICK)
         )
+    groups = [group for group in groups if len(group[1])]  # an empty strip would hide results
     for label, rows, marker in groups:
         strip = {"y": [0.5] * len(rows), "yaxis": "y2", "hoverinfo": "x+name"}
         figure.add_scatter(
             x=along[rows].tolist(), **strip, mode="markers", marker=marker, name=label
         )
-    return any(len(rows) for _, rows, _ in groups)
+    return bool(groups)
 
 
 class ProgressPlot(ManifoldCard):

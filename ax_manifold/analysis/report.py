@@ -4,29 +4,46 @@ from __future__ import annotations
 
 import warnings
 from collections import Counter
+from dataclasses import fields, is_dataclass
 from html import unescape
+from typing import Any
 
 import numpy as np
 from ax.core import Experiment
 from ax.core.analysis_card import ErrorAnalysisCard
+from ax.core.trial_status import TrialStatus
 from ax.generation_strategy.generation_strategy import GenerationStrategy
 
 from ax_manifold.analysis.agreement import agreements
 from ax_manifold.analysis.campaign import Campaign
-from ax_manifold.analysis.front import spread_over
+from ax_manifold.analysis.front import FrontPlot, spread_over
 from ax_manifold.analysis.overview import MOST_OBJECTIVES, further_scenes, own_cards, scenes_of
-from ax_manifold.analysis.page import card_section, folded, page, paragraph, section, table
-from ax_manifold.analysis.progress import convergence, front_convergence
+from ax_manifold.analysis.page import (
+    card_section,
+    column_table,
+    folded,
+    page,
+    paragraph,
+    section,
+    table,
+)
+from ax_manifold.analysis.progress import ProgressPlot
 from ax_manifold.analysis.scene import Scene
+from ax_manifold.analysis.settings import Column, setting_columns, settings
 from ax_manifold.analysis.sources import source_names, spending
 from ax_manifold.analysis.text import SETTING_DIGITS, counted, interval, meaning, number, shortened
-from ax_manifold.analysis.trust import caveat, trust
+from ax_manifold.analysis.trust import ForecastPlot, caveat, trust
 from ax_manifold.domains.sources import TARGET
 from ax_manifold.errors import ManifoldWarning
+from ax_manifold.generators.recommendation import witnesses
+from ax_manifold.generators.remarks import on_kept_out, on_moved
+from ax_manifold.models.outliers import MIN_RESULTS
 
-MOST_BEST, MOST_OF_FRONT, MOST_LISTED, MOST_COLUMNS = 10, 15, 50, 6
+MOST_BEST, MOST_OF_FRONT, MOST_LISTED, MOST_COLUMNS = 10, 15, 50, 24
+MOST_LINES = 40  # of recommended settings that are shown unfolded
 MOST_WITH_RANGES = 3  # among more quantities, a table gives only the objectives' ranges
 FINEST = 0.01  # of a scene's stake: ranges are written to two digits of this at most
+WAITING = TrialStatus.CANDIDATE, TrialStatus.STAGED, TrialStatus.RUNNING
 
 
 def _aim(campaign: Campaign) -> str:
@@ -63,9 +80,11 @@ def _summary(campaign: Campaign, scenes: list[Scene]) -> str:
 
 
 def _repeats(campaign: Campaign, row: int) -> np.ndarray:
-    """The completed rows at the same point, in any of its spellings."""
-    rows = np.flatnonzero(campaign.completed)
-    features = campaign.columns.layout.manifold.embed(campaign.history.x[np.r_[row, rows]]).numpy()
+    """The rows whose results count for the same point, in any of its spellings."""
+    placement, rows = campaign.placement, np.flatnonzero(campaign.completed)
+    if campaign.objective is not None and placement.inside[row]:
+        rows = witnesses(campaign.history, campaign.objective, placement, campaign.wrong)
+    features = campaign.columns.layout.manifold.embed(placement.x[np.r_[row, rows]]).numpy()
     return rows[np.abs(features[1:] - features[0]).max(1) < 1e-9]
 
 
@@ -75,28 +94,41 @@ def _readings(scene: Scene, rows: np.ndarray) -> np.ndarray:
 
 
 def _expectation(scene: Scene, row: int) -> str:
+    placement = scene.campaign.placement
+    x, where = placement.x[[row]], "As it was run," if placement.moved[row] else "There"
     if scene.is_known:
-        value = number(scene.forecast(scene.x[[row]]).middle[0], digits=SETTING_DIGITS)
+        value = number(scene.forecast(x).middle[0], digits=SETTING_DIGITS)
         return f"There {scene.quantity.name} is {value}, which follows from the settings."
     readings, finest = _readings(scene, _repeats(scene.campaign, row)), FINEST * scene.stake
     words = ""
     if len(readings):
-        words = f"There {scene.quantity.name} was measured " + (
+        words = f"{where} {scene.quantity.name} was measured " + (
             f"once, as {number(readings[0], finest)}."
             if len(readings) == 1
             else f"{len(readings)} times, with mean {number(readings.mean(), finest)}."
         )
     if not scene.modelled:
         return f"{words} There is no model to say how much of that is luck. Repeat it to find out."
-    (middle,), (low,), (high,) = scene.forecast(scene.x[[row]])
-    _, (least,), (most,) = scene.forecast(scene.x[[row]], noisy=True)
+    (middle,), (low,), (high,) = scene.forecast(x)
+    _, (least,), (most,) = scene.forecast(x, noisy=True)
     if np.isnan(middle + least):
         return f"{words} The model doubts that it has a finite value there. Repeat it to find out."
     return (
         f"{words} The model expects {number(middle, max(high - low, finest))}, and is 95% sure "
         f"that the true value lies in the range {interval(low, high, finest)}. A single repeat "
-        f"should give {interval(least, most, finest)}.{caveat(scene)}"
+        f"should give {interval(least, most, finest)}."
     )
+
+
+def _caveats(scenes: list[Scene]) -> str:
+    """Each once, for all that the recommendation expects."""
+    found: dict[str, list[str]] = {}
+    modelled = [scene for scene in scenes if scene.modelled and not scene.is_known]
+    for scene in modelled:
+        found.setdefault(caveat(scene).strip(), []).append(scene.quantity.name)
+    if len(found) == 1:
+        return next(iter(found))
+    return " ".join(f"For {' and '.join(names)}: {text}" for text, names in found.items() if text)
 
 
 def _rivals(scene: Scene) -> str:
@@ -104,7 +136,7 @@ def _rivals(scene: Scene) -> str:
     rows = scene.campaign.ranked.rows
     if not scene.modelled or len(rows) < 2:
         return ""
-    middle, low, high = scene.forecast(scene.x[rows])
+    middle, low, high = scene.forecast(scene.campaign.ranked.x)
     halves = (high - low) / 2
     close = int((np.abs(middle[1:] - middle[0]) < np.hypot(halves[1:], halves[0])).sum())
     return f"{counted(close, 'other tried setting')} may be just as good." if close else ""
@@ -125,69 +157,117 @@ def _nothing_yet(campaign: Campaign) -> str:
     )
 
 
+def _remarks(campaign: Campaign) -> tuple[str, str]:
+    """What the client warns of: the settings that were moved, and the better trials kept out."""
+    if (objective := campaign.objective) is None:
+        return "", ""
+    best = campaign.front if objective.is_multi_objective else campaign.ranked.at(np.s_[:1])
+    history, placement = campaign.history, campaign.placement
+    modelled = all(map(campaign.is_modelled, campaign.metrics))
+    return (
+        on_moved(history, placement, best.rows, modelled),
+        on_kept_out(history, objective, placement, best, campaign.wrong),
+    )
+
+
+def _paragraphs(*texts: str) -> str:
+    return "".join(paragraph(text) for text in texts if text)
+
+
 def _recommendation(campaign: Campaign, scenes: list[Scene]) -> str:
+    moved, kept_out = _remarks(campaign)
     if len(campaign.ranked.rows) == 0:
-        return section("Recommendation", paragraph(f"None yet: {_nothing_yet(campaign)}."))
+        words = f"None yet: {_nothing_yet(campaign)}."
+        return section("Recommendation", _paragraphs(words, kept_out))
     if len(campaign.objectives) > 1:
         words = (
             f"With several objectives the choice is yours. The front below has "
             f"{counted(len(campaign.front.rows), 'trial')} that no other beats in all of them."
         )
-        texts = [words, front_convergence(campaign)] + [
+        texts = [words] + [
             f"The best in {s.quantity.name} is trial {campaign.trial(s.best)}. "
             + _expectation(s, s.best)
             for s in scenes
             if s.sign
         ]
-        return section("Recommendation", *map(paragraph, texts))
+        texts.append(_caveats([scene for scene in scenes if scene.sign]))
+        return section("Recommendation", _paragraphs(*texts, moved, kept_out))
     row, lines = int(campaign.ranked.rows[0]), []
-    for name, text in campaign.settings(row, SETTING_DIGITS).items():
+    for name, cell in settings(campaign.space, campaign.flat(row), SETTING_DIGITS).items():
         config = campaign.space.arrays.get(name)
-        lines.append((name, text, meaning(config, scenes[0].own(name, row)) if config else ""))
-    settings = table((), lines)
-    if len(lines) > 20 or len(settings) > 4000:
-        settings = folded("The settings", settings)
-    texts = [_expectation(scene, row) for scene in scenes]
-    texts += [_rivals(scenes[0]), scenes[0].kept(convergence)]
-    start = paragraph(f"Use the settings of trial {campaign.trial(row)}.")
-    return section("Recommendation", start, settings, *(paragraph(t) for t in texts if t))
+        lines.append((name, cell, meaning(config, scenes[0].start(name)) if config else ""))
+    listing = table((), lines)
+    if listing.count("<tr>") > MOST_LINES or len(listing) > 6000:
+        listing = folded("The settings", listing)
+    texts = [*(_expectation(scene, row) for scene in scenes), _caveats(scenes), _rivals(scenes[0])]
+    which = "these settings, next to those" if campaign.placement.moved[row] else "the settings"
+    start = paragraph(f"Use {which} of trial {campaign.trial(row)}.")
+    return section("Recommendation", start, listing, _paragraphs(moved, *texts, kept_out))
+
+
+def _trials(
+    campaign: Campaign, first: list[Column], names: list[str], flats: list[Any], digits: int
+) -> tuple[str, str]:
+    """A table with some parameters after the `first` columns, and a note of what it leaves out."""
+    columns = setting_columns(campaign.space, names, flats, digits)
+    note = ""
+    if len(columns) > MOST_COLUMNS:
+        note = f" Only {MOST_COLUMNS} of {len(columns):,} columns of settings are shown."
+    return column_table([*first, *columns[:MOST_COLUMNS]]), note
 
 
 def _best_trials(campaign: Campaign, scenes: list[Scene]) -> str:
-    several = len(campaign.objectives) > 1
+    several, placement = len(campaign.objectives) > 1, campaign.placement
     rows = campaign.front.rows if several else campaign.ranked.rows[:MOST_BEST]
     if len(rows) == 0:
         return ""
     total, rows = len(rows), rows[spread_over(len(rows), MOST_OF_FRONT)]
-    columns: list[tuple[str, list[str]]] = [("trial", [str(campaign.trial(row)) for row in rows])]
-    repeats = [_repeats(campaign, row) for row in rows]
+    trials = [f"{campaign.trial(row)}{'†' * int(placement.moved[row])}" for row in rows]
+    columns, repeats = [Column("", "trial", trials)], [_repeats(campaign, row) for row in rows]
     for scene in scenes:
         name, step = scene.quantity.name, FINEST * scene.stake
+        if scene.is_known:
+            values = scene.forecast(placement.x[rows]).middle
+            columns.append(Column("", name, [number(value, step) for value in values]))
+            continue
         readings = [_readings(scene, own) for own in repeats]
         means = [number(each.mean(), step) if len(each) else "" for each in readings]
-        columns.append((name if scene.is_known else f"{name}, measured", means))
-        has_room = scene.sign or len(scenes) <= MOST_WITH_RANGES
-        if scene.modelled and has_room and not scene.is_known:
-            ranges = zip(*scene.forecast(scene.x[rows])[1:], strict=True)
-            columns.append(
-                (f"{name}, 95% range", [interval(low, high, step) for low, high in ranges])
-            )
-    settings, names = [campaign.settings(row, 4) for row in rows], list(campaign.parameters)
-    columns += [(n, [shortened(s.get(n, ""), 160) for s in settings]) for n in names[:MOST_COLUMNS]]
+        columns.append(Column(name, "measured", means))
+        if scene.modelled and (scene.sign or len(scenes) <= MOST_WITH_RANGES):
+            ranges = zip(*scene.forecast(placement.x[rows])[1:], strict=True)
+            columns.append(Column(name, "95% range", [interval(*ends, step) for ends in ranges]))
+    flats = [campaign.flat(row) for row in rows]
+    body, note = _trials(campaign, columns, list(campaign.parameters), flats, 4)
     order = "the model's estimate" if scenes[0].modelled else "their mean result"
     order = scenes[0].quantity.name if scenes[0].is_known else order
     words = f"In the order of {order}. Repeats are averaged, under their first trial."
     if len(rows) < total:
         words += f" These are {len(rows)} of {total:,}, from end to end."
-    if len(names) > MOST_COLUMNS:
-        words += f" Only {MOST_COLUMNS} parameters are shown."
-    body = table([name for name, _ in columns], zip(*(cells for _, cells in columns), strict=True))
-    return section("The front" if several else "The best trials", paragraph(words, note=True), body)
+    if placement.moved[rows].any():
+        words += " † Run slightly off the rules, and shown at the nearest settings that obey them."
+    title = "The front" if several else "The best trials"
+    return section(title, paragraph(words + note, note=True), body)
 
 
-def _reliability(scenes: list[Scene]) -> str:
-    texts = [f"{s.quantity.name}: {s.kept(trust).words}" for s in scenes if len(s.rows)]
-    return section("How far the model can be trusted", *map(paragraph, texts)) if texts else ""
+def _running(campaign: Campaign) -> str:
+    history = campaign.history
+    if len(waiting := np.flatnonzero(history.having(*WAITING))) == 0:
+        return ""
+    rows, names = waiting[:MOST_LISTED], [*campaign.columns.contexts, *campaign.parameters]
+    trials = Column("", "trial", [str(campaign.trial(row)) for row in rows])
+    flats = [history.parameters(row) for row in rows]
+    body, note = _trials(campaign, [trials], names, flats, SETTING_DIGITS)
+    words = "They are not complete, so none of them can be recommended yet."
+    if len(rows) < len(waiting):
+        words += f" These are the first {len(rows)} of {len(waiting):,}."
+    return section("Running trials", paragraph(words + note, note=True), body)
+
+
+def _unchecked(scenes: list[Scene]) -> str:
+    """The verdicts on the models that have no `ForecastPlot` to give them."""
+    lacking = [s for s in scenes if len(s.rows) and not s.is_known and ForecastPlot().lacks(s)]
+    texts = [f"{scene.quantity.name}: {scene.kept(trust).words}" for scene in lacking]
+    return section("Can the model be trusted?", *map(paragraph, texts)) if texts else ""
 
 
 def _sources(campaign: Campaign) -> str:
@@ -210,7 +290,11 @@ def _doubts(campaign: Campaign) -> str:
     if campaign.model is None:
         return ""
     if len(found) == 0:
-        words = "None is flagged. Only the default method looks for them, from eight results on."
+        words = "None: no reading is contradicted by the other trials."
+        if not campaign.model.finds_outliers:
+            words = "This method does not look for them. The default method does."
+        elif (campaign.measured & campaign.on_target).sum() < MIN_RESULTS:
+            words = f"They are looked for from {MIN_RESULTS} results on."
         return section("Doubtful readings", paragraph(words))
     lines = []
     for row, column in found[:MOST_LISTED]:
@@ -244,10 +328,19 @@ def _failures(campaign: Campaign) -> str:
     return section("Failed trials", paragraph(words), listing)
 
 
+def _declared(config: Any) -> str:
+    """A config without the arguments that were left out."""
+    if not is_dataclass(config):
+        return repr(config)
+    given = {field.name: getattr(config, field.name) for field in fields(config)}
+    shown = [f"{key}={value!r}" for key, value in given.items() if value is not None]
+    return f"{type(config).__name__}({', '.join(shown)})"
+
+
 def _setup(campaign: Campaign) -> str:
     configs = {**campaign.experiment.parameters, **campaign.space.arrays, **campaign.space.choices}
     names = [*campaign.columns.contexts, *campaign.parameters]
-    lines = [(name, shortened(repr(configs[name]), 400)) for name in names[:MOST_LISTED]]
+    lines = [(name, shortened(_declared(configs[name]), 400)) for name in names[:MOST_LISTED]]
     rules = dict.fromkeys(rule.text for rule in campaign.columns.rules)
     lines += [("constraint", text) for text in list(rules)[:MOST_LISTED]]
     summary = f"{counted(len(names), 'parameter')} and {counted(len(rules), 'constraint')}"
@@ -264,16 +357,20 @@ def report(experiment: Experiment, strategy: GenerationStrategy | None) -> str:
             message = f"The report lacks a {card.name}. {unescape(card.subtitle)}"
             warnings.warn(message, ManifoldWarning, stacklevel=3)
     many = len(campaign.objectives) > MOST_OBJECTIVES
+    verdict = (FrontPlot if len(campaign.objectives) > 1 else ProgressPlot).__name__
+    leading = verdict, ForecastPlot.__name__
     parts = [
         _summary(campaign, scenes),
         paragraph(f"Only the first {MOST_OBJECTIVES} objectives are shown.", note=True) * many,
         _recommendation(campaign, read),
         _best_trials(campaign, read),
-        _reliability(read),
+        _running(campaign),
+        *(card_section(card) for card in cards if card.name in leading),
+        _unchecked(read),
         _sources(campaign),
         _doubts(campaign),
         _failures(campaign),
-        *map(card_section, cards),
+        *(card_section(card) for card in cards if card.name not in leading),
         _setup(campaign),
     ]
     text = page(experiment.name if experiment.has_name else "Report", parts, bool(cards))

@@ -68,7 +68,7 @@ class Scene:
         """The row of the best trial that may be recommended, or else of the best believed one."""
         campaign, ranked = self.campaign, self.campaign.ranked
         if self.sign and len(campaign.objectives) > 1:  # each has its own best
-            gains = self.sign * campaign.values(self.quantity, ranked.means, ranked.rows)
+            gains = self.sign * campaign.values(self.quantity, ranked.means, ranked.x)
             ranked = ranked.at(np.argsort(-gains, kind="stable"))
         believed = self.rows[~campaign.doubted(self.quantity)[self.rows]]
         inside = (
@@ -82,7 +82,7 @@ class Scene:
     @cached_property
     def anchor(self) -> Tensor:
         """The point that maps and curves pass through: the best trial, moved into the domain."""
-        x, domain = self.x[[self.best]], self.campaign.domain
+        x, domain = self.campaign.placement.x[[self.best]], self.campaign.domain
         return x if domain.contains(x).all() else domain.snap(domain.confine(x))
 
     def start(self, name: str) -> np.ndarray:
@@ -93,7 +93,7 @@ class Scene:
     def through(self) -> str:
         """The best trial, in words that claim no more than is so."""
         campaign, trial = self.campaign, f"trial {self.campaign.trial(self.best)}"
-        if not self.anchor.equal(self.x[[self.best]]):
+        if not self.anchor.equal(campaign.placement.x[[self.best]]):
             return f"{trial} (moved into the domain)"
         if self.best not in campaign.ranked.rows:
             return f"{trial} (which cannot be recommended)"

@@ -34,7 +34,7 @@ def costs_of(campaign: Campaign) -> np.ndarray | None:
     tasks = {name: each.target for name, each in columns.contexts.items() if each.role is Role.TASK}
     costs = np.zeros(len(history.keys))
     for row in np.flatnonzero(history.having(*PAID_FOR)):
-        flat = campaign.flat(row)
+        flat = history.parameters(row)
         if all(flat.get(name) in (None, target) for name, target in tasks.items()):
             costs[row] = fidelity.cost(flat.get(fidelity.parameter.name))
     return costs

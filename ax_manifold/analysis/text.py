@@ -1,12 +1,11 @@
-"""Names, numbers and settings as people read them."""
+"""Names and numbers as people read them."""
 
 from __future__ import annotations
 
 import html
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from functools import singledispatch
-from typing import Any
 
 import numpy as np
 from scipy.spatial.transform import Rotation
@@ -17,9 +16,7 @@ from ax_manifold.parameters import (
     RotationParameterConfig,
     SimplexParameterConfig,
     SPDParameterConfig,
-    TorusParameterConfig,
 )
-from ax_manifold.parameters.space import ManifoldSpace
 
 SETTING_DIGITS = 6
 
@@ -64,29 +61,17 @@ def direction(unit: np.ndarray) -> str:
     return shortened(vector(unit.round(2)), 32)
 
 
-def _by_name(config: ManifoldParameterConfig, x: np.ndarray, digits: int) -> str:
-    pairs = zip(config.components, x, strict=True)
-    return ", ".join(f"{name} {number(value, digits=digits)}" for name, value in pairs)
-
-
-@singledispatch
-def spelled(config: ManifoldParameterConfig, x: np.ndarray, digits: int) -> str:
-    """The components `x` of one value."""
-    if config.component_names:
-        return _by_name(config, x, digits)
-    value = config.manifold.unpack(as_double(x)).numpy()
-    rows = value.reshape(-1, value.shape[-1])
-    return ", ".join(vector(row, digits) for row in rows)
-
-
-spelled.register(SimplexParameterConfig, _by_name)
-spelled.register(TorusParameterConfig, _by_name)
-
-
 @singledispatch
 def meaning(config: ManifoldParameterConfig, x: np.ndarray) -> str:
     """What a value amounts to, where its components do not show that."""
     return ""
+
+
+@meaning.register
+def _(config: SimplexParameterConfig, x: np.ndarray) -> str:
+    absent = [name for name, amount in zip(config.components, x, strict=True) if amount == 0]
+    without = ", ".join(absent) if len(absent) <= 8 else f"the other {len(absent):,} ingredients"
+    return f"Of a total of {config.total:g}{f', without {without}' * bool(absent)}."
 
 
 @meaning.register
@@ -114,17 +99,3 @@ def principal_axes(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     values, axes = np.linalg.eigh(matrices)
     leading = np.take_along_axis(axes, np.abs(axes).argmax(-2)[..., None, :], -2)
     return values[..., ::-1], (axes * np.sign(leading))[..., ::-1]
-
-
-def settings(
-    space: ManifoldSpace, flat: Mapping[str, Any], digits: int = SETTING_DIGITS
-) -> dict[str, str]:
-    """Each parameter that a trial has, with its value as plain text."""
-    texts = {}
-    for name in space.owners_of(flat):
-        if config := space.arrays.get(name):
-            texts[name] = spelled(config, np.array([flat[c] for c in config.components]), digits)
-        else:
-            value = flat[name]
-            texts[name] = number(value, digits=digits) if isinstance(value, float) else str(value)
-    return texts

@@ -156,5 +156,6 @@ class ForecastPlot(ManifoldCard):
         table = pd.DataFrame(
             {"trial_index": trials, "outcome": y, "forecast": middle, "low": low, "high": high}
         )
-        words += " Far from all trials, expect larger errors."
+        if not scene.kept(is_vague):  # or the verdict has said as much
+            words += " Far from all trials, expect larger errors."
         return f"Can the model of {scene.label} be trusted?", words, figure, table

@@ -305,12 +305,17 @@ class _Episode:
     def best(self) -> None:
         modelled = bool(self.rng.random() < 0.7)
         with suppress(DataRequiredError):
-            if self.has_several_objectives:
-                points = self.client.get_pareto_frontier(modelled)
-            else:
-                points = [self.client.get_best_parameterization(modelled)]
+            with warnings.catch_warnings(record=True) as caught:
+                if self.has_several_objectives:
+                    points = self.client.get_pareto_frontier(modelled)
+                else:
+                    points = [self.client.get_best_parameterization(modelled)]
+            for warning in caught:  # the episode counts them
+                warnings.warn(warning.message, stacklevel=1)
+            says_so = any("was run at" in str(warning.message) for warning in caught)
             for point, _, index, _ in points:
-                self.require(self.valid(point) == self.arms[index], "the best point is no trial's")
+                is_own = self.valid(point) == self.arms[index]
+                self.require(is_own or says_so, "the best point is no trial's, and nothing says so")
                 self.require(self.statuses[index] == "COMPLETED", "the best trial gave no result")
                 self.require(self.knowledge.is_on_target(point), "the best trial is a source's")
                 self.counts["recommendations"] += 1

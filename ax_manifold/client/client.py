@@ -33,7 +33,7 @@ from ax_manifold.errors import ManifoldInputError, ManifoldWarning, listed, refu
 from ax_manifold.generators import internals
 from ax_manifold.generators.adapter import ManifoldAdapter
 from ax_manifold.generators.asking import asking
-from ax_manifold.generators.best import BestPoint, ranked_points, wrong_readings
+from ax_manifold.generators.best import BestPoint, best_points, wrong_readings
 from ax_manifold.generators.latent import LatentSpace, latent_space
 from ax_manifold.generators.strategy import is_ours, manifold_generation_strategy
 from ax_manifold.parameters import checks
@@ -156,17 +156,24 @@ class ManifoldClient(TableClient):
                 ManifoldWarning,
                 stacklevel=4,
             )
-        return ranked_points(self._experiment, self.space, adapter, only_best=True)
+        points, remarks = best_points(self._experiment, self.space, adapter)
+        if not (points or several):
+            cause = "No completed trial is feasible and has finite outcomes yet."
+            raise DataRequiredError(" ".join([cause, *remarks]))
+        for remark in remarks:
+            warnings.warn(remark, ManifoldWarning, stacklevel=4)
+        return points
 
     @reads
     def get_best_parameterization(self, use_model_predictions: bool = True) -> BestPoint:
         """As in Ax, among the completed trials that lie in the domain and meet the constraints.
 
-        The results of a repeated point are averaged.
+        The results of a repeated point are averaged. A trial that was run slightly off a bound, a
+        step or a constraint counts at the nearest settings that obey all rules. Those are returned,
+        with its index and arm name, and a `ManifoldWarning`. Another warning names the rule that
+        keeps a better trial out.
         """
-        if not (points := self._best_points(False, use_model_predictions)):
-            raise DataRequiredError("No completed trial is feasible and has finite outcomes yet.")
-        return points[0]
+        return self._best_points(False, use_model_predictions)[0]
 
     @reads
     def get_pareto_frontier(self, use_model_predictions: bool = True) -> list[BestPoint]:  # type: ignore[override]

@@ -7,20 +7,25 @@ import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import numpy as np
 from ax.core import ParameterConstraint, SearchSpace
-from ax.core.parameter import Parameter
 from ax.exceptions.core import AxError
 
-from ax_manifold.domains.constrained import Constrained
 from ax_manifold.domains.rules import AnyRule
 from ax_manifold.errors import ManifoldWarning, listed
 from ax_manifold.generators.reading import columns_of
 from ax_manifold.generators.support import check_contexts, check_dependents, check_search_space
+from ax_manifold.parameters.breaches import breaches
 from ax_manifold.parameters.constraints import checked_constraints
 from ax_manifold.parameters.expressions import check_expression
 from ax_manifold.parameters.rules import read_rules
 from ax_manifold.parameters.space import ManifoldSpace
+
+MOST_CAUSES = 5
+CAUSES = {
+    "domain": "Parameter {!r:.200} lies outside its domain",
+    "steps": "Parameter {!r:.200} is far from its steps",
+    "constraint": "The constraint {!r:.200} is broken",
+}
 
 
 def _as_ax_constraint(space: ManifoldSpace, rules: Sequence[AnyRule]) -> ParameterConstraint:
@@ -71,31 +76,28 @@ def obey_rules(
 def warn_of_broken_rules(
     space: ManifoldSpace, search_space: SearchSpace, trials: Mapping[int, Mapping[str, Any]]
 ) -> None:
-    """One warning for all of some new trials that lie outside the domain or break a constraint."""
-    columns, points = columns_of(space, search_space), list(trials.values())
-    x, base, broken = columns.encode(points), columns.layout.narrowed({}), {}
-    for index, (factor, part) in enumerate(zip(base.factors, base.split(x), strict=True)):
-        outside = ~factor.admits(part).numpy()
-        if index < len(columns.layout.names):
-            broken[f"Parameter {columns.layout.names[index]!r} lies outside its domain"] = outside
-        elif outside.any():
-            for name in (columns.names[column] for column in base.columns[index]):
-                valid = [_is_offered(space, search_space[name], p) for p in points]
-                broken[f"Parameter {name!r} lies outside its domain"] = ~np.array(valid)
-    if columns.rules:
-        met = Constrained(base, columns.bound_rules).met(x.nan_to_num()).numpy()
-        for rule, holds in zip(columns.rules, met.T, strict=True):
-            cause = f"The constraint {rule.text!r:.200} is broken"
-            broken[cause] = broken.get(cause, False) | ~holds
-    indices = np.array(list(trials))
-    causes = [f"{c} in trials {listed(indices[r].tolist())}." for c, r in broken.items() if r.any()]
+    """One warning for all of some new trials that lie outside the domain or break a constraint.
+
+    Amounts are seldom weighed to the step, so those that are slightly off one get none.
+    """
+    columns = columns_of(space, search_space)
+    x = columns.encode(list(trials.values()))
+    readable = x.isfinite().all(-1)
+    indices = [index for index, is_read in zip(trials, readable, strict=True) if is_read]
+    causes = []
+    for column, name in enumerate(columns.names if len(indices) < len(trials) else ()):
+        # No model can read a value that a choice does not list, or zero on a log scale.
+        p, pairs = search_space[name], zip(trials.items(), x[:, column].isnan(), strict=True)
+        if own := [i for (i, flat), nan in pairs if nan and not p.validate(flat.get(name))]:
+            causes.append(f"{CAUSES['domain'].format(name)} in trials {listed(own)}.")
+    for kind, subject, where, slight, explain in breaches(columns, x[readable]) if indices else ():
+        if own := [index for index, far in zip(indices, where & ~slight, strict=True) if far]:
+            example = f"in trial {own[0]}, " * (len(own) > 1) + explain(trials[own[0]])
+            causes.append(f"{CAUSES[kind].format(subject)} in trials {listed(own)}: {example}.")
     if causes:
-        more = [f"So are {len(causes) - 5} more rules."] if len(causes) > 5 else []
-        fate = "Such out-of-design trials are kept and learned from, but never recommended."
-        warnings.warn(" ".join([*causes[:5], *more, fate]), ManifoldWarning, stacklevel=5)
-
-
-def _is_offered(space: ManifoldSpace, parameter: Parameter, point: Mapping[str, Any]) -> bool:
-    if (value := point.get(parameter.name)) is None:
-        return True
-    return parameter.validate(value) and value in space.offered.get(parameter.name, [value])
+        more = [f"So are {len(causes) - MOST_CAUSES} more rules."] * (len(causes) > MOST_CAUSES)
+        fate = (
+            "Such out-of-design trials are kept and learned from. They are never recommended as "
+            "run, but the nearest settings that obey the rules may be, if they differ slightly."
+        )
+        warnings.warn(" ".join([*causes[:MOST_CAUSES], *more, fate]), ManifoldWarning, stacklevel=5)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from functools import wraps
@@ -27,7 +28,7 @@ from ax_manifold.engine.fitting import models_of
 from ax_manifold.engine.levels import new_level
 from ax_manifold.engine.optimum import predicted_optimum
 from ax_manifold.engine.outcomes import OutcomeModel
-from ax_manifold.errors import ManifoldInputError
+from ax_manifold.errors import ManifoldInputError, ManifoldWarning
 from ax_manifold.generators import internals
 from ax_manifold.generators.asking import CURRENT
 from ax_manifold.generators.direct import DirectAdapter, Pending, states_of
@@ -35,7 +36,9 @@ from ax_manifold.generators.formulas import formulas_of
 from ax_manifold.generators.generator import ManifoldGenerator
 from ax_manifold.generators.goals import check_baseline, needed_metrics
 from ax_manifold.generators.objectives import constraint_on
-from ax_manifold.generators.recommendation import Estimates, recommendable, with_ties
+from ax_manifold.generators.placement import as_run
+from ax_manifold.generators.recommendation import recommendable, with_ties
+from ax_manifold.generators.remarks import on_kept_out
 from ax_manifold.models.predictive import Prediction, predict_with
 from ax_manifold.models.threads import one_thread
 
@@ -131,14 +134,6 @@ class ManifoldAdapter(DirectAdapter, TorchAdapter):
 
         return self._table(len(x), lambda metric: self._by_source(metric, x, predict))
 
-    def recommendable(
-        self, config: OptimizationConfig | None = None, fixed: ObservationFeatures | None = None
-    ) -> Estimates:
-        """The trials that may be recommended, ranked by the model if there is one."""
-        domain = self.columns.domain(fixed.parameters if fixed else None)
-        predict = self.estimate if self.can_predict else None
-        return recommendable(self.history, self.objective(config), domain, predict, self.wrong())
-
     def wrong(self) -> np.ndarray:
         """`rows x metrics`: which results of the history the other trials contradict."""
         wrong = np.zeros(self.history.means.shape, dtype=bool)
@@ -203,8 +198,8 @@ class ManifoldAdapter(DirectAdapter, TorchAdapter):
 
     def _best_measured(self, objective: Objective) -> tuple[Arm, TModelPredictArm] | None:
         """What Ax's own clients fall back on when they have no model. It claims no precision."""
-        domain, wrong = self.columns.domain(), self.wrong()
-        points = recommendable(self.history, objective, domain, self._searched_estimate, wrong)
+        placement, wrong = as_run(self.history, self.columns.domain()), self.wrong()
+        points = recommendable(self.history, objective, placement, self._searched_estimate, wrong)
         if objective.is_multi_objective or len(points.rows) == 0:
             return None
         arm = self._experiment.arms_by_name[self.history.keys[points.rows[0]][1]]
@@ -219,13 +214,23 @@ class ManifoldAdapter(DirectAdapter, TorchAdapter):
         fixed_features: ObservationFeatures | None = None,
         model_gen_options: Any = None,
     ) -> tuple[Arm, TModelPredictArm | None] | None:
+        """As in Ax. It returns an arm, so only trials that were run within the rules count."""
         if not self.can_predict or len(self.objective(optimization_config).objectives) != 1:
             return None
-        rows, means, variances, _ = self.recommendable(optimization_config, fixed_features)
-        if len(rows) == 0 and self.columns.contexts:  # or Ax would recommend another source's
-            raise DataRequiredError("No completed trial of the target is feasible yet.")
+        history, objective, wrong = self.history, self.objective(optimization_config), self.wrong()
+        fixed = fixed_features.parameters if fixed_features else None
+        placement = as_run(history, self.columns.domain(fixed))
+        best = recommendable(history, objective, placement, self.estimate, wrong).at(np.s_[:1])
+        remark = "" if fixed else on_kept_out(history, objective, placement, best, wrong)
+        rows, _, means, variances, _ = best
+        # Given no point, Ax would recommend another source's, or one that breaks a rule.
+        if len(rows) == 0 and (self.columns.contexts or remark):
+            whose = " of the target" if self.columns.contexts else ""
+            raise DataRequiredError(f"No completed trial{whose} is feasible yet. {remark}".strip())
         if len(rows) == 0:
             return None
+        if remark:
+            warnings.warn(remark, ManifoldWarning, stacklevel=2)
         arm = self._experiment.arms_by_name[self.history.keys[rows[0]][1]]
         return arm.clone(), self._as_prediction(means[0], variances[0])
 

@@ -14,7 +14,9 @@ from torch import Tensor
 from ax_manifold.generators.adapter import ManifoldAdapter
 from ax_manifold.generators.goals import needed_metrics
 from ax_manifold.generators.history import History
+from ax_manifold.generators.placement import nearest_allowed, settings_at
 from ax_manifold.generators.recommendation import Predictor, pareto_front, recommendable
+from ax_manifold.generators.remarks import on_kept_out, on_moved
 from ax_manifold.parameters.space import ManifoldSpace
 
 BestPoint = tuple[dict[str, Any], Any, int, str]
@@ -35,13 +37,14 @@ def estimate_with(
     return table[0], table[1]
 
 
-def ranked_points(
-    experiment: Experiment, space: ManifoldSpace, adapter: Adapter | None, only_best: bool = False
-) -> list[BestPoint]:
-    """The points that may be recommended, by a fitted `adapter` or by the results alone.
+def best_points(
+    experiment: Experiment, space: ManifoldSpace, adapter: Adapter | None
+) -> tuple[list[BestPoint], list[str]]:
+    """The best point or the Pareto front, by a fitted `adapter` or by the results alone.
 
-    `only_best` keeps the best point, or the Pareto front. As in Ax, each metric's estimate is a
-    pair of a mean and its variance.
+    Returns:
+        The points, in which each metric's estimate is a mean and its variance, as in Ax. And what
+        the user must be told of trials that break a rule.
     """
     config, wrong = experiment.optimization_config, None
     predict: Predictor | None
@@ -51,22 +54,24 @@ def ranked_points(
         history = History(experiment, space)
         predict = None if adapter is None else partial(estimate_with, adapter, history)
     if config is None or not needed_metrics(config) <= set(history.metrics):
-        return []
-    objective = history.objective(config)
-    points = recommendable(history, objective, history.columns.domain(), predict, wrong)
-    if only_best and objective.is_multi_objective:
-        points = pareto_front(history, objective, points)
-    elif only_best:
-        points = points.at(np.s_[:1])
+        return [], []
+    objective, placement = history.objective(config), nearest_allowed(history)
+    points = recommendable(history, objective, placement, predict, wrong)
+    several = objective.is_multi_objective
+    points = pareto_front(history, objective, points) if several else points.at(np.s_[:1])
     names = [experiment.signature_to_metric[metric].name for metric in history.metrics]
     best: list[BestPoint] = []
-    for row, means, variances, _ in zip(*(part.tolist() for part in points), strict=True):
-        index, arm = history.keys[row]
-        triples = zip(names, means, variances, strict=True)
+    for row, means, variances in zip(points.rows, points.means, points.variances, strict=True):
+        triples = zip(names, means.tolist(), variances.tolist(), strict=True)
         estimates = {name: (mean, var) for name, mean, var in triples if not math.isnan(mean)}
-        flat = space.flatten(experiment.arms_by_name[arm].parameters)
+        flat = space.flatten(settings_at(history, placement, row))
+        index, arm = history.keys[row]
         best.append((space.unflatten(flat), estimates, index, arm))
-    return best
+    remarks = (
+        on_moved(history, placement, points.rows, modelled=predict is not None),
+        on_kept_out(history, objective, placement, points, wrong),
+    )
+    return best, [remark for remark in remarks if remark]
 
 
 def wrong_readings(experiment: Experiment, adapter: Adapter | None) -> dict[int, list[str]]:

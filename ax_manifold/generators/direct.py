@@ -20,7 +20,6 @@ from ax.adapter.base import Adapter, gen_arms
 from ax.adapter.data_utils import DataLoaderConfig, ExperimentData, extract_experiment_data
 from ax.core import Data, Experiment, GeneratorRun, ObservationFeatures, SearchSpace
 from ax.core.optimization_config import OptimizationConfig
-from ax.core.trial_status import TrialStatus
 from torch import Tensor
 
 from ax_manifold.engine import data as engine
@@ -32,15 +31,15 @@ from ax_manifold.generators.goals import needed_metrics
 from ax_manifold.generators.history import History
 from ax_manifold.generators.internals import KEY, UPDATED
 from ax_manifold.generators.options import NEED_MANIFOLDS
+from ax_manifold.generators.placement import as_run, of_target
 from ax_manifold.generators.reading import recorded_space
-from ax_manifold.generators.recommendation import in_domain
 from ax_manifold.generators.rigs import rigs_of
 from ax_manifold.generators.support import check_supported
 from ax_manifold.parameters import checks
 from ax_manifold.parameters.contexts import Role
 from ax_manifold.parameters.space import ManifoldSpace
 
-SOURCE_FOLDS = 30
+EXTRA_FOLDS = 30
 NO_MANIFOLDS = ManifoldSpace([])
 Pending = dict[str, list[ObservationFeatures]]
 
@@ -148,15 +147,16 @@ class DirectAdapter(Adapter):
     def training_in_design(self) -> list[bool]:
         """Ax cross-validates these trials, and takes its front from them.
 
-        For one objective they include some of each source's. With the target's few alone, Ax would
-        find the fit poor, and fall back on the best result of any source.
+        For one objective they include some of each source's, and some that break a rule. With the
+        few others alone, Ax would find the fit poor, and fall back on the best result of any trial.
         """
-        history, completed = self.history, self.history.having(TrialStatus.COMPLETED)
-        inside = in_domain(history, self.columns.domain()) & completed
+        history = self.history
+        inside = as_run(history, self.columns.domain()).inside
         if not self.is_moo_problem:
+            inside[np.flatnonzero(of_target(history) & ~inside)[-EXTRA_FOLDS:]] = True
             models = getattr(self.generator, "models", {}).values()
             for source in (each for model in models for each in model.sources.values()):
-                inside[source.outcome.ids[-SOURCE_FOLDS:]] = True
+                inside[source.outcome.ids[-EXTRA_FOLDS:]] = True
         keys = {key for key, good in zip(history.keys, inside, strict=True) if good}
         return [key in keys for key in self._training_data.arm_data.index]
 

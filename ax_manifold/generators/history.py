@@ -11,6 +11,7 @@ import numpy as np
 from ax.core import Arm, Data, Experiment, SearchSpace, Trial
 from ax.core.optimization_config import OptimizationConfig
 from ax.core.trial_status import STATUSES_EXPECTING_DATA, TrialStatus
+from torch import Tensor
 
 from ax_manifold.acquisition.objective import Objective
 from ax_manifold.engine import data as engine
@@ -221,9 +222,17 @@ class History:
         running = self.having(TrialStatus.CANDIDATE, TrialStatus.STAGED, TrialStatus.RUNNING)
         return running & ~self.has(sorted(needed)).all(1)
 
-    def points(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The position in `rows` of each distinct point's first, and each row's point."""
-        features = self.columns.layout.manifold.embed(self.x[rows]).numpy().round(9) + 0.0
+    def parameters(self, row: int) -> dict[str, Any]:
+        """A row's flat parameterization, as its arm holds it."""
+        return self._experiment.arms_by_name[self.keys[row][1]].parameters
+
+    def points(self, rows: np.ndarray, x: Tensor | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """The position in `rows` of each distinct point's first, and each row's point.
+
+        `x` holds other points for all rows than those that were run.
+        """
+        x = self.x if x is None else x
+        features = self.columns.layout.manifold.embed(x[rows]).numpy().round(9) + 0.0
         _, first, group = np.unique(features, axis=0, return_index=True, return_inverse=True)
         return first, group
 

@@ -6,13 +6,12 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from ax.core.trial_status import TrialStatus
 from torch import Tensor
 
 from ax_manifold.acquisition.objective import Objective, undominated
 from ax_manifold.generators.goals import check_baseline
 from ax_manifold.generators.history import History, average
-from ax_manifold.manifolds import Product
+from ax_manifold.generators.placement import Placement, of_target
 
 TIE = 0.1  # in standard errors
 # Takes `n x width` points to `n x metrics` means and variances, in the user's units.
@@ -24,73 +23,125 @@ class Estimates(NamedTuple):
 
     Attributes:
         rows: Each one's first row in a history.
+        x: `points x width` settings, which the estimates are for.
         means: `points x metrics` estimates.
         variances: Theirs.
         measured: The averages of the results, which are the `means` where there is no model.
     """
 
     rows: np.ndarray
+    x: Tensor
     means: np.ndarray
     variances: np.ndarray
     measured: np.ndarray
 
     def at(self, chosen: np.ndarray | slice) -> Estimates:
-        return Estimates(*(part[chosen] for part in self))
+        return Estimates(self.rows[chosen], self.x[chosen], *(part[chosen] for part in self[2:]))
 
 
-def in_domain(history: History, domain: Product) -> np.ndarray:
-    """Which rows lie on their manifolds, within their bounds and on their grids."""
-    inside, x = history.readable.copy(), history.x[history.readable]
-    inside[history.readable] = domain.admits(x).numpy()
-    return inside
+def no_points(history: History) -> Estimates:
+    return Estimates(np.zeros(0, int), history.x[:0], *[history.means[:0]] * 3)
 
 
-def _pooled(history: History, rows: np.ndarray, results: np.ndarray) -> Estimates:
-    """The results of repeated points, averaged."""
+def _believed(history: History, wrong: np.ndarray | None) -> np.ndarray:
+    return history.means if wrong is None else np.where(wrong, np.nan, history.means)
+
+
+def _pooled(history: History, rows: np.ndarray, x: Tensor, results: np.ndarray) -> Estimates:
+    """The results of some rows, averaged where they have the same point in `x`."""
+    if len(rows) == 0:
+        return no_points(history)
     # A point is named after its first trial whose results can be believed.
     rows = rows[np.argsort(np.isnan(results[rows]).sum(1), kind="stable")]
-    first, group = history.points(rows)
+    first, group = history.points(rows, x)
     means, variances = average(results[rows], history.sems[rows], group)
-    return Estimates(rows[first], means, variances, means).at(rows[first].argsort())
+    return Estimates(rows[first], x[rows[first]], means, variances, means).at(rows[first].argsort())
+
+
+def _qualifies(history: History, objective: Objective, points: Estimates) -> np.ndarray:
+    y = history.by_metric(points.means)
+    beyond = (objective.values(y, points.x) >= objective.thresholds).all(1)
+    return objective.is_feasible(y, points.x) & beyond
+
+
+def witnesses(
+    history: History, objective: Objective, placement: Placement, wrong: np.ndarray | None
+) -> np.ndarray:
+    """The rows whose results speak for their points: moved ones only where no others do."""
+    rows = np.flatnonzero(placement.inside)
+    if not placement.moved.any():
+        return rows
+    moved, (_, group) = placement.moved[rows], history.points(rows, placement.x)
+    results = history.by_metric(_believed(history, wrong)[rows])
+    is_measured = np.ones(len(rows), dtype=bool)
+    for metric in objective.metrics:
+        is_measured &= np.isin(group, group[~moved & ~np.isnan(results[metric])])
+    has_moved = np.isin(group, group[moved])
+    return rows[np.where(is_measured | ~has_moved, ~moved, moved)]
 
 
 def recommendable(
     history: History,
     objective: Objective,
-    domain: Product,
+    placement: Placement,
     predict: Predictor | None = None,
     wrong: np.ndarray | None = None,
 ) -> Estimates:
     """The points that may be recommended, the best in the first objective first.
 
-    A point qualifies if it lies in the domain, and its completed trials together give every metric
-    that the optimisation reads. Its mean results must meet the constraints and the thresholds. A
-    model replaces the means that rank it, and must find it feasible too, unless it finds none so.
-    Results that it finds `wrong` (`rows x metrics`) are left out.
+    A point qualifies if the `placement` has it in the domain, and its completed trials together
+    give every metric that the optimisation reads. Its mean results must meet the constraints and
+    the thresholds. A model replaces the means that rank it, and must find it feasible too, unless
+    it finds none so. Results that it finds `wrong` (`rows x metrics`) are left out.
     """
     check_baseline(objective)
-    rows = np.flatnonzero(history.having(TrialStatus.COMPLETED) & in_domain(history, domain))
-    if len(rows) == 0:
-        return Estimates(rows, history.means[:0], history.sems[:0], history.means[:0])
-
-    def qualifies(points: Estimates) -> np.ndarray:
-        y, x = history.by_metric(points.means), history.x[points.rows]
-        beyond = (objective.values(y, x) >= objective.thresholds).all(1)
-        return objective.is_feasible(y, x) & beyond
-
-    believed = history.means if wrong is None else np.where(wrong, np.nan, history.means)
-    points = _pooled(history, rows, believed)
-    points = points.at(qualifies(points))
+    if len(rows := witnesses(history, objective, placement, wrong)) == 0:
+        return no_points(history)
+    points = _pooled(history, rows, placement.x, _believed(history, wrong))
+    # The error of a result says nothing of how far it is off at other settings.
+    points.variances[placement.moved[points.rows]] = np.nan
+    points = points.at(_qualifies(history, objective, points))
     if predict is not None and len(points.rows) > 0:
-        points = Estimates(points.rows, *predict(history.x[points.rows]), points.measured)
-        agreed = qualifies(points)
+        points = Estimates(points.rows, points.x, *predict(points.x), points.measured)
+        agreed = _qualifies(history, objective, points)
         points = points.at(agreed) if agreed.any() else points
     return points.at(_order(history, objective, points))
 
 
+def kept_out(
+    history: History,
+    objective: Objective,
+    placement: Placement,
+    recommended: Estimates,
+    wrong: np.ndarray | None,
+) -> np.ndarray:
+    """The target's rows that break a rule, and that no `recommended` point matches as measured.
+
+    The best in the first objective comes first. A row that had its chance at the nearest settings
+    is not among them.
+    """
+    out = of_target(history) & (placement.moved | ~placement.inside)
+    if not out.any():
+        return np.flatnonzero(out)
+    if placement.moved.any():
+        results = history.by_metric(_believed(history, wrong))
+        is_ranked = np.zeros_like(out)
+        is_ranked[witnesses(history, objective, placement, wrong)] = True
+        out &= ~(is_ranked & objective.is_feasible(results, placement.x))
+        _, group = history.points(rows := np.flatnonzero(placement.inside), placement.x)
+        out[rows[np.isin(group, group[np.isin(rows, recommended.rows)])]] = False
+    points = _pooled(history, np.flatnonzero(out), history.x, _believed(history, wrong))
+    points = points.at(_qualifies(history, objective, points))
+    values, rivals = (
+        objective.values(history.by_metric(each.measured), each.x) for each in (points, recommended)
+    )
+    better = ~(rivals >= values[:, None]).all(-1).any(-1)
+    return points.rows[better][np.argsort(-values[better, 0], kind="stable")]
+
+
 def _order(history: History, objective: Objective, points: Estimates) -> np.ndarray:
     """By the first objective's estimate. In a near tie at the top, the measurements decide."""
-    x = history.x[points.rows]
+    x = points.x
     estimates, shifted, measured = (
         np.nan_to_num(objective.values(history.by_metric(table), x)[:, 0], nan=-np.inf)
         for table in (points.means, points.means + TIE * points.variances**0.5, points.measured)
@@ -119,9 +170,8 @@ def with_ties(estimates: np.ndarray, measured: np.ndarray) -> np.ndarray:
 
 def pareto_front(history: History, objective: Objective, points: Estimates) -> Estimates:
     """The points that no other beats in every objective."""
-    x = history.x[points.rows]
-    estimates = objective.values(history.by_metric(points.means), x)
-    measured = objective.values(history.by_metric(points.measured), x)
+    estimates = objective.values(history.by_metric(points.means), points.x)
+    measured = objective.values(history.by_metric(points.measured), points.x)
     estimates = np.where(np.isnan(estimates), measured, estimates)
     kept = np.arange(len(points.rows))
     for values in (with_ties(estimates, measured), estimates):

@@ -67,7 +67,7 @@ def test_each_objective_and_limit_is_shown_as_written(words):
     text = words(client)
     aim = "the highest -abs(max(foam, 1) - 5) and the highest -(3 * oil + 7*wax)"
     assert f"The aim is {aim}, with {limits[0]} and {limits[1]}." in text
-    assert "foam/haze, measured" in text and "which follows from the settings" in text
+    assert "trial measured 95% range" in text and "which follows from the settings" in text
     assert "model of -(3 * oil" not in text
     front = card_of(client, FrontPlot()).df
     assert set(front["trial_index"]) == {point[2] for point in client.get_pareto_frontier()}

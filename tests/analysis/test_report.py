@@ -1,19 +1,24 @@
 """The report says what the client says, at any stage, and changes nothing."""
 
+import html
 import re
 
 import geoopt
 import numpy as np
 import pytest
 import torch
-from ax import ChoiceParameterConfig
+from ax import ChoiceParameterConfig, RangeParameterConfig
 
 import ax_manifold as am
+from ax_manifold.analysis import ProgressPlot, TolerancePlot
 from tests.analysis import campaigns
 from tests.analysis.campaigns import filled
 from tests.helpers import CONFIGS, COUNT, RATE, SPEED, as_row, ask, make_client, run
 
-pytestmark = pytest.mark.filterwarnings("error::ax_manifold.ManifoldWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "error::ax_manifold.ManifoldWarning", "ignore:The constraint 'surfactant"
+)
+CELL = r"<t[dh][^>]*>(.*?)</t[dh]>"
 
 
 def test_every_stage(words):
@@ -58,6 +63,81 @@ def test_a_slip_is_listed_and_not_recommended(words):
 def test_the_front_and_the_failures(words):
     assert "The best in strength is trial 40." in words(campaigns.concrete())
     assert "6 trials gave no result. The settings may be the cause." in words(campaigns.emulsion())
+
+
+def tables_of(client, path):
+    """The report's tables that hold no other, as rows of text."""
+    client.save_report(path)
+    page = path.read_text(encoding="utf-8").split("<script>")[0]
+    return [
+        [
+            [html.unescape(re.sub("<[^>]*>", "", cell)) for cell in re.findall(CELL, row)]
+            for row in table.split("<tr>")[1:]
+        ]
+        for table in re.findall(r"<table[^>]*>((?:(?!<table).)*?)</table>", page)
+    ]
+
+
+def test_recipes_have_columns_and_running_trials_are_shown(tmp_path):
+    names = ["water", "PEG-7", "<b>oil"]
+    mix = am.SimplexParameterConfig("mix", 3, component_names=names, total=100, step_size=0.5)
+    client = make_client([mix, am.TaskParameterConfig("year", [1, 2], 2)], "foam")
+    foams = iter([{"foam": 99}, {"foam": 10}])
+    filled(client, [{"mix": [60.13, 0, 39.87]}, {"mix": [20, 30, 50]}], lambda p: next(foams))
+    client.attach_trial({"mix": [10, 89.5, 0.5], "year": 1})
+    recipe, best, running, *_ = tables_of(client, tmp_path / "report.html")
+    assert recipe == [["water", "60"], ["<b>oil", "40"]]
+    assert best == [
+        ["", "foam", "mix"],
+        ["trial", "measured", *names],
+        ["0†", "99", "60", "0", "40"],
+        ["1", "10", "20", "30", "50"],
+    ]
+    assert running[1:] == [["trial", "year", *names], ["2", "1", "10", "89.5", "0.5"]]
+
+
+def test_a_matrix_is_a_grid_and_a_long_recipe_lists_what_is_used(tmp_path):
+    client = make_client(
+        [CONFIGS["spd"], am.SimplexParameterConfig("w", 20)], method="random_search"
+    )
+    points = [
+        {"k": [[100, -20.5], [-20.5, 50]], "w": w} for w in np.eye(20).reshape(10, 2, 20).mean(1)
+    ]
+    filled(client, points, lambda p: {"cost": float(p["w"].argmax())})
+    tables = tables_of(client, tmp_path / "report.html")
+    assert tables.count([["100", "-20.5"], ["-20.5", "50"]]) == 11
+    assert [["w_18", "0.5"], ["w_19", "0.5"]] in tables
+
+
+def test_the_report_follows_the_client_to_the_nearest_settings(words):
+    heat = RangeParameterConfig("heat", (20, 80), "float", step_size=5)
+    points = [{"heat": x} for x in [*np.linspace(22, 77, 12).tolist(), 90]]
+    with pytest.warns(am.ManifoldWarning):
+        client = filled(make_client([heat], "gain"), points, lambda p: {"gain": p["heat"]})
+        _, estimates, _, _ = client.get_best_parameterization()
+    text = words(client)
+    assert "Trial 11 was run at heat = 77, and is recommended at heat = 75." in text
+    assert "Trial 12 measured better, but cannot be recommended: heat = 90 is above" in text
+    expected = float(re.search(r"was measured once, as 77\. The model expects (\S+),", text)[1])
+    assert expected == pytest.approx(estimates["gain"][0], abs=0.05) == pytest.approx(75, abs=0.5)
+    assert campaigns.card_of(client, ProgressPlot()).df["best_so_far"].iloc[-1] == 77
+    assert campaigns.card_of(client, TolerancePlot()).df["best"][0] == 75
+
+
+@pytest.mark.parametrize(
+    ("method", "count", "said"),
+    [
+        ("auto", 12, "no reading is contra"),
+        ("auto", 7, "from 8 results on"),
+        ("ebo", 12, "not look"),
+    ],
+)
+def test_trust_is_judged_once_and_doubts_as_the_method_has_them(method, count, said, words):
+    points = [{"speed": x} for x in np.linspace(0.1, 2, count).tolist()]
+    client = make_client([SPEED], "-abs(cost - 2)", method=method)
+    text = words(filled(client, points, lambda p: {"cost": (p["speed"] - 1) ** 2}))
+    assert said in text and text.count("be trusted") == 1
+    assert text.count("Forecast from the other trials") == (count > 9)
 
 
 def test_every_kind_of_parameter(words):

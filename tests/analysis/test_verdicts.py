@@ -5,8 +5,10 @@ import pytest
 
 import ax_manifold as am
 from ax_manifold.analysis import ForecastPlot, FrontPlot, ProgressPlot
+from ax_manifold.analysis.campaign import Campaign
+from ax_manifold.analysis.coverage import coverage
 from tests.analysis.campaigns import card_of, filled
-from tests.helpers import SPEED, make_client
+from tests.helpers import CONFIGS, SPEED, TOOL, make_client
 
 BOX = am.VectorParameterConfig("v", 4, (0, 1))
 
@@ -95,3 +97,43 @@ def test_the_bottom_of_one_basin_is_not_convergence_while_others_may_hide():
     client = filled(make_client([BOX], "a"), [{"v": row} for row in rows], wells)
     verdict = card_of(client, ProgressPlot()).subtitle
     assert verdict.startswith("Levelled off") and "much of the domain is unexplored" in verdict
+
+
+SQUARE, ANGLES = am.VectorParameterConfig("v", 2, (0, 10)), CONFIGS["torus"]
+CENTERS = np.array([[1, 1], [3, 1], [5, 5], [5, 6], [10, 10]])  # 4 + 4 + 6 + 1 of an area of 100
+
+
+@pytest.mark.parametrize(
+    ("configs", "constraints", "points", "share"),
+    [
+        ([SQUARE], None, [{"v": v} for v in CENTERS], 0.15),
+        ([SQUARE], ["v_0 + v_1 <= 10"], [{"v": v} for v in CENTERS[:3]], (4 + 4 + 2) / 50),
+        ([SPEED, TOOL], None, [{"speed": s, "tool": "saw"} for s in (0.5, 1, 1.5)], 0.6 / 3),
+        ([ANGLES], None, [{"t": [a, 0]} for a in (0, 90, 180, 270)], 4 * 0.2**2),
+        # A cap of chord c is c² / 4 of the sphere, and c is a tenth of twice √2.
+        ([CONFIGS["sphere"]], None, [{"u": u} for u in [*np.eye(3), *-np.eye(3)]], 6 * 0.08 / 4),
+        # The points within 0.1 of the middle in each weight are a hexagon.
+        ([CONFIGS["simplex"]], None, [{"w": np.ones(3) / 3}], 6 * 0.1**2),
+    ],
+)
+def test_the_share_of_the_domain_near_a_trial(configs, constraints, points, share):
+    client = filled(make_client(configs, constraints=constraints), points, lambda p: {"cost": 1.0})
+    client.attach_trial(client.get_next_trials(1).popitem()[1])  # running trials have seen nothing
+    error = (share * (1 - share) / 2500) ** 0.5
+    assert coverage(Campaign(client._experiment)) == pytest.approx(share, abs=2.5 * error)
+
+
+@pytest.mark.parametrize(
+    ("size", "start", "end"),
+    [
+        (1, "Probably converged: ", "A narrow peak between the trials would go unseen."),
+        (5, "Probably converged, but only locally: ", "better settings may well exist there."),
+    ],
+)
+def test_convergence_claims_little_where_little_has_been_seen(size, start, end):
+    rows = [np.full(size, 0.3), *np.random.default_rng(0).random((59, size))]
+    client = make_client([am.VectorParameterConfig("v", size, (0, 1))])
+    filled(client, [{"v": v} for v in rows], lambda p: {"cost": np.sum((p["v"] - 0.3) ** 2)})
+    verdict = card_of(client, ProgressPlot()).subtitle
+    assert verdict.startswith(start) and verdict.endswith(end)
+    assert ("About 100% of" if size == 1 else "about 2% of") in verdict

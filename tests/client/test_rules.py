@@ -241,7 +241,7 @@ def test_a_method_that_cannot_honour_a_rule_refuses_it():
 
 
 def test_earlier_results_that_break_a_rule_teach_but_are_never_recommended():
-    rows = [[20, 20, 20, 20, 20], [33.3, 36.7, 0, 30, 0], [10, 50, 40, 0, 0], [50, 40, 10, 0, 0]]
+    rows = [[20, 20, 20, 20, 20], [30, 65, 0, 5, 0], [10, 50, 40, 0, 0], [50, 40, 10, 0, 0]]
     frame = pd.DataFrame(rows, columns=NAMES).assign(heat=30.0, cost=[0, 1, 2, 3])
     client = make_client(MORTAR, constraints=LIMITS, initialization_budget=2)
     with pytest.warns(
@@ -343,7 +343,10 @@ def test_updated_domains_bind_and_lose_no_trial(store, tmp_path):
     assert loaded.predict(points[-1:])[0]["cost"][0] == pytest.approx(
         client.summarize()["cost"][11], abs=0.05
     )
-    for p in [*run(loaded, 4), loaded.get_best_parameterization()[0]]:
+    later = run(loaded, 4)
+    with pytest.warns(am.ManifoldWarning, match="measured better.*is no longer among its values"):
+        best, *_ = loaded.get_best_parameterization()
+    for p in [*later, best]:
         assert p["w"].max() <= 0.5 and p["speed"] <= 1 and p["tool"] in ("drill", "laser")
     assert len(loaded.summarize()) == 16
 
