@@ -116,7 +116,8 @@ class ConfiguredClient(TransactionalClient):
     ) -> None:
         """Change the plan of a running experiment, all or nothing.
 
-        No trial is lost. Those now outside still teach the model, but are never recommended.
+        No trial is lost. Those now outside still teach the model, but are never recommended as
+        they were run.
 
         Args:
             configs: Each replaces the parameter of its name and kind, or else is added. A mixture

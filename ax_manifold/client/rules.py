@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
 from ax.core import ParameterConstraint, SearchSpace
 from ax.exceptions.core import AxError
 

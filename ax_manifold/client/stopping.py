@@ -15,12 +15,13 @@ from ax.global_stopping.strategies import (
     BaseGlobalStoppingStrategy,
     ImprovementGlobalStoppingStrategy,
 )
+from torch import Tensor
 
 from ax_manifold.domains.sources import TARGET
 from ax_manifold.generators.formulas import formulas_of
 from ax_manifold.generators.history import History
 from ax_manifold.generators.objectives import constraint_on
-from ax_manifold.generators.recommendation import in_domain
+from ax_manifold.generators.placement import nearest_allowed, settings_at
 from ax_manifold.parameters.contexts import contexts_of
 from ax_manifold.parameters.space import ManifoldSpace
 
@@ -57,12 +58,14 @@ def reason_to_stop(
 def judged(experiment: Experiment, space: ManifoldSpace, feasible: Feasible | None) -> Experiment:
     """A plain experiment of the target's trials that have ended and obey the rules, renumbered.
 
+    As in a recommendation, one that is slightly off them has the nearest settings that obey.
     It has all their results. Each objective that is more than a metric, and the room that each
     limit leaves, is a further metric, since Ax reads neither formulas, sums nor baselines here.
     """
     history = History(experiment, space, experiment.search_space)
     columns, results = history.columns, history.by_metric(history.means)
-    config, worked_out = _plain_goals(experiment, history)
+    placement = nearest_allowed(history)
+    config, worked_out = _plain_goals(experiment, history, placement.x)
     names = {metric.signature: name for name, metric in experiment.metrics.items()}
     table = {names[signature]: values for signature, values in results.items()} | worked_out
     sems = {names[each]: values for each, values in history.by_metric(history.sems).items()}
@@ -75,10 +78,12 @@ def judged(experiment: Experiment, space: ManifoldSpace, feasible: Feasible | No
     view.optimization_config = config
 
     has_results: Any = np.isfinite([table[name] for name in config.metric_names]).all(0)
-    counted = history.having(TrialStatus.COMPLETED, *ENDS) & in_domain(history, columns.domain())
+    ended = history.having(*ENDS)
+    ended[ended] = columns.domain().admits(history.x[ended]).numpy()
+    counted = placement.inside | ended
     rows = []
     for row in np.flatnonzero(counted & (columns.sources.of(history.x) == TARGET)):
-        parameters = experiment.arms_by_name[history.keys[row][1]].parameters
+        parameters = settings_at(history, placement, row)
         if feasible is not None and not feasible(parameters):
             continue
         trial = view.new_trial().add_arm(Arm(parameters)).mark_running(no_runner_required=True)
@@ -98,10 +103,10 @@ def judged(experiment: Experiment, space: ManifoldSpace, feasible: Feasible | No
 
 
 def _plain_goals(
-    experiment: Experiment, history: History
+    experiment: Experiment, history: History, x: Tensor
 ) -> tuple[OptimizationConfig, dict[str, np.ndarray]]:
     """The optimisation in terms of single metrics, and the values of those that are made up."""
-    config, y, x = experiment.optimization_config, history.by_metric(history.means), history.x
+    config, y = experiment.optimization_config, history.by_metric(history.means)
     assert config is not None
     goals = history.objective(config)
     values = goals.values(y, x)

@@ -14,6 +14,7 @@ from ax.exceptions.core import DataRequiredError
 
 import ax_manifold as am
 from ax_manifold.acquisition.baseline import Baseline
+from ax_manifold.client.stopping import judged
 from tests.client.test_recommendation import stock_client
 from tests.helpers import COUNT, RATE, SPEED, TOOL, assert_valid, make_client
 
@@ -253,10 +254,13 @@ def test_the_front_has_each_setting_once_and_names_what_would_add_to_it(modelled
 def test_a_member_of_a_pool_that_was_weighed_off_is_recommended_as_listed():
     client = make_client([mix(step_size=0.5)], "gain")
     pool = pd.DataFrame([[60, 30, 10], [20, 30, 50]], columns=NAMES)
-    attach(client, {"mix": [60.13, 29.87, 10]}, 99)
-    client.complete_trial(*client.get_next_trials(1, candidates=pool[1:]), {"gain": 10})
+    for index, point in client.get_next_trials(2, candidates=pool).items():
+        if is_best := point["mix"][0] == 60:
+            client.amend_trial(index, {"mix": [60.13, 29.87, 10]})
+        client.complete_trial(index, {"gain": 99 if is_best else 10})
     (best, *_), said = with_remarks(client.get_best_parameterization)
     assert best["mix"].tolist() == [60, 30, 10] and "water = 60.13, oil = 29.87, and is" in said
+    assert judged(client._experiment, client.space, None).lookup_data().df["mean"].max() == 99
 
 
 def test_a_stock_client_returns_only_arms_that_obey():
