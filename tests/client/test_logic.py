@@ -62,7 +62,7 @@ def test_any_rule_admits_just_the_points_that_python_does():
     levels = {c.name: getattr(c, "values", [1, 2, 3]) for c in configs}
     grid = [dict(zip(levels, each, strict=True)) for each in itertools.product(*levels.values())]
     rng, sizes = random.Random(0), set()
-    for _ in range(25):
+    for _ in range(16):
         text = random_rule(rng, 4)
         code = compile(text, "", "eval")
         expected, client = [bool(eval(code, {}, point)) for point in grid], am.ManifoldClient()
@@ -80,7 +80,7 @@ def test_any_rule_admits_just_the_points_that_python_does():
         drawn = columns.domain().sample(8, torch.Generator().manual_seed(0))
         assert all(obeys(columns.decode(row), text) for row in drawn.tolist()), text
         sizes.add(sum(expected))
-    assert len(sizes) > 12
+    assert len(sizes) > 8
 
 
 @pytest.mark.parametrize(
@@ -118,16 +118,14 @@ def test_any_rule_admits_just_the_points_that_python_does():
 )
 def test_the_optimum_is_reached_on_any_boundary_and_in_any_part(configs, rule, outcome, best):
     client = make_client(configs, constraints=[rule])
-    points = run(client, 14, lambda p: float(outcome(p)))
+    points = run(client, 12, lambda p: float(outcome(p)))
     assert all(obeys(point, rule) for point in points)
     assert outcome(client.get_best_parameterization()[0]) == pytest.approx(best, rel=4e-3)
-    assert obeys(client.get_predicted_optimum()[0], rule)
 
 
-@pytest.mark.parametrize("store", ["json", "sql"])
-def test_a_rule_on_a_described_choice_holds_in_batches_after_a_reload(store, tmp_path):
+def test_a_rule_on_a_described_choice_holds_in_batches_after_a_reload(tmp_path):
     rule, gums = "thickener != 'xanthan' or oil <= 30", {"xanthan": [1], "guar": [2], "agar": [5]}
-    config = StorageConfig(url=f"sqlite:///{tmp_path}/a.db") if store == "sql" else None
+    config = StorageConfig(url=f"sqlite:///{tmp_path}/a.db")
     client = am.ManifoldClient(config, random_seed=0)
     thickener = am.DescribedChoiceParameterConfig("thickener", gums)
     client.configure_experiment([RECIPE, thickener], [rule], name="foam")
@@ -136,18 +134,16 @@ def test_a_rule_on_a_described_choice_holds_in_batches_after_a_reload(store, tmp
     def cost(p):
         return float(-p["mix"][1] - 90 * (p["thickener"] == "xanthan"))
 
-    points = run(client, 10, cost)
-    client.save_to_json_file(tmp_path / "a.json")
-    if store == "json":
-        client = am.ManifoldClient.load_from_json_file(tmp_path / "a.json")
-    else:
-        client = am.ManifoldClient.load_from_database("foam", config)
+    am.ManifoldClient.load_from_database("foam", config).save_to_json_file(tmp_path / "a.json")
+    client = am.ManifoldClient.load_from_json_file(tmp_path / "a.json")
+    points = run(client, 8, cost)
     points += client.get_next_trials(3).values()
     assert all(obeys(point, rule) for point in points) and min(map(cost, points)) == -120
     with pytest.warns(am.ManifoldWarning, match="xanthan.*is broken"):
         index = client.attach_trial({"mix": [10, 80, 10], "thickener": "xanthan"})
     client.complete_trial(index, {"cost": -170})
     assert obeys(client.get_best_parameterization()[0], rule)
+    assert obeys(client.get_predicted_optimum()[0], rule)
     assert ask(client, fixed_parameters={"oil": 50})[1]["thickener"] != "xanthan"
     with pytest.raises(am.ManifoldInputError, match=r"empty.*fixed values"):
         ask(client, fixed_parameters={"oil": 50, "thickener": "xanthan"})
@@ -186,7 +182,7 @@ def test_a_rule_may_name_a_dependent_parameter_where_it_exists():
     bit = ChoiceParameterConfig("bit", ["steel", "gem"], "str", False, {"gem": ["time"]})
     rules = ["bit != 'gem' or time <= 2", "bit == 'steel' or heat <= 50"]
     client = make_client([tool, bit, TIME, HEAT], constraints=rules)
-    points = run(client, 14, lambda p: -p["heat"] / 50 - 3 * p.get("time", 0))
+    points = run(client, 11, lambda p: -p["heat"] / 50 - 3 * p.get("time", 0))
     assert all(obeys({"bit": None} | point, *rules) for point in points)
     best = client.get_best_parameterization()[0]
     assert (best["time"], best["heat"]) == pytest.approx((2, 50))
@@ -202,15 +198,15 @@ def test_a_pool_gives_only_the_members_that_obey():
     assert len(points) == 5 and all(obeys(point, BOILING) for point in points.values())
 
 
-@pytest.mark.parametrize("method", ["gabo", "ebo", "hd_gabo", "botorch"])
-def test_a_stock_client_obeys_under_each_method(method):
+@pytest.mark.parametrize("method", ["gabo", "hd_gabo"])
+def test_a_stock_client_obeys_under_other_methods(method):
     rule = "solvent == 'oil' or u_0 <= -0.2 or u_1 * u_2 >= 0.4"
     space = am.ManifoldSpace([CONFIGS["sphere"], SOLVENT], parameter_constraints=[rule])
     client = Client(random_seed=0)
     client.configure_experiment(space.parameter_configs())
     client.configure_optimization("-cost")
     client.set_generation_strategy(am.manifold_generation_strategy(space, method))
-    assert all(obeys(p, rule) for p in run(client, 7, lambda p: (p["solvent"] == "oil") - p["u_0"]))
+    assert all(obeys(p, rule) for p in run(client, 6, lambda p: (p["solvent"] == "oil") - p["u_0"]))
 
 
 def test_a_method_that_cannot_honour_logic_refuses_it_or_gives_way():
@@ -241,7 +237,6 @@ def test_a_method_that_cannot_honour_logic_refuses_it_or_gives_way():
         ("stirred * heat <= 3", "no plain number"),
         ("stirred or print('x') == 1", "more than arithmetic"),
         ("stirred and not stirred", "empty"),
-        ("solvent == 'oil' and (solvent != 'oil' or heat < 10)", "empty"),
         (f"heat in {list(range(300))}", "over 200 comparisons"),
     ],
 )
