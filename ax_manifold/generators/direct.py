@@ -31,7 +31,7 @@ from ax_manifold.generators.goals import needed_metrics
 from ax_manifold.generators.history import History
 from ax_manifold.generators.internals import KEY, UPDATED
 from ax_manifold.generators.options import NEED_MANIFOLDS
-from ax_manifold.generators.placement import as_run, of_target
+from ax_manifold.generators.placement import as_planned, as_run, of_target
 from ax_manifold.generators.reading import recorded_space
 from ax_manifold.generators.rigs import rigs_of
 from ax_manifold.generators.support import check_supported
@@ -213,7 +213,8 @@ class DirectAdapter(Adapter):
         batch = (CURRENT.get() or Ask()).batch
         waiting = torch.cat([history.x[history.awaiting(needed)], given, *batch])
         waiting = waiting.unique(dim=0) if len(waiting) > 1 else waiting
-        return replace(data, pending=waiting.to(self.device))
+        planned = as_planned(history)[history.readable]
+        return replace(data, x=planned.to(self.device), pending=waiting.to(self.device))
 
     def _engine_domain(
         self, search_space: SearchSpace | None, fixed: ObservationFeatures | None

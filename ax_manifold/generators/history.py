@@ -226,6 +226,15 @@ class History:
         """A row's flat parameterization, as its arm holds it."""
         return self._experiment.arms_by_name[self.keys[row][1]].parameters
 
+    def plans(self) -> dict[int, dict[str, Any]]:
+        """The first settings of each row that has been amended since."""
+        trials, plans = self._experiment.trials, {}
+        for row, (index, _) in enumerate(self.keys):
+            if notes := internals.properties(trials[index]).get(internals.NOTES):
+                earlier = [*notes.get("outdated_settings", ()), notes.get("plan")]
+                plans[row] = earlier[0]
+        return {row: plan for row, plan in plans.items() if plan and self.readable[row]}
+
     def points(self, rows: np.ndarray, x: Tensor | None = None) -> tuple[np.ndarray, np.ndarray]:
         """The position in `rows` of each distinct point's first, and each row's point.
 

@@ -33,6 +33,7 @@ from ax_manifold.parameters.record import from_record
 from ax_manifold.parameters.space import ManifoldSpace
 
 KEY = "ax_manifold"
+NOTES = f"{KEY}_notes"  # in a trial's properties: what tables and amendments have replaced
 UPDATED = "updated"  # marks a record that is newer than any space in a strategy
 ADDED = "added"  # in a record: the columns of each parameter or ingredient that joined late
 

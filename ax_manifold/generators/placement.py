@@ -10,7 +10,7 @@ from ax.core.parameter import RangeParameter
 from ax.core.trial_status import TrialStatus
 from torch import Tensor
 
-from ax_manifold.domains.nearness import nearest_in
+from ax_manifold.domains.nearness import is_slight, nearest_in
 from ax_manifold.domains.sources import TARGET
 from ax_manifold.generators.history import History
 from ax_manifold.manifolds import Product
@@ -71,6 +71,23 @@ def _with_own_integers(columns: Columns, run: Tensor, points: Tensor) -> Tensor:
             is_own = (whole - run[:, column]).abs() < 1e-12
             kept[:, column] = torch.where(is_own, run[:, column], points[:, column])
     return kept.where(columns.domain().contains(kept)[:, None], points)
+
+
+def as_planned(history: History) -> Tensor:
+    """`rows x width` points that count as tried: the plans that were run all but exactly.
+
+    Otherwise a recipe that is never weighed to the step would be suggested for ever.
+    """
+    if not (plans := history.plans()):
+        return history.x
+    manifold, rows, x = history.columns.layout.manifold, list(plans), history.x.clone()
+    planned = history.columns.encode(list(plans.values()))
+    planned = planned.where(planned.isfinite().all(-1, keepdim=True), x[rows])
+    is_met = is_slight(manifold, x[rows], planned).all(-1)
+    if manifold.gridded:  # another point of a grid is another experiment
+        is_met &= ~manifold.admits(x[rows])
+    x[rows] = planned.where(is_met[:, None], x[rows])
+    return x
 
 
 def settings_at(history: History, placement: Placement, row: int) -> dict[str, Any]:

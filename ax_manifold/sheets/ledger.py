@@ -23,7 +23,7 @@ from ax_manifold.generators import internals
 from ax_manifold.sheets.rows import LOST
 
 CAMPAIGN = f"{internals.KEY}_campaign"
-NOTES = f"{internals.KEY}_notes"
+NOTES = internals.NOTES
 
 
 class Notes(TypedDict, total=False):

@@ -263,6 +263,17 @@ def test_a_member_of_a_pool_that_was_weighed_off_is_recommended_as_listed():
     assert judged(client._experiment, client.space, None).lookup_data().df["mean"].max() == 99
 
 
+@pytest.mark.parametrize("pooled", [True, False])
+def test_a_plan_that_was_run_all_but_exactly_is_not_suggested_again(pooled):
+    loads = [{"load": 1.0}, {"load": 2.0}] if pooled else None
+    grid = RangeParameterConfig("load", (1, 2), "float", step_size=1)
+    client = make_client([LOAD if pooled else grid], "gain")
+    for index, point in client.get_next_trials(2, candidates=loads).items():
+        client.amend_trial(index, {"load": 1.013 if point["load"] == 1 else 1.7})
+        client.complete_trial(index, {"gain": 1.0})
+    assert list(client.get_next_trials(2, candidates=loads).values()) == [{"load": 2.0}]
+
+
 def test_a_stock_client_returns_only_arms_that_obey():
     client, space = stock_client([mix(step_size=0.5)], "gain")
     for water in np.linspace(10.13, 60.13, 11).tolist():
