@@ -17,6 +17,7 @@ MISSING_TEXT = {"nan", "na", "n/a", "n.a.", "#n/a", "<na>", "none", "null"}
 # In the place of a result
 NO_RESULT = re.compile(r"n\.? ?d\.?|not (determined|measured)")
 PENDING, FAILED = re.compile(r"pending|running|tbd"), re.compile(r"fail(ed|ure)?")
+PLUS_MINUS = re.compile(r"±|\+ ?/? ?-")
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 INVISIBLE = dict.fromkeys([0, 0x200B, 0x200E, 0x200F, 0xFEFF])
 # Not NFKC, which would turn ten squared into 102.
@@ -49,6 +50,7 @@ class Grid:
         separator: Of a text file.
         trusts_points: Whether `1.234` is a decimal where nothing else tells.
         hidden: The labels of rows that a spreadsheet does not show.
+        may_hide_percentages: Whether a cell that shows 12% may come as a plain 0.12.
     """
 
     rows: list[list[Any]]
@@ -56,6 +58,7 @@ class Grid:
     separator: str | None = None
     trusts_points: bool = False
     hidden: set[int] = field(default_factory=set)
+    may_hide_percentages: bool = False
 
 
 @dataclass(frozen=True)
@@ -155,6 +158,23 @@ def read_number(cell: Any) -> Number:
         return Number(float(cell), float(cell))
     except (TypeError, ValueError, OverflowError):
         raise ValueError(f"{cell!r:.40} is not a number. Give one number") from None
+
+
+def with_spread(cell: Any) -> tuple[Any, str | None]:
+    """`3400 ± 50 cP` as `3400 cP` and `50 cP`. Any other cell has no spread."""
+    parts = PLUS_MINUS.split(cell) if isinstance(cell, str) and len(cell) < 100 else ()
+    if len(parts) != 2:
+        return cell, None
+    mean, spread = (part.translate(PLAIN_FORMS).strip() for part in parts)
+    first, second = QUANTITY.fullmatch(mean), QUANTITY.fullmatch(spread)
+    if first is None or second is None or second["sign"]:
+        return cell, None
+    if second["exponent"] and not first["exponent"]:
+        raise ValueError(f"the exponent of {cell!r:.40} may be the mean's too. Give each its own")
+    if second["unit"] == "%" and first["unit"] != "%":
+        raise ValueError(f"the error of {cell!r:.40} may be relative. Give it in the mean's unit")
+    unit = first["unit"] or second["unit"] or ""
+    return mean + unit * (not first["unit"]), spread + unit * (not second["unit"])
 
 
 def _written_number(cell: str) -> Number:

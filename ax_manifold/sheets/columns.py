@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -28,6 +29,7 @@ from ax_manifold.sheets.cells import (
     is_missing,
     read_number,
     unescaped,
+    with_spread,
 )
 from ax_manifold.sheets.headers import STATUS, Names
 from ax_manifold.sheets.quantities import Quantities, scale_metric, scale_mixture, span_of
@@ -85,7 +87,7 @@ def _status(cell: Any) -> TrialStatus:
     return TrialStatus[name]
 
 
-def _result(cell: Any) -> Number | Word | None:
+def _result(is_mean: bool, cell: Any) -> Number | Word | None:
     if isinstance(cell, str) and cell.strip()[:1].isalpha():
         text = folded(cell)
         if NO_RESULT.fullmatch(text):
@@ -93,7 +95,7 @@ def _result(cell: Any) -> Number | Word | None:
         for word, pattern in ((Word.PENDING, PENDING), (Word.FAILED, FAILED)):
             if pattern.fullmatch(text):
                 return word
-    return read_number(cell)
+    return read_number(with_spread(cell)[0] if is_mean else cell)
 
 
 def _array(config: Any, cell: Any) -> Any:
@@ -116,7 +118,7 @@ def cell_reader(names: Names, name: str) -> Callable[[Any], Any]:
     elif name == STATUS and name not in names.metrics:
         read, is_outcome = _status, False
     elif is_outcome:
-        read = _result
+        read = partial(_result, name in names.metrics)
 
     def value_of(cell: Any) -> Any:
         if isinstance(cell, Merged):
@@ -140,11 +142,13 @@ def read_columns(
     trusts_points: bool,
 ) -> tuple[dict[str, list[Any]], list[str]]:
     """The values in each column, as `cell_reader` gives them but settled, and any warnings."""
+    written, units = dict(written), dict(units)
+    cautions = [_take_spreads(metric, written, units) for metric in names.metrics]
+    cautions = list(filter(None, cautions))
     values = {name: list(map(cell_reader(names, name), cells)) for name, cells in written.items()}
     columns = {name: Quantities(written[name], values[name], units[name]) for name in written}
     columns = {name: column for name, column in columns.items() if column.numbers}
     marks = {mark for column in columns.values() for mark in column.marks}
-    cautions = []
     for name, column in columns.items():
         column.settle_marks(marks, span_of(names.parameters.get(name)), trusts_points)
         column.check_units()
@@ -169,6 +173,31 @@ def read_columns(
             earlier = [row.mean for row in rows if row.metric_name == metric]
             cautions += filter(None, [scale_metric(metric, means, errors, earlier)])
     return values, cautions
+
+
+def _take_spreads(metric: str, written: dict[str, Sequence[Any]], units: dict[str, str]) -> str:
+    """Move the 50 of `3400 ± 50` to the metric's standard errors, and say so."""
+    spreads: dict[int, str] = {}
+    for row, cell in enumerate(written.get(metric, ())):
+        with suppress(ValueError):  # which the cell's reader reports
+            if spread := with_spread(cell)[1]:
+                spreads[row] = spread
+    if not spreads:
+        return ""
+    name, cells, count = f"{metric}_sem", list(written[metric]), min(map(len, written.values()))
+    errors = list(written.get(name, [None] * count))
+    for row, spread in spreads.items():
+        if len(cells) > count or not is_missing(errors[row]):
+            cause = "has an error of its own beside replicates or a standard error. Keep one"
+            cells[row] = Unreadable(f"{cells[row]!r:.40} {cause}")
+        else:
+            errors[row] = spread
+    written[metric], written[name] = cells, errors
+    units.setdefault(name, units[metric])
+    return (
+        f"In column {metric!r}, the numbers after ± are read as standard errors of the mean. If "
+        "they are standard deviations of several readings, the model takes the noise for larger."
+    )
 
 
 def _refuse_degrees(column: Quantities) -> None:

@@ -14,11 +14,10 @@ from ax_manifold.sheets.delimited import read_delimited
 from ax_manifold.sheets.frames import read_grid
 from ax_manifold.sheets.headers import Names
 from ax_manifold.sheets.rows import Row
-from ax_manifold.sheets.workbooks import read_workbook
+from ax_manifold.sheets.workbooks import XLS, ZIP, read_workbook
 
 MOST_BYTES = 50_000_000
 OTHER_FORMATS = {
-    (b"\xd0\xcf\x11\xe0",): "an .xls workbook, or one with a password",
     (b"%PDF",): "a PDF",
     (b"\x1f\x8b", b"7z\xbc\xaf", b"\xfd7zXZ"): "compressed",
     (b"<?xml", b"<html", b"<HTML", b"<!DOCTYPE", b"<!doctype", b"<table"): "a web page or XML",
@@ -26,7 +25,7 @@ OTHER_FORMATS = {
 
 
 def read_file(names: Names, path: str | os.PathLike[str], sheet: str | int | None) -> list[Row]:
-    """Every trial in a CSV, TSV or Excel file, or one error that says what to mend."""
+    """Every trial in a text file or a workbook, or one error that says what to mend."""
     if not isinstance(path, str | os.PathLike):
         raise ManifoldInputError(
             f"attach_file takes a path, not a {type(path).__name__}. For a DataFrame, use "
@@ -36,7 +35,7 @@ def read_file(names: Names, path: str | os.PathLike[str], sheet: str | int | Non
         raise ManifoldInputError(f"sheet must be one name or position, not {sheet!r:.80}.")
     with naming_file(path) as subject:
         data = _content(Path(os.path.expanduser(path)))
-        if data.startswith(b"PK\x03\x04"):
+        if data.startswith((ZIP, XLS)):
             title, grid, header = read_workbook(names, data, sheet)
             subject.append(f"sheet {title!r}")
         elif sheet not in (None, 0):

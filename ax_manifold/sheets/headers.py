@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import difflib
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from ax.core import Experiment
@@ -15,7 +15,14 @@ from ax_manifold.parameters.hierarchy import conditions_of
 from ax_manifold.parameters.space import ManifoldSpace
 from ax_manifold.sheets.cells import Grid, Merged, folded, is_blank, unescaped
 from ax_manifold.sheets.rows import IDENTITY, INDEX, STATUS
-from ax_manifold.sheets.titles import NOT_A_RESULT, bare, labels_of, without_units
+from ax_manifold.sheets.titles import (
+    NOT_A_RESULT,
+    as_replicate,
+    bare,
+    labels_of,
+    unit_of,
+    without_units,
+)
 
 MOST_ROWS_ABOVE = 200  # not counting empty ones
 MOST_UNTITLED = 48  # columns after the last title of a workbook's header
@@ -28,6 +35,7 @@ class Header(NamedTuple):
         labels: What `columns=` and messages call each column.
         positions: For each name, the columns that the user gave it, or that spell it best.
         told: The position of each key of `columns=` that is there.
+        numbered: The metrics whose columns are taken for replicates, since they count up.
     """
 
     row: int
@@ -35,6 +43,7 @@ class Header(NamedTuple):
     labels: list[str]
     positions: dict[str, list[int]]
     told: dict[str, int]
+    numbered: tuple[str, ...] = ()
 
     @property
     def found(self) -> str:
@@ -155,8 +164,25 @@ class Names:
             taken |= matched
             if closeness == 2:  # the user's word beats a title with brackets
                 taken |= set(positions)
-        positions = {name: sorted(each) for name, each in positions.items()}
-        return Header(row, list(titles), labels, positions, told)
+        numbered = self._numbered({at: titles[at] for at in waiting}, positions)
+        positions = {name: sorted(each) for name, each in (positions | numbered).items()}
+        return Header(row, list(titles), labels, positions, told, tuple(numbered))
+
+    def _numbered(self, titles: Mapping[int, Any], taken: Collection[str]) -> dict[str, list[int]]:
+        """`Foam 1`, `Foam 2` and so on are replicates of a metric that has no other column."""
+        series: dict[str, list[tuple[int, int, str]]] = {}
+        for position, title in titles.items() if set(self.metrics) - set(taken) else ():
+            if parts := as_replicate(title):
+                meanings = next(filter(None, self._meanings(parts[0])), [])
+                if len(meanings) == 1 and meanings[0] in self.metrics and meanings[0] not in taken:
+                    entry = parts[1], position, unit_of(parts[0])
+                    series.setdefault(meanings[0], []).append(entry)
+        return {
+            metric: [position for _, position, _ in each]
+            for metric, each in series.items()
+            if len(each) > 1 and len({unit for *_, unit in each}) == 1
+            if sorted(number for number, *_ in each) == list(range(1, len(each) + 1))
+        }
 
     def _told(self, labels: Sequence[str]) -> dict[str, int]:
         if not self.columns:

@@ -73,7 +73,7 @@ def _check_titles(names: Names, header: Header) -> None:
 
 def _check_repeats(names: Names, header: Header) -> None:
     for name, positions in header.positions.items():
-        if len(positions) > 1 and name not in names.columns.values():
+        if len(positions) > 1 and name not in (*names.columns.values(), *header.numbered):
             raise ManifoldInputError(
                 f"Columns {listed([name])} appear more than once. "
                 + _which_of(names, header, name, positions)
@@ -152,7 +152,13 @@ def _unasked_replicates(names: Names, header: Header) -> list[str]:
     messages = []
     for name, positions in header.positions.items():
         unasked = [header.labels[at] for at in positions if at not in header.told.values()]
-        if unasked and len(positions) > 1:
+        if name in header.numbered:
+            messages.append(
+                f"Columns {listed(unasked)} are read as replicates of {name!r}, and averaged. If "
+                f"that is right, pass {_call(names, dict.fromkeys(unasked, name))}. If not, give "
+                "None to all but one."
+            )
+        elif unasked and len(positions) > 1:
             messages.append(
                 f"Columns {listed(unasked)} are read as further replicates of {name!r}. To leave "
                 f"them out, pass {_call(names, dict.fromkeys(unasked))}."

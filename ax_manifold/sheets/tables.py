@@ -9,7 +9,7 @@ from ax_manifold.sheets import asides
 from ax_manifold.sheets.cells import Grid, Merged, Unreadable, folded, is_blank, is_missing
 from ax_manifold.sheets.columns import cell_reader
 from ax_manifold.sheets.headers import Header, Names
-from ax_manifold.sheets.titles import unit_of
+from ax_manifold.sheets.titles import as_replicate, unit_of
 
 
 class Table(NamedTuple):
@@ -41,7 +41,7 @@ def table_under(
     """The table without empty rows, repeated headers and a row of units."""
     width = len(header.titles)
     units = {
-        name: _common_unit([unit_of(header.titles[at]) for at in each]) or unit_of(name)
+        name: _common_unit([_unit(header.titles[at], each) for at in each]) or unit_of(name)
         for name, each in positions.items()
     }
     table = Table([], [], positions, units, [])
@@ -91,6 +91,12 @@ def table_under(
         table.rows.append(row)
         table.labels.append(label)
     return table
+
+
+def _unit(title: Any, replicates: Sequence[int]) -> str:
+    """A replicate's number may follow its unit."""
+    parts = as_replicate(title) if len(replicates) > 1 else None
+    return unit_of(title) or unit_of(parts[0] if parts else "")
 
 
 def _common_unit(units: Sequence[str]) -> str:

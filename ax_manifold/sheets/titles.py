@@ -10,7 +10,25 @@ from typing import Any
 from ax_manifold.sheets.cells import folded, is_blank
 
 LONGEST = 200  # a longer text is no title
-UNIT = re.compile(r"(.+?) ?(?:\(([^()]*)\)|\[([^\[\]]*)\]|((?:in |wt ?|mol ?|vol ?)?%))")
+BRACKETS = re.compile(r"(?P<stem>.+?) ?(?:\((?P<unit>[^()]*)\)|\[(?P<other>[^\[\]]*)\])")
+SHARE = r"(?:in |wt\.? ?|mol ?|vol\.? ?)?%"
+# Outside brackets only known units count, since `water / oil` is a ratio, and `foam min` the least.
+PLAIN = (
+    r"° ?[cf]?|deg(?:rees?)? ?[cf]?|[kmμn]g|[mμ]l|[cmμn]m|[mμ]?mol|m?bar|[kmg]?pa(?:[ ·.]?s)?|psi|"
+    r"rpm|ppm|phr|cps?|[km]?hz|[mk]v|equiv|sec|minutes|hours|days"
+)
+SHORT = r"[cfgklmnsvwhj]|min|eq"
+PER = rf"(?:/(?:{PLAIN}|{SHORT})[23]?)"
+UNITS = (
+    BRACKETS,
+    re.compile(rf"(?P<stem>.+?)(?: ?[/,] ?| ?)(?P<unit>{SHARE}|° ?[cf]?)"),
+    re.compile(rf"(?P<stem>.+?)(?: in | )(?P<unit>(?:{PLAIN}|{SHORT}){PER}|(?:{PLAIN}))"),
+    re.compile(rf"(?P<stem>.+?)(?: ?/ ?| in )(?P<unit>(?:{PLAIN}|{SHORT}){PER}?)"),
+    re.compile(rf"(?P<unit>{SHARE}) ?(?P<stem>.+)"),
+)
+REPLICATE = re.compile(
+    r"(.*?[^\d\s_#])[ _]?(?:(?:rep|replicate|repeat|run|no)\.? ?|#)?(\d\d?)( ?[(\[/%°].*)?"
+)
 # In brackets after a name, these make another quantity of it.
 NOT_A_UNIT = re.compile(
     r"\b(r?sd|se|sem|st\.?d\.?(ev|dev|err)?|s\.[de]|err|error|var|variance|deviation|sigma|"
@@ -29,17 +47,29 @@ def bare(text: str) -> str:
 
 
 def without_units(text: str) -> list[str]:
-    """Folded text with one more bracket taken off its end each time."""
-    parts = UNIT.fullmatch(text) if len(text) < LONGEST else None
-    if not parts or NOT_A_UNIT.search(parts[2] or parts[3] or ""):
-        return []
-    return [parts[1], *without_units(parts[1])]
+    """Folded text with one more unit taken off each time."""
+    stem, unit = _split(text) if len(text) < LONGEST else (text, "")
+    return [] if stem == text or NOT_A_UNIT.search(unit) else [stem, *without_units(stem)]
+
+
+def _split(text: str) -> tuple[str, str]:
+    """What stands beside the last unit, and that unit."""
+    parts = next(filter(None, (pattern.fullmatch(text) for pattern in UNITS)), None)
+    if parts is None:
+        return text, ""
+    return parts["stem"].rstrip(" /,"), parts["unit"] or parts.groupdict().get("other") or ""
 
 
 def unit_of(title: Any) -> str:
-    """The unit at the end of a title, or nothing."""
-    parts = UNIT.fullmatch(folded(title)[-LONGEST:])
-    return (parts[2] or parts[3] or parts[4] or "") if parts else ""
+    """The unit of a title, or nothing."""
+    text = folded(title)[-LONGEST:]
+    return "%" if re.match(SHARE, text) else _split(text)[1]
+
+
+def as_replicate(title: Any) -> tuple[str, int] | None:
+    """`foam (mm)` and 2, for `Foam 2 (mm)`, `Foam (mm) 2` or `Foam rep 2`."""
+    parts = REPLICATE.fullmatch(folded(title)[:LONGEST])
+    return (f"{parts[1]}{parts[3] or ''}", int(parts[2])) if parts else None
 
 
 def words_of(title: Any) -> tuple[str, ...]:

@@ -1,4 +1,4 @@
-"""Excel workbooks: which sheet has the table, and what its cells show."""
+"""Workbooks: which sheet has the table, and what the cells of an Excel file show."""
 
 from __future__ import annotations
 
@@ -15,7 +15,10 @@ from ax_manifold.errors import ManifoldInputError, listed
 from ax_manifold.sheets.cells import Grid, Merged, Percent, Unreadable, folded, is_blank
 from ax_manifold.sheets.delimited import MOST_CELLS, MOST_ROWS, TOO_MANY_CELLS
 from ax_manifold.sheets.headers import Header, Names
+from ax_manifold.sheets.other_workbooks import OtherWorkbook
 
+ZIP, XLS = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"  # how the files start
+MAIN_PART = re.compile(r"xl/workbook[^/]*\.(xml|bin)|content\.xml")
 MOST_UNPACKED_BYTES = 100_000_000
 UNCALCULATED = Unreadable(
     "its formula has no saved result. Open the workbook in a spreadsheet, recalculate and save it"
@@ -30,7 +33,8 @@ def read_workbook(names: Names, data: bytes, sheet: str | int | None) -> tuple[s
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="openpyxl")  # of styles and extensions
-            grids = _Workbook(data).grids(sheet)
+            book = _open(data)
+            grids = {t: (book.grid(t), book.visible[t]) for t in _chosen([*book.visible], sheet)}
     except (ManifoldInputError, MemoryError):
         raise
     except Exception as error:  # damage surfaces as errors of zipfile, zlib, XML and openpyxl
@@ -55,25 +59,54 @@ def read_workbook(names: Names, data: bytes, sheet: str | int | None) -> tuple[s
     return title, grid, headers[title]
 
 
+def _open(data: bytes) -> _Workbook | OtherWorkbook:
+    if data.startswith(XLS):
+        if "EncryptedPackage".encode("utf-16-le") in data:
+            raise ManifoldInputError("It has a password. Save it without one.")
+        return OtherWorkbook(data, may_hide_percentages=True)
+    archive = zipfile.ZipFile(io.BytesIO(data))
+    if (size := sum(part.file_size for part in archive.infolist())) > MOST_UNPACKED_BYTES:
+        raise ManifoldInputError(
+            f"It unpacks to {size / 1e6:,.0f} MB, and the limit is "
+            f"{MOST_UNPACKED_BYTES / 1e6:.0f} MB. Save the table alone, as CSV."
+        )
+    parts = [name for name in archive.namelist() if MAIN_PART.fullmatch(name)]
+    if not parts:
+        raise ManifoldInputError("It is an archive, and no workbook. Unpack it, or save the table.")
+    # This unpacks in small pieces, and so stops early where a size is understated.
+    if damaged := archive.testzip():
+        raise zipfile.BadZipFile(damaged)
+    main = archive.read(parts[0])
+    if parts[0] == "content.xml":
+        return OtherWorkbook(data, bool(re.search(rb"""value-type=["']percentage""", main)))
+    if parts[0].endswith(".bin"):
+        return OtherWorkbook(data, may_hide_percentages=True)
+    return _Workbook(data, archive, main)
+
+
+def _chosen(titles: list[str], sheet: str | int | None) -> list[str]:
+    """The sheets in question."""
+    chosen = titles
+    if isinstance(sheet, str):
+        chosen = [sheet] if sheet in titles else [t for t in titles if folded(t) == folded(sheet)]
+    elif isinstance(sheet, int | np.integer):
+        chosen = [titles[sheet]] if -len(titles) <= sheet < len(titles) else []
+    if not chosen:
+        raise ManifoldInputError(
+            f"It has no sheet {sheet!r:.60}. Give one of {listed(titles)}, or its position from 0."
+        )
+    return chosen
+
+
 class _Workbook:
-    def __init__(self, data: bytes) -> None:
-        self.data, self.archive, self.cells = data, zipfile.ZipFile(io.BytesIO(data)), 0
-        if (size := sum(part.file_size for part in self.archive.infolist())) > MOST_UNPACKED_BYTES:
-            raise ManifoldInputError(
-                f"It unpacks to {size / 1e6:,.0f} MB, and the limit is "
-                f"{MOST_UNPACKED_BYTES / 1e6:.0f} MB. Save the table alone, as CSV."
-            )
-        parts = [name for name in self.archive.namelist() if re.match(r"xl/workbook.*\.xml", name)]
-        if not parts:
-            raise ManifoldInputError(
-                "It is an archive, or a format such as .ods or .xlsb. Save it as .xlsx or CSV."
-            )
-        # This unpacks in small pieces, and so stops early where a size is understated.
-        if damaged := self.archive.testzip():
-            raise zipfile.BadZipFile(damaged)
+    """An `.xlsx` or `.xlsm` file. `visible` says of each sheet whether it is."""
+
+    def __init__(self, data: bytes, archive: zipfile.ZipFile, main: bytes) -> None:
+        self.data, self.archive, self.cells = data, archive, 0
         # Programs that cannot calculate store 0 for each formula, and ask Excel to redo them all.
-        self.is_stale = bool(re.search(rb'fullCalcOnLoad="[1t]', self.archive.read(parts[0])))
+        self.is_stale = bool(re.search(rb'fullCalcOnLoad="[1t]', main))
         self.values, self.formulas = self._opened(data_only=True), None
+        self.visible = {s.title: s.sheet_state == "visible" for s in self.values.worksheets}
 
     def _opened(self, data_only: bool) -> Any:
         from openpyxl import load_workbook
@@ -81,26 +114,10 @@ class _Workbook:
         source = io.BytesIO(self.data)
         return load_workbook(source, read_only=True, data_only=data_only, keep_links=False)
 
-    def grids(self, sheet: str | int | None) -> dict[str, tuple[Grid, bool]]:
-        """The cells of each sheet in question, and whether it is visible."""
-        sheets = self.values.worksheets
-        titles = [each.title for each in sheets]
-        if isinstance(sheet, str):
-            sheets = [each for each in sheets if each.title == sheet] or [
-                each for each in sheets if folded(each.title) == folded(sheet)
-            ]
-        elif isinstance(sheet, int | np.integer):
-            sheets = [sheets[sheet]] if -len(sheets) <= sheet < len(sheets) else []
-        if not sheets:
-            raise ManifoldInputError(
-                f"It has no sheet {sheet!r:.60}. Give one of {listed(titles)}, or its position "
-                "from 0."
-            )
-        return {each.title: (self._grid(each), each.sheet_state == "visible") for each in sheets}
-
-    def _grid(self, sheet: Any) -> Grid:
+    def grid(self, title: str) -> Grid:
         from openpyxl.cell.read_only import EMPTY_CELL
 
+        sheet = self.values[title]
         sheet.reset_dimensions()  # the declared ones may be far too large, or too small
         rows: dict[int, list[Any]] = {}
         suspects: dict[int, list[int]] = {}

@@ -155,10 +155,12 @@ FAULTS = {
     r"No column is named after a metric": CLEAN.replace("cost", "cost (sd)"),
     r"No row names the columns.*Found \['0.25'": BODY,
     r"It is empty": "\n",
-    r"\.xls workbook": b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1" + bytes(100),
+    r"damaged workbook \(": b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1" + bytes(100),
     r"neither text nor": bytes(range(256)),
     r"damaged workbook": workbook(A=[HEADER, *ROWS])[:900],
-    r"such as \.ods": rewritten(workbook(A=[HEADER])).replace(b"xl/workbook", b"ab/contents"),
+    r"an archive, and no workbook": rewritten(workbook(A=[HEADER])).replace(
+        b"xl/workbook", b"ab/contents"
+    ),
     r"row 2, column 'heat'.*is a date": workbook(A=[HEADER, [1, 0, datetime.date(2024, 5, 1), 1]]),
     r"row 2, column 'cost': its formula has no": workbook(A=[HEADER, [1, 0, 5, "=C2*2"]]),
     r"Sheets \['A', 'B'\] all have": workbook(A=[HEADER, *ROWS], B=[HEADER, ROWS[0]]),

@@ -128,9 +128,9 @@ def test_replicates_give_a_mean_and_its_standard_error():
     rows = [[30, 1, 2, 6, None], [40, 5, 5, 5, None], [50, None, 4, None, None], [60, 1, 2, 3, 9]]
     frame = pd.DataFrame(rows, columns=["heat", "Foam 1", "Foam 2", "Foam 3", "foam_sem"])
     client = make_client([HEAT], "foam")
-    with refused("No column is named after a metric") as caught:
+    with pytest.warns(am.ManifoldWarning, match="read as replicates") as caught:
         client.attach_dataframe(frame)
-    client.attach_dataframe(frame, columns=calls_in(caught.value.message)[0])
+    client.attach_dataframe(frame, columns=calls_in(caught.pop(am.ManifoldWarning).message)[0])
     expected = [[3, np.sqrt(7 / 3)], [5, np.nan], [4, np.nan], [2, 9]]
     np.testing.assert_allclose(outcomes(client), expected)
 
@@ -201,3 +201,55 @@ def test_a_wrong_argument_is_named(options, cause):
     frame = pd.DataFrame({"Water": [60], "Oil": [40], "Supplier": ["new"], "Foam": [7]})
     with refused(cause):
         make_client([MIX, SUPPLIER], "foam").attach_dataframe(frame, **options)
+
+
+@pytest.mark.parametrize(
+    "titles",
+    [
+        "Heat °C,% Water,% Oil,Foam mm",
+        "Heat / °C,wt% Water,Oil / wt%,Foam / mL/g",
+        "Heat/℃,%water,Oil / g,Foam in s",
+        "Heat deg C,Water / %,Oil in %,Foam mPa·s",
+    ],
+)
+def test_units_outside_brackets(attach, titles):
+    table = attach(f"{titles}\n30,60,40,7\n", [HEAT, MIX])
+    assert table[["heat", "water", "oil", "foam"]].values.tolist() == [[30, 60, 40, 7]]
+
+
+def test_a_percent_sign_in_front_scales_as_one_behind(attach):
+    mix = am.SimplexParameterConfig("mix", 2, component_names=["water", "oil"])
+    assert attach("% Water,% Oil,Foam\n60,40,7\n", [mix])["water"].tolist() == [0.6]
+
+
+@pytest.mark.parametrize(
+    "titles",
+    ["Foam / oil,x", "Foam min,x", "% RSD foam,x", "Foam 5,Foam 10", "Foam 1 (mm),Foam 2 (s)"],
+)
+def test_what_is_no_unit_and_no_replicate_is_not_the_result(attach, titles):
+    with refused("No column is named after a metric"):
+        attach(f"Heat,{titles}\n30,7,9\n", [HEAT])
+
+
+@pytest.mark.parametrize("title", ["Foam {}", "foam_{}", "Foam rep {} (mm)", "Foam (mm) #{}"])
+def test_numbered_columns_are_replicates(attach, title):
+    titles = ",".join(map(title.format, (1, 2, 3)))
+    with pytest.warns(am.ManifoldWarning, match="read as replicates"):
+        table = attach(f"Heat,{titles}\n30,7,failed,9\n40,failed,failed,\n", [HEAT])
+    assert (table["foam"][0], table["trial_status"].tolist()) == (8, ["COMPLETED", "FAILED"])
+
+
+def test_a_result_with_its_error():
+    cells = ["3400 ± 50", "3,5+/-0,25 cP", "-2 cP +- 1", 7]
+    client = make_client([HEAT], "foam")
+    with pytest.warns(am.ManifoldWarning, match="standard errors of the mean"):
+        client.attach_dataframe(pd.DataFrame({"heat": 30, "Foam (cP)": cells}))
+    np.testing.assert_array_equal(outcomes(client), [[3400, 50], [3.5, 0.25], [-2, 1], [7, np.nan]])
+    for cause, row in {
+        "may be relative": {"foam": "3400 ± 5%"},
+        "may be the mean's too": {"foam": "3.4 ± 0.1e3"},
+        "an error of its own": {"foam": "3 ± 1", "foam_sem": 2},
+        "column 'heat'": {"foam": 3, "heat": "30 ± 1"},
+    }.items():
+        with refused(cause):
+            client.attach_dataframe(pd.DataFrame([{"heat": 30} | row]))
