@@ -28,7 +28,7 @@ from ax_manifold.sheets.changes import Change, Changes
 from ax_manifold.sheets.files import naming_file, read_file
 from ax_manifold.sheets.frames import read_frame
 from ax_manifold.sheets.headers import Names
-from ax_manifold.sheets.rows import LOST, RowError
+from ax_manifold.sheets.rows import LOST, TableError
 from ax_manifold.storage.snapshots import write_atomically
 
 WRITERS = {".xlsx": writing.as_workbook, ".csv": writing.as_csv}
@@ -63,7 +63,8 @@ class TableClient(AmendingClient):
             if self._has_unread_results(target):
                 names = (target.with_stem(f"{target.stem} (kept {n})") for n in itertools.count(1))
                 copy = shutil.copy2(target, next(name for name in names if not name.exists()))
-                warn([f"{target.name!r} has results that were not read. It is kept as '{copy}'."])
+                cause = f"{target.name!r} may have results that were not read"
+                warn([f"{cause}, so it is kept as '{copy}'."])
             write_atomically(target, content)
         except OSError as error:
             error.add_note("The sheet was not written. If it is open in a spreadsheet, close it.")
@@ -75,7 +76,7 @@ class TableClient(AmendingClient):
             with warnings.catch_warnings(action="ignore"):
                 found = Changes(names, read_file(names, path, None)).each
         except ManifoldInputError as error:
-            return isinstance(error, RowError)
+            return isinstance(error, TableError)
         return any(c.outcomes or c.status in LOST or (c.entry and c.settings) for c in found)
 
     @changes

@@ -15,7 +15,7 @@ import pandas as pd
 
 MISSING_TEXT = {"nan", "na", "n/a", "n.a.", "#n/a", "<na>", "none", "null"}
 # In the place of a result
-NO_RESULT = re.compile(r"n\.? ?d\.?|not (determined|measured)")
+NO_RESULT = re.compile(r"n[./]? ?d|not (determined|measured)")
 PENDING, FAILED = re.compile(r"pending|running|tbd"), re.compile(r"fail(ed|ure)?")
 PLUS_MINUS = re.compile(r"±|\+ ?/? ?-")
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")

@@ -72,7 +72,7 @@ def amended(
 
 
 class Changes:
-    """The changes of one table, or a `RowError`.
+    """The changes of one table, or a `TableError`.
 
     Attributes:
         each: One for every row that is not passed over.
@@ -202,8 +202,10 @@ class Changes:
         if not entry.is_open:
             return
         if row.status is not None and row.status.is_terminal:
-            is_empty = row.status.is_early_stopped and not (row.outcomes or entry.results)
-            change.status = TrialStatus.ABANDONED if is_empty else row.status
+            if row.outcomes or entry.results:
+                change.status = row.status
+            elif row.status.is_early_stopped:
+                change.status = TrialStatus.ABANDONED
         elif row.outcomes:
             # A summary shows what a running trial has reported so far. A sheet does not.
             change.completes = bool(change.outcomes or row.mark or row.status is None)
@@ -273,8 +275,7 @@ class Changes:
             table = 1 + max((notes_of(each).get("table", -1) for each in trials), default=-1)
         for change in self.each:
             if change.entry is None or "table" not in change.entry.notes:
-                is_named = change.entry and self._matching.originals.get(change.row) is change.entry
-                change.notes |= Notes(table=table, unnamed=not is_named)
+                change.notes |= Notes(table=table, unnamed=not self._matching.names(change.row))
 
     def _sum_up(self) -> None:
         if self._moved:

@@ -31,8 +31,9 @@ from ax_manifold.sheets.cells import (
     unescaped,
     with_spread,
 )
-from ax_manifold.sheets.headers import STATUS, Names
+from ax_manifold.sheets.headers import Names
 from ax_manifold.sheets.quantities import Quantities, scale_metric, scale_mixture, span_of
+from ax_manifold.sheets.rows import STATUS
 
 TRUTHS = {
     **dict.fromkeys(["true", "yes", "1", "1.0"], True),
@@ -78,7 +79,7 @@ def _as_number(cell: Any) -> tuple[float, str] | None:
 
 
 def _status(cell: Any) -> TrialStatus:
-    name = str(getattr(cell, "name", cell)).strip().upper().replace(" ", "_")
+    name = folded(getattr(cell, "name", cell)).rstrip(".!").upper().replace(" ", "_")
     name = {"PENDING": "RUNNING", "DONE": "COMPLETED", "COMPLETE": "COMPLETED"}.get(name, name)
     if name not in TrialStatus.__members__:
         raise ValueError(
@@ -89,7 +90,7 @@ def _status(cell: Any) -> TrialStatus:
 
 def _result(is_mean: bool, cell: Any) -> Number | Word | None:
     if isinstance(cell, str) and cell.strip()[:1].isalpha():
-        text = folded(cell)
+        text = folded(cell).rstrip(".!")
         if NO_RESULT.fullmatch(text):
             return None
         for word, pattern in ((Word.PENDING, PENDING), (Word.FAILED, FAILED)):

@@ -12,7 +12,7 @@ from ax.core.parameter import RangeParameter
 from ax_manifold.parameters.space import ManifoldSpace
 from ax_manifold.sheets.quantities import span_of
 
-SHOWN = 5  # significant digits of a range
+FEWEST_STEPS = 3_200  # of the last decimal, in a range: two for 20 to 90, and four for -1 to 1
 
 
 def decimals_of(value: float) -> int:
@@ -29,7 +29,7 @@ def half_unit(decimals: Any) -> Any:
 
 def decimals_for(scale: float) -> int:
     """Those that a sheet shows of a quantity that varies by so much."""
-    return max(SHOWN - 1 - math.floor(math.log10(scale * (1 + 1e-9))), 0) if scale else 0
+    return max(math.ceil(math.log10(FEWEST_STEPS) - math.log10(scale)), 0) if scale else 0
 
 
 class Scales:
@@ -49,6 +49,9 @@ class Scales:
             floor = least[0] or getattr(config, "min_eigenvalue", 0) or math.inf
             finest = min(*(s for s in spans if s > 1e-4 * max(spans)), max(spans), 100 * floor)
             self._spans.update(dict.fromkeys(config.components, finest))
+
+    def is_relative(self, name: str) -> bool:
+        return not self._spans[name]
 
     def at(self, name: str, value: float) -> float:
         """It is the value's own size on a log scale, and where there is no range."""

@@ -53,6 +53,10 @@ class Matching:
     def new(self) -> list[Row]:
         return [row for row in self._rows if row not in self.trials]
 
+    def names(self, row: Row) -> bool:
+        """Whether a row names the trial that it stands for."""
+        return row in self.trials and self.originals.get(row) is self.trials[row]
+
     def _pair(self, rows: Iterable[Row], offers: Callable[[Row], Iterable[Entry]]) -> None:
         """Give each row that has no trial the first that it is offered, and that is free."""
         for row in (row for row in rows if row not in self.trials):
@@ -175,7 +179,16 @@ class Matching:
     # Other rows
 
     def _pair_by_content(self) -> None:
-        compare, alike = self._compare, self._with_settings_of
+        compare = self._compare
+
+        def alike(row: Row) -> Iterable[Entry]:
+            return (entry for entry in self._with_settings_of(row) if entry not in self._taken)
+
+        def renumbered(row: Row) -> Iterable[Entry]:
+            entry = self.originals.get(row)
+            return (
+                [entry] if entry and entry.is_open and compare.distance(row, entry) <= NEAR else []
+            )
 
         def same(row: Row) -> Iterable[Entry]:
             return (e for e in alike(row) if not row.is_blank and compare.same_outcome(row, e))
@@ -199,6 +212,7 @@ class Matching:
         self._pair(filled, same)
         self._pair(filled, in_part)
         self._pair([*filled, *blank], waiting)
+        self._pair(filled, renumbered)
         self._pair(blank, answered)
 
     def _pair_with_earlier_version(self) -> None:
@@ -206,14 +220,28 @@ class Matching:
         tables: dict[int, list[Entry]] = defaultdict(list)
         for entry in (e for e in self._entries.values() if "table" in e.notes):
             tables[entry.notes["table"]].append(entry)
-        found = {key: sum(e in self._taken for e in each) for key, each in tables.items()}
+        # A summary names the trials of a master sheet, but is no version of it.
+        alike = {
+            e for r, e in self.trials.items() if self.names(r) != e.notes.get("unnamed", False)
+        }
+        found = {key: sum(entry in alike for entry in each) for key, each in tables.items()}
         versions = [key for key, count in found.items() if 2 * count >= len(tables[key])]
         self.table = max(versions, key=found.__getitem__, default=None)
-        gone = [e for key in versions for e in tables[key] if e not in self._taken]
         # A trial that some row named is not meant by a row that does not name it.
-        gone = [entry for entry in gone if entry.notes.get("unnamed")]
-        compare, lookup = self._compare, set(gone)
-        self._pair(self._rows, lambda row: (e for e in self._with_settings_of(row) if e in lookup))
+        unnamed = {e: None for key in versions for e in tables[key] if e.notes.get("unnamed")}
+        # A row with another result has a better claim to a finished trial than one with none.
+        yielding = {r: e for r, e in self.trials.items() if r.is_blank and not self.names(r)}
+        yielding = {row: entry for row, entry in yielding.items() if not entry.is_open}
+        for row in yielding:
+            self._taken.remove(self.trials.pop(row))
+
+        def earlier(row: Row) -> Iterable[Entry]:
+            return (entry for entry in self._with_settings_of(row) if entry in unnamed)
+
+        self._pair([row for row in self._rows if not row.is_blank], earlier)
+        self._pair(yielding, lambda row: [yielding[row]])
+        self._pair(self._rows, earlier)
+        compare, gone = self._compare, [entry for entry in unnamed if entry not in self._taken]
 
         def weighed(row: Row) -> Iterable[Entry]:
             free = (e for e in gone if e not in self._taken and row.written)
@@ -235,7 +263,7 @@ class Matching:
         repeated = {e for row in self.new if row.outcomes for e in self._with_settings_of(row)}
         for key in (key for key in tables if key not in versions):
             unnamed = [e for e in tables[key] if e.notes.get("unnamed") and not e.is_lost]
-            if len(unnamed) == len(tables[key]) and repeated >= set(unnamed) - self._taken:
+            if len(self.new) >= len(unnamed) == len(tables[key]) and repeated >= set(unnamed):
                 self.cautions.append(
                     f"This table has other results for trials {listed([e.index for e in unnamed])}"
                     ", which are attached as repeats. If they are corrections, withdraw the "

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 from ax.core.trial_status import TrialStatus
@@ -19,8 +20,8 @@ LOST = (TrialStatus.FAILED, TrialStatus.ABANDONED)  # the ends that leave no res
 MOST_PROBLEMS = 10
 
 
-class RowError(ManifoldInputError):
-    """A table has the experiment's columns, but some of its rows cannot be read."""
+class TableError(ManifoldInputError):
+    """A table is meant for the experiment, but cannot be read as it is."""
 
 
 def refuse_rows(problems: Sequence[str], *more: str) -> None:
@@ -29,7 +30,7 @@ def refuse_rows(problems: Sequence[str], *more: str) -> None:
         shown = [f"{problem:.400}" for problem in problems[:MOST_PROBLEMS]]
         if len(problems) > MOST_PROBLEMS:
             shown.append(f"and {len(problems) - MOST_PROBLEMS} more.")
-        raise RowError("\n".join(["Nothing was attached. Mend these first:", *shown, *more]))
+        raise TableError("\n".join(["Nothing was attached. Mend these first:", *shown, *more]))
 
 
 @dataclass(eq=False)
@@ -71,7 +72,7 @@ class Row:
         """Whether it says nothing of how the trial went."""
         return not self.outcomes and not (self.status and self.status.is_terminal)
 
-    @property
+    @cached_property
     def means(self) -> dict[str, float]:
         return {name: v[0] if isinstance(v, tuple) else v for name, v in self.outcomes.items()}
 

@@ -8,8 +8,9 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from ax_manifold.errors import ManifoldInputError, listed
-from ax_manifold.sheets.headers import STATUS, Header, Names
+from ax_manifold.sheets.headers import Header, Names
 from ax_manifold.sheets.lookalikes import SUMMARY_COLUMNS, LookAlike, find_lookalikes
+from ax_manifold.sheets.rows import STATUS, TableError
 from ax_manifold.sheets.titles import may_be_a_result, unnumbered
 
 MOST_SHOWN = 5
@@ -27,7 +28,7 @@ def select_columns(
         name = rivals[0].name
         own = header.positions.get(name, [])
         others = [each.position for each in rivals if each.name == name]
-        raise ManifoldInputError(_which_of(names, header, name, own + others))
+        raise TableError(_which_of(names, header, name, own + others))
     cautions = _passed_over(names, header, lookalikes) + _unasked_replicates(names, header)
     cautions += _absent_settings(names, header, lookalikes)
     return spelled_once(names, header), cautions + _absent_metrics(names, header, lookalikes)
@@ -74,7 +75,7 @@ def _check_titles(names: Names, header: Header) -> None:
 def _check_repeats(names: Names, header: Header) -> None:
     for name, positions in header.positions.items():
         if len(positions) > 1 and name not in (*names.columns.values(), *header.numbered):
-            raise ManifoldInputError(
+            raise TableError(
                 f"Columns {listed([name])} appear more than once. "
                 + _which_of(names, header, name, positions)
             )
@@ -127,7 +128,7 @@ def _check_missing(names: Names, header: Header, lookalikes: Sequence[LookAlike]
             each = (_guesses(names, header, metric, lookalikes) for metric in names.metrics)
             guesses = next(filter(None, each), {"its title": names.metrics[0]})
             fix = f"Say which holds the results, as in {_call(names, guesses)}"
-        raise ManifoldInputError(
+        raise TableError(
             f"No column is named after a metric ({listed(names.metrics)}). {fix}. {found}"
         )
 

@@ -16,6 +16,7 @@ from ax_manifold.sheets.cells import Grid, Merged, Percent, Unreadable, folded, 
 from ax_manifold.sheets.delimited import MOST_CELLS, MOST_ROWS, TOO_MANY_CELLS
 from ax_manifold.sheets.headers import Header, Names
 from ax_manifold.sheets.other_workbooks import OtherWorkbook
+from ax_manifold.sheets.rows import TableError
 
 ZIP, XLS = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"  # how the files start
 MAIN_PART = re.compile(r"xl/workbook[^/]*\.(xml|bin)|content\.xml")
@@ -49,7 +50,7 @@ def read_workbook(names: Names, data: bytes, sheet: str | int | None) -> tuple[s
     complete = [title for title, header in headers.items() if names.is_complete(header)]
     best = [title for title in complete if merit(title) == max(map(merit, complete))]
     if len(best) > 1:
-        raise ManifoldInputError(
+        raise TableError(
             f"Sheets {listed(best)} all have the columns. Choose one, as in sheet={best[0]!r}."
         )
     title = best[0] if best else max(grids, key=lambda t: (len(headers[t].positions), merit(t)))

@@ -25,17 +25,21 @@ RESULT_WIDTH, MOST_WIDTH = 12, 40  # in characters
 
 
 class Column(NamedTuple):
-    """A title and its cells. Floats are rounded, and have so many `decimals` at most."""
+    """A title and its cells. Floats are rounded, and shown with so many `decimals` or their own."""
 
     title: str
     cells: list[Any]
-    decimals: int = 0
+    decimals: int | None = None
     is_result: bool = False
 
     def text(self, cell: Any) -> str:
         if not isinstance(cell, float):
             return "" if cell is None else str(cell)
-        return repr(cell) if self.decimals > MOST_DECIMALS else f"{cell:.{self.decimals}f}"
+        decimals = self.decimals_of(cell)
+        return repr(cell) if decimals > MOST_DECIMALS else f"{cell:.{decimals}f}"
+
+    def decimals_of(self, cell: float) -> int:
+        return decimals_of(cell) if self.decimals is None else self.decimals
 
 
 def sheet_of(space: ManifoldSpace, experiment: Experiment) -> list[Column]:
@@ -59,7 +63,7 @@ def sheet_of(space: ManifoldSpace, experiment: Experiment) -> list[Column]:
             cells = [None if v is None else _rounded(v, scales.at(name, v)) for v in cells]
         cells = [None if value is None else float(value) for value in cells]
         decimals = max((decimals_of(value) for value in cells if value is not None), default=0)
-        columns.append(Column(name, cells, decimals))
+        columns.append(Column(name, cells, None if scales.is_relative(name) else decimals))
     return columns
 
 
@@ -81,7 +85,8 @@ def as_csv(columns: Sequence[Column]) -> bytes:
         if isinstance(cell, str):
             return escaped(cell)
         # 61.372 would pass for thousands once someone has typed a result as 4,5.
-        return column.text(cell) + ("0" if column.decimals == 3 and cell is not None else "")
+        is_ambiguous = isinstance(cell, float) and column.decimals_of(cell) == 3
+        return column.text(cell) + "0" * is_ambiguous
 
     writer = csv.writer(content := io.StringIO())
     writer.writerow([escaped(column.title) for column in columns])
@@ -103,6 +108,7 @@ def as_workbook(columns: Sequence[Column]) -> bytes:
     sheet = book.active
     sheet.title, line = "Trials", Side(style="thin", color="999999")
     border, shade = Border(line, line, line, line), PatternFill("solid", fgColor="FFF9DB")
+    bold, centred = Font(name="Calibri", size=11, bold=True), Alignment("center", wrap_text=True)
     total = 0
     for at, column in enumerate(columns, 1):
         for number, value in enumerate([column.title, *column.cells], 1):
@@ -114,11 +120,11 @@ def as_workbook(columns: Sequence[Column]) -> bytes:
             cell.border = border
             if isinstance(value, str):
                 # It stays text, also when the cell is edited.
-                cell.data_type, cell.number_format = "s", "@"
+                cell.data_type, cell.number_format, cell.alignment = "s", "@", centred
             elif isinstance(value, float):
-                cell.number_format = _number_format(column.decimals)
+                cell.number_format = _number_format(column.decimals_of(value))
             if number == 1:
-                cell.font, cell.alignment = Font(bold=True), Alignment("center", wrap_text=True)
+                cell.font = bold
             elif column.is_result:
                 cell.fill = shade
         width = max(map(len, [column.title, *map(column.text, column.cells)]))
@@ -134,4 +140,4 @@ def as_workbook(columns: Sequence[Column]) -> bytes:
 
 
 def _number_format(decimals: int) -> str:
-    return "0.0000E+00" if decimals > MOST_DECIMALS else f"{0:.{decimals}f}"
+    return "General" if decimals > MOST_DECIMALS else f"{0:.{decimals}f}"

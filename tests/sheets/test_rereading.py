@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from ax import RangeParameterConfig
 
 from tests.helpers import make_client
 from tests.sheets.lab import (
@@ -50,6 +51,20 @@ def test_another_result_corrects_in_the_same_table_and_repeats_in_another(client
     assert results(client) == {0: 1, 1: 1, 2: 2, 4: 6, 5: 7, 6: 8}
 
 
+def test_a_planned_repeat_does_not_take_the_trial_of_a_corrected_row(client):
+    attach(client, table(*MASTER[:3], (50, "agar", 4), MASTER[4]))
+    with warns("trial 3 is now 7, not 4"):
+        attach(client, table((50, "agar", None), *MASTER[:3], (50, "agar", 7), MASTER[4]))
+    assert statuses(client) == "CCCCCR"
+
+
+def test_a_master_sheet_is_still_known_after_a_summary_was_read(client):
+    client.get_next_trials(8)
+    attach(client, client.summarize().fillna({"foam": 4}))
+    with warns("trial 4 is now 6, not 5"):
+        attach(client, table(*MASTER[:4], (60, "guar", 6)))
+
+
 def test_what_could_be_either_is_pointed_out(client):
     with warns(r"Rows \[0\] have the settings and results of trials \[2\]"):
         assert attach(client, table((40, "agar", 2), (70, "guar", 8))) == [2, 5]
@@ -81,7 +96,12 @@ def test_rows_with_the_settings_of_running_trials_complete_them():
     rows = pd.DataFrame(plan).round(3).assign(foam=[1, "failed", None])
     assert attach(client, rows) == [0, 1, 2]
     assert (settings(client), statuses(client)) == (plan, "CFR")
-    assert attach(client, rows[2:].round(2).assign(foam=3)) == [3]  # two decimals may be chance
+
+
+def test_two_decimals_of_one_range_may_agree_by_chance():
+    client = campaign([RangeParameterConfig("x", (0, 1), "float")], running=0)
+    client.attach_trial({"x": 0.2537})
+    assert attach(client, pd.DataFrame({"x": [0.25], "foam": 1})) == [1]
 
 
 def test_a_summary_of_another_campaign_grows_beside_our_own_trials():

@@ -108,8 +108,8 @@ def test_text_stays_text(path):
 
 def test_words_in_place_of_results(path):
     client = campaign(running=6)
-    sheet = sheet_of(client, path).assign(foam=["Failed", "PENDING", "n.d.", None, 7, None])
-    sheet.loc[5, "trial_status"] = "abandoned"
+    sheet = sheet_of(client, path).assign(foam=["Failed.", "PENDING", "n.d.", None, 7, None])
+    sheet.loc[[3, 5], "trial_status"] = "done", "Abandoned."
     attach(client, store(sheet, path))
     assert (statuses(client), results(client)) == ("FRRRCA", {4: 7})
     sheet["foam"] = [3, 4, None, None, "failed", None]
@@ -245,6 +245,13 @@ def test_a_trial_that_is_suggested_again_after_a_restart_takes_its_row(csv, tmp_
         assert attach(other, sheet) == [2, 3]
 
 
+def test_rows_that_were_numbered_anew_keep_their_trials(csv):
+    client = campaign(running=3)
+    sheet = sheet_of(client, csv)
+    sheet = sheet.assign(trial_index=[1, 2, 3], foam=[5, 6, 7], heat=sheet["heat"] + 0.5)
+    assert attach(client, sheet) == [0, 1, 2] and results(client) == {0: 5, 1: 6, 2: 7}
+
+
 def test_a_sheet_is_read_whole_or_not_at_all(path):
     client = campaign()
     sheet, before = sheet_of(client, path).assign(foam=[1, 2, 3, 4]), state(client)
@@ -288,7 +295,7 @@ def test_results_that_were_never_read_are_not_written_over(path):
     client = campaign([HEAT, GUM], running=2)
     sheet = sheet_of(client, path).assign(foam=[1, None])
     client.save_sheet(path)
-    with warns("has results that were not read"):
+    with warns("have results that were not read"):
         client.save_sheet(store(sheet, path))
     (kept,) = set(path.parent.iterdir()) - {path}
     attach(client, kept)
