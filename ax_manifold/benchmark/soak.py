@@ -79,6 +79,8 @@ class _Episode:
         self.counts["of choices only"] += self.setup.has_only_choices
         self.knowledge = known = self.setup.knowledge
         self.counts["with formulas"] += bool(known.formulas)
+        is_described = [known.described(config) is not config for config in self.setup.configs]
+        self.counts["with descriptors"] += any(is_described)
         if known.earlier:
             self.counts[f"with an earlier campaign, {known.earlier}"] += 1
         if known.simulator:

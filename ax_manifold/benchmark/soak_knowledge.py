@@ -1,10 +1,11 @@
-"""What the user of a soak's experiment knows: an earlier campaign, a simulator, formulas."""
+"""What the user of a soak's experiment knows: sources, descriptors and formulas."""
 
 from __future__ import annotations
 
 from typing import Any
 
 import numpy as np
+from ax.api.configs import ChoiceParameterConfig
 
 import ax_manifold as am
 from ax_manifold.benchmark.soak_rules import Point
@@ -32,6 +33,7 @@ class Knowledge:
         earlier: "related", "unrelated" or None.
         simulator: "good", "useless" or None.
         formulas: The goals that are formulas, if the experiment uses any.
+        descriptors: How many numbers describe each value of an unordered choice, if any.
         configs: The task and the fidelity.
     """
 
@@ -46,11 +48,23 @@ class Knowledge:
         self.formulas: list[Goal] = []
         if rng.random() < 0.3:
             self.formulas = FORMULAS + (FORMULAS_OF_SPEED if has_speed else [])
+        self.descriptors = int(rng.choice([0, 0, 1, 30]))
         self.configs: list[Any] = []
         if self.earlier:
             self.configs.append(am.TaskParameterConfig("year", ["last", "this"], "this"))
         if self.simulator:
             self.configs.append(am.FidelityParameterConfig("rig", COSTS, "robot"))
+
+    def described(self, config: Any) -> Any:
+        """An unordered choice with descriptors in wild units, and with gaps. Others as they are."""
+        is_unordered = isinstance(config, ChoiceParameterConfig) and not config.is_ordered
+        if not (self.descriptors and is_unordered):
+            return config
+        rng, shape = np.random.default_rng(0), (len(config.values), self.descriptors)
+        table = rng.normal(size=shape).round() * 10.0 ** rng.integers(-9, 9, self.descriptors)
+        table[1:][rng.random(shape)[1:] < 0.1] = np.nan
+        rows = dict(zip(config.values, table.tolist(), strict=True))
+        return am.DescribedChoiceParameterConfig(config.name, rows)
 
     def settings(self, point: Point) -> Point:
         """A point without its task and its fidelity."""

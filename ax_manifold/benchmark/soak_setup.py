@@ -115,9 +115,8 @@ class Setup:
         name: str | None = None,
     ) -> am.ManifoldClient:
         client = am.ManifoldClient(storage, random_seed=seed or self.seed)
-        client.configure_experiment(
-            [*self.configs, *self.knowledge.configs], self.constraints, name
-        )
+        configs = [*map(self.knowledge.described, self.configs), *self.knowledge.configs]
+        client.configure_experiment(configs, self.constraints, name)
         client.configure_optimization(self.objective, self.limits)
         client.configure_generation_strategy(
             method or self.method, optimizer=None if method else self.optimizer

@@ -109,6 +109,14 @@ def nearest_in(domain: Product, manifold: Product, x: Tensor) -> tuple[Tensor, T
     return points.where(found[:, None], x), found
 
 
+def nearly_in(domain: Product, manifold: Product, x: Tensor) -> Tensor:
+    """Which of `n x width` points are in a domain, or a slight move away from it."""
+    found = domain.admits(x)
+    if not found.all():
+        found[~found] = nearest_in(domain, manifold, x[~found])[1]
+    return found
+
+
 def _is_kept(manifold: Product, x: Tensor, moved: Tensor) -> Tensor:
     """Which values a projection has only respelled, or changed in their last bits."""
     kept = separation(manifold, x, moved) < 1e-13

@@ -24,7 +24,14 @@ from ax_manifold.embeddings.nested import NESTINGS
 from ax_manifold.engine.data import Data, Domain
 from ax_manifold.engine.options import Options
 from ax_manifold.engine.outcomes import Outcome, OutcomeModel, fit_outcome
-from ax_manifold.engine.schedule import Models, Step, default_step, focus, unless_stalled
+from ax_manifold.engine.schedule import (
+    Models,
+    Step,
+    default_step,
+    feasible_values,
+    focus,
+    unless_stalled,
+)
 from ax_manifold.engine.state import random_stream
 from ax_manifold.kernels import ExtrinsicKernel, LinearEmbeddingKernel, intrinsic_kernel
 from ax_manifold.manifolds import Product
@@ -128,7 +135,10 @@ class HDGaBO(Method):
         self, models: Models, data: Data, domain: Domain, objective: Objective, number: int
     ) -> Step | None:
         improve = self._improving(models, domain, objective, number)
-        return unless_stalled(improve, models, data, domain, objective, self.options, number)
+        values = feasible_values(models, objective, domain, number)
+        return unless_stalled(
+            improve, models, values, data, domain, objective, self.options, number
+        )
 
     def _improving(self, models: Models, domain: Domain, objective: Objective, number: int) -> Step:
         # Lifted points share one slice, so they can never show that the frame is wrong. Every

@@ -12,6 +12,7 @@ from torch import Tensor
 from ax_manifold.acquisition.composite import Surrogates, predicted_results
 from ax_manifold.acquisition.function import AcquisitionSpec
 from ax_manifold.acquisition.objective import Objective, undominated
+from ax_manifold.domains.nearness import nearly_in
 from ax_manifold.embeddings.base import Embedding
 from ax_manifold.engine.data import Data, Domain
 from ax_manifold.engine.options import Options
@@ -67,8 +68,8 @@ def default_step(
     x = model.surrogate.data.x
     if model.is_provisional:  # go to the sources' best
         return improve._replace(acquisition=acquisition.scaled(0.3, xi=0.0))
-    is_due = len(x) >= SCHEDULE_FROM and not objective.is_multi_objective
-    if is_due and np.isfinite(_feasible_values(models, objective, domain, x)).any():
+    values = feasible_values(models, objective, domain, number)
+    if len(x) >= SCHEDULE_FROM and np.isfinite(values).any() and not objective.is_multi_objective:
         row = _unchecked_record(model, domain.manifold.balanced(x))
         if row is not None:
             return improve._replace(repeat=x[row])
@@ -80,12 +81,13 @@ def default_step(
             if not objective.has_formula:  # whose units are not those of the noise
                 xi = NOISE_XI * noise**0.5
                 improve = improve._replace(acquisition=replace(acquisition, xi=xi))
-    return unless_stalled(improve, models, data, domain, objective, options, number)
+    return unless_stalled(improve, models, values, data, domain, objective, options, number)
 
 
 def unless_stalled(
     improve: Step,
     models: Models,
+    values: Array,
     data: Data,
     domain: Domain,
     objective: Objective,
@@ -96,7 +98,7 @@ def unless_stalled(
 
     A model that has led the search into one basin is sure that nowhere else is good. In few
     dimensions it is asked with wider deviations. In many that does not help, and the design looks
-    elsewhere, which is to return None.
+    elsewhere, which is to return None. The `values` are those of `feasible_values`.
     """
     model, dim = models[focus(objective, number)], domain.modelled.dim
     x = model.surrogate.data.x
@@ -105,10 +107,9 @@ def unless_stalled(
     survey = min(SURVEY_PER_DIMENSION * dim, LONGEST_SURVEY) if options.survey else 0
     if len(x) + len(data.pending) < survey and not model.sources:
         return None
-    if len(x) < STALL_FROM:
+    if len(x) < STALL_FROM or not np.isfinite(values).any():
         return improve
-    values = _feasible_values(models, objective, domain, x)
-    if not np.isfinite(values).any() or not _is_time_to_explore(values, x, domain, number):
+    if not _is_time_to_explore(values, x, domain, number):
         return improve
     if dim > FEW_DIMENSIONS:
         return None
@@ -136,11 +137,12 @@ def _is_time_to_explore(values: Array, x: Tensor, domain: Domain, number: int) -
     return since_progress >= patience and number % period != 0
 
 
-def _feasible_values(models: Models, objective: Objective, domain: Domain, x: Tensor) -> Array:
-    """`n x objectives` predicted values, and minus infinity where a point is not feasible."""
+def feasible_values(models: Models, objective: Objective, domain: Domain, number: int) -> Array:
+    """`n x objectives` predicted values of the results, and minus infinity where not feasible."""
+    x = models[focus(objective, number)].surrogate.data.x
     surrogates = {metric: model.surrogate for metric, model in models.items()}
     y = predicted_results(surrogates, objective.metrics, x)
-    feasible = as_array(domain.region.admits(x)) & objective.is_feasible(y, x)
+    feasible = as_array(nearly_in(domain.region, domain.manifold, x)) & objective.is_feasible(y, x)
     return np.where(feasible[:, None], objective.values(y, x), -np.inf)
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ax_manifold.acquisition.objective import Objective, undominated
+from ax_manifold.domains.nearness import nearly_in
 from ax_manifold.engine.data import Data, Domain
 from ax_manifold.models.data import Array, as_array
 
@@ -21,7 +22,7 @@ def training_rows(
         return rows
     x, y = data.x[rows], {metric: values[rows] for metric, values in data.y.items()}
     order = ranking(objective.values(y, x), objective.violation(y, x))
-    outside = ~as_array(domain.region.admits(x))
+    outside = ~as_array(nearly_in(domain.region, domain.manifold, x))
     order = order[np.argsort(outside[order], kind="stable")]
     leaders = len(objective.objectives) ** 4
     return rows[spread_around(domain.manifold.balanced(x), order, leaders, most)]
