@@ -61,6 +61,7 @@ SUITES: dict[str, dict[str, Callable[[np.random.Generator], Problem]]] = {
     },
     "rugged": {"chain_5": rugged.chain_energy, "docking": rugged.docking},
     "basins": {
+        "ripples_s30": partial(on_sphere, rugged.rippled_bowl, 4, 31, 80),
         "hollows_s30": partial(on_sphere, rugged.hollows, 4, 31, 80),
         "hollows_spd6": partial(on_spd, rugged.hollows, 2, 6, 80),
         "hollows_40": rugged.hollows_in_box,

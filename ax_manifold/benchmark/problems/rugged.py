@@ -47,6 +47,11 @@ def hollows(z: np.ndarray) -> float:
     return float(np.sum(1 - wells.max(1)))
 
 
+def rippled_bowl(z: np.ndarray) -> float:
+    """Basins that get deeper towards the origin, so that random points show a trend."""
+    return float(np.sum(0.3 * z**2 + np.sin(2 * z) ** 2))
+
+
 def hollows_in_box(rng: np.random.Generator) -> Problem:
     """Three oblique directions of 40 variables matter."""
     frame, best = random_frame(rng, 40, 3), rng.uniform(-0.9, 0.9, 3)
