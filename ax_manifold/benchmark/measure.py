@@ -249,6 +249,7 @@ MEASUREMENTS: dict[str, Callable[[], Table]] = {
         each.__name__: each
         for each in (
             scale.pace,
+            scale.botorch,
             twins.fast_gp,
             scale.rules,
             scale.growth,

@@ -11,11 +11,13 @@ from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from itertools import islice
 from multiprocessing import get_context
+from statistics import median
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from ax import Client
+from scipy.stats import sem
 
 from ax_manifold import ManifoldClient, SimplexParameterConfig
 from ax_manifold.benchmark.contenders import make_client
@@ -50,6 +52,19 @@ def pace() -> Table:
     for name in (*plain, "limited:stiefel_4_2", "two_aims:ackley_s3"):
         ours, theirs = (1000 * play(name, contender, 0)[1] for contender in ("auto", "optuna"))
         rows.append([name, round(ours), round(theirs), f"{ours / theirs:.2f}"])
+    return rows
+
+
+def botorch() -> Table:
+    """The league's score over four seeds, and milliseconds a trial, with Ax's default model."""
+    rows: Table = [["campaign", "`auto`", "ms", "`botorch`", "ms"]]
+    for name in ("ackley_s3", "ackley_spd2", "simplex_6", "stiefel_4_2"):
+        rows.append([name])
+        for contender in ("auto", "botorch"):
+            runs, seconds = zip(*(play(name, contender, seed) for seed in range(4)), strict=True)
+            scores = [run.score for run in runs]
+            rows[-1].append(f"{np.mean(scores):.0f} ± {sem(scores):.0f}")
+            rows[-1].append(round(1000 * median(seconds)))
     return rows
 
 
