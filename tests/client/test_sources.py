@@ -22,8 +22,8 @@ def distance(p, best=BEST):
     return float(np.sum((p["u"] - best) ** 2))
 
 
-def earlier(function, count=40):
-    points = Sphere(3).sample(count, torch.Generator().manual_seed(1)).numpy()
+def earlier(function, count=40, seed=1):
+    points = Sphere(3).sample(count, torch.Generator().manual_seed(seed)).numpy()
     return pd.DataFrame({"u": list(points), "cost": [function({"u": u}) for u in points]})
 
 
@@ -57,12 +57,15 @@ def test_a_sources_result_is_never_recommended():
 
 @pytest.mark.parametrize(
     ("source", "weights"),
-    [(lambda p: -distance(p), (-2, -0.3)), (lambda p: np.sin(5 * p["u"][1]), (-0.3, 0.3))],
+    [(lambda p: -distance(p), (-1.1, -0.9)), (lambda p: np.sin(5 * p["u"][1]), (-0.1, 0.1))],
     ids=["reversed", "unrelated"],
 )
 def test_a_misleading_source_is_found_out(source, weights):
+    assert min(map(distance, run(informed(source), 14, distance))) < 0.01
+    # Trials that gather at the optimum say little of the weight, so these are spread out.
     client = informed(source)
-    assert min(map(distance, run(client, 14, distance))) < 0.01
+    client.attach_dataframe(earlier(distance, 12, seed=2), defaults={"year": "new"})
+    ask(client)
     assert weights[0] < model_of(client).surrogate.source_weights()[0][0] < weights[1]
 
 

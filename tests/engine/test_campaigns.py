@@ -183,10 +183,12 @@ def test_a_converged_run_looks_elsewhere_and_still_refines_its_best():
 
 def test_a_run_with_failures_doubts_and_a_stall_resumes_exactly(tmp_path):
     def measure(p):
-        return None if p["u"][0] > 0.6 else cone(p) + 5 * (int(1e4 * p["u"][1]) % 7 == 0)
+        return None if p["u"][0] > 0.6 else cone(p)
 
     client = make_client([am.SphereParameterConfig("u", 4)])
-    run_with_failures(client, 34, measure)
+    run_with_failures(client, 20, measure)
+    run_with_failures(client, 1, lambda p: cone(p) + 5)
+    run_with_failures(client, 13, measure)
     client.save_to_json_file(tmp_path / "run.json")
     assert '"outliers"' in (tmp_path / "run.json").read_text()
     resumed = am.ManifoldClient.load_from_json_file(tmp_path / "run.json")
