@@ -13,11 +13,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy.stats import sem
 
 from ax_manifold.benchmark.ablation import ABLATIONS
 from ax_manifold.benchmark.campaigns import Point, make_campaign
 from ax_manifold.benchmark.players import RIVALS, player
-from ax_manifold.benchmark.report import grouped, markdown
+from ax_manifold.benchmark.report import grouped, markdown, mean_score
 from ax_manifold.benchmark.runner import Run, append_run, quiet_and_single_threaded, read_runs
 from ax_manifold.errors import import_extra
 from ax_manifold.progress import progress_bar
@@ -66,10 +67,6 @@ def _scores(runs: Sequence[Run], name: str, contender: str) -> np.ndarray:
     return np.array([run.score for run in runs if (run.problem, run.method) == (name, contender)])
 
 
-def _error(scores: np.ndarray) -> float:
-    return float(scores.std(ddof=1) / len(scores) ** 0.5)
-
-
 def table(runs: Sequence[Run], names: Sequence[str], contenders: Sequence[str]) -> str:
     """Mean scores with their standard errors, and the first contender against the best rival."""
     groups = grouped(runs)
@@ -78,8 +75,8 @@ def table(runs: Sequence[Run], names: Sequence[str], contenders: Sequence[str]) 
     for name in names:
         scores = {each: _scores(runs, name, each) for each in contenders}
         cells = [
-            f"{v.mean():.0f} ± {_error(v):.0f}" if len(v) > 1 else "not run"
-            for v in scores.values()
+            mean_score(groups[name, each]) if len(v) > 1 else "not run"
+            for each, v in scores.items()
         ]
         if rivals:
             best = max(
@@ -120,7 +117,7 @@ def plot(runs: Sequence[Run], names: Sequence[str], contenders: Sequence[str], p
     axes = figure.add_subplot(xlabel="score, with its standard error", xlim=(0, 100))
     for number, contender in enumerate(contenders):
         found = [(row, _scores(runs, name, contender)) for row, name in enumerate(names)]
-        if marks := [(v.mean(), row + number / 12, _error(v)) for row, v in found if len(v) > 1]:
+        if marks := [(v.mean(), row + number / 12, sem(v)) for row, v in found if len(v) > 1]:
             means, rows, errors = zip(*marks, strict=True)
             axes.errorbar(means, rows, xerr=errors, fmt="Dos^vx"[number % 6], label=contender, lw=1)
     axes.set_yticks(range(len(names)), names)

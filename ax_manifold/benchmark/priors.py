@@ -17,7 +17,7 @@ import ax_manifold as am
 from ax_manifold.benchmark.league import score
 from ax_manifold.benchmark.priors_botorch import Step, entropy_search
 from ax_manifold.benchmark.priors_cases import BOX, BUDGET, CASES, COSTS, Case, Point
-from ax_manifold.benchmark.report import markdown, score_table
+from ax_manifold.benchmark.report import markdown, mean_score, score_table
 from ax_manifold.benchmark.runner import Run, append_run, quiet_and_single_threaded, random_points
 from ax_manifold.progress import progress_bar
 
@@ -118,12 +118,6 @@ def _runs_of(runs: Sequence[TimedRun], name: str, contender: str) -> list[TimedR
     ]
 
 
-def _mean_score(runs: Sequence[TimedRun]) -> str:
-    scores = np.array([run.score for run in runs])
-    error = f" ± {scores.std(ddof=1) / len(scores) ** 0.5:.0f}" if len(scores) > 1 else ""
-    return f"{scores.mean():.0f}{error}"
-
-
 def _milliseconds(runs: Sequence[TimedRun]) -> str:
     return f"{1000 * np.median([run.seconds for run in runs]):.0f}"
 
@@ -134,7 +128,7 @@ def knowledge_table(runs: Sequence[TimedRun], names: Sequence[str]) -> str:
     for name in names:
         pair = [_runs_of(runs, name, contender) for contender in (WITHOUT, WITH)]
         on_target = f"{np.mean([run.on_target for run in pair[1]]):.1f}"
-        rows.append([name, *map(_mean_score, pair), *map(_milliseconds, pair), on_target])
+        rows.append([name, *map(mean_score, pair), *map(_milliseconds, pair), on_target])
     return markdown(rows)
 
 

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
+from scipy.stats import sem
 
 from ax_manifold.benchmark.runner import Run
 from ax_manifold.errors import import_extra
@@ -27,6 +28,13 @@ def markdown(rows: Sequence[Sequence[object]]) -> str:
         "| " + " | ".join(map(str, row)) + " |"
         for row in [rows[0], ["---"] * len(rows[0]), *rows[1:]]
     )
+
+
+def mean_score(runs: Sequence[Run]) -> str:
+    """The mean score as a table's cell, with its standard error if there are several runs."""
+    scores = [run.score for run in runs]
+    error = f" ± {sem(scores):.0f}" if len(scores) > 1 else ""
+    return f"{np.mean(scores):.0f}{error}"
 
 
 def score_table(runs: Sequence[Run], problems: Sequence[str], methods: Sequence[str]) -> str:

@@ -11,13 +11,11 @@ from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from itertools import islice
 from multiprocessing import get_context
-from statistics import median
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from ax import Client
-from scipy.stats import sem
 
 from ax_manifold import ManifoldClient, SimplexParameterConfig
 from ax_manifold.benchmark.contenders import make_client
@@ -25,6 +23,7 @@ from ax_manifold.benchmark.league import play
 from ax_manifold.benchmark.problems import Problem, make_problem
 from ax_manifold.benchmark.problems.base import rosenbrock
 from ax_manifold.benchmark.problems.synthetic import on_sphere
+from ax_manifold.benchmark.report import mean_score
 from ax_manifold.benchmark.runner import quiet_and_single_threaded, random_points, trials
 from ax_manifold.errors import import_extra
 
@@ -62,9 +61,7 @@ def botorch() -> Table:
         rows.append([name])
         for contender in ("auto", "botorch"):
             runs, seconds = zip(*(play(name, contender, seed) for seed in range(4)), strict=True)
-            scores = [run.score for run in runs]
-            rows[-1].append(f"{np.mean(scores):.0f} ± {sem(scores):.0f}")
-            rows[-1].append(round(1000 * median(seconds)))
+            rows[-1] += [mean_score(runs), round(1000 * np.median(seconds))]
     return rows
 
 
