@@ -97,6 +97,14 @@ def main_axis(group: np.ndarray) -> tuple[np.ndarray, int]:
     return turns[least] / angles[least], round(2 * math.pi / angles[least])
 
 
+def _power(base: Tensor, degree: int) -> Tensor:
+    """By repeated squaring. Above a cube, torch's own power of complex numbers is much slower."""
+    if degree <= 3:
+        return base**degree
+    even = _power(base * base, degree // 2)
+    return even * base if degree % 2 else even
+
+
 class Harmonic(NamedTuple):
     """The coefficients of a spherical harmonic that is fixed to the part and turns with it.
 
@@ -117,7 +125,7 @@ class Harmonic(NamedTuple):
         """`... x 16` outer products of unit quaternions -> `... x f`."""
         if self.forms.is_complex():
             outer = outer.to(outer.dtype.to_complex())
-        readings = (outer @ self.forms.to(outer)) ** self.degree
+        readings = _power(outer @ self.forms.to(outer), self.degree)
         if readings.is_complex():
             readings = torch.view_as_real(readings).flatten(-2)
         return readings @ self.weights.to(readings)
