@@ -9,7 +9,7 @@ demo: $(VENV)/demo.stamp
 	$(BIN)/python -m ax_manifold.benchmark.demo
 
 test: $(VENV)/dev.stamp
-	$(BIN)/pytest -n 2
+	$(BIN)/pytest -n 2 --dist worksteal
 
 lint: $(VENV)/dev.stamp
 	$(BIN)/ruff check .

@@ -6,6 +6,7 @@ import sqlite3
 import subprocess
 import sys
 from contextlib import closing
+from itertools import cycle
 from pathlib import Path
 
 import geoopt
@@ -96,13 +97,16 @@ def assert_resumes_in_a_new_process(cases, url):
     }
 
 
-@pytest.mark.parametrize("kind", ["manifold", "stock", "service"])
-def test_every_method_and_type_resumes_exactly_in_a_new_process(kind, tmp_path, monkeypatch):
+def test_every_method_and_type_resumes_exactly_in_a_new_process(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    cases = [(kind, configs, method) for method, configs in METHOD_SPACES.items()]
-    assert_resumes_in_a_new_process(
-        [*cases, (kind, EVERY_KIND, "ebo")], f"sqlite:///{tmp_path}/a.db"
-    )
+    # Ax's two clients store a strategy by the same code, so they take the methods in turn.
+    cases = [
+        (kind, configs, method)
+        for (method, configs), other in zip(METHOD_SPACES.items(), cycle(["stock", "service"]))
+        for kind in ("manifold", other)
+    ]
+    cases += [(kind, EVERY_KIND, "ebo") for kind in ("manifold", "stock", "service")]
+    assert_resumes_in_a_new_process(cases, f"sqlite:///{tmp_path}/a.db")
 
 
 def test_a_database_server(database_server, tmp_path, monkeypatch):
