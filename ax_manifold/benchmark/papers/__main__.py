@@ -86,7 +86,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     if runs:
         print("Median final regret (quartiles; repeats). Lower is better.\n")
         print(score_table(runs, names, methods))
-        draw(runs, names, methods, plot)
+        draw(runs, [case for case in cases if case.name in names], methods, plot)
         print(f"\nResults: {results}\nPlot: {plot}")
     left = Counter(case.name for case, _, _ in missing_runs(cases, to_run, runs, None))
     if left:

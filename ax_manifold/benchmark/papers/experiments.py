@@ -14,8 +14,11 @@ def _gabo() -> list[Case]:
     return [
         *(Case(f"ackley_s{dim}", methods, 85, 5, 100) for dim in (2, 3, 4)),
         *(Case(name, on_spd, 305, 5, 30) for name in ("ackley_spd2", "bimodal_spd2")),
-        Case("panda_orientation", methods, 85, 5, 30),
-        *(Case(name, on_spd, 85, 5, 15) for name in ("panda_compliance", "panda_torque")),
+        Case("panda_orientation", methods, 85, 5, 30, is_regret=False),
+        *(
+            Case(name, on_spd, 85, 5, 15, is_regret=False)
+            for name in ("panda_compliance", "panda_torque")
+        ),
     ]
 
 
@@ -77,7 +80,7 @@ def _cep() -> list[Case]:
         Case("hartmann6_1000", embeddings, 50, 6, 15, 6),
         Case("weighted_griewank_1000", embeddings, 50, 5, 15, 5),
         *(
-            Case(name, (*embeddings, "vanilla_bo"), 500, size, 15, size)
+            Case(name, (*embeddings, "vanilla_bo"), 500, size, 15, size, is_regret=False)
             for name in ("lunar_lander", "robot_pushing", "rover")
             for size in (2, 5)
         ),

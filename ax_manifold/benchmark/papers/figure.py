@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ax_manifold.benchmark.papers.trials import Case
 from ax_manifold.benchmark.report import grouped
 from ax_manifold.benchmark.runner import Run
 from ax_manifold.errors import import_extra
@@ -16,7 +17,7 @@ FLOOR = 1e-10  # regrets below this are drawn as equal
 COLUMNS = 2
 
 
-def draw(runs: Sequence[Run], cases: Sequence[str], methods: Sequence[str], path: Path) -> None:
+def draw(runs: Sequence[Run], cases: Sequence[Case], methods: Sequence[str], path: Path) -> None:
     """Medians between their quartiles. The number of repeats stands under each box."""
     groups = grouped(runs)
     columns = min(len(cases), COLUMNS)
@@ -29,15 +30,16 @@ def draw(runs: Sequence[Run], cases: Sequence[str], methods: Sequence[str], path
     colors = dict(zip(methods, [*palette[::2], *palette[1::2]], strict=False))
     lines: dict[str, Any] = {}
     for position, case in enumerate(cases):
-        progress = figure.add_subplot(grid[2 * position], title=case, xlabel="trial")
+        progress = figure.add_subplot(grid[2 * position], title=case.name, xlabel="trial")
         final = figure.add_subplot(grid[2 * position + 1], sharey=progress, xlabel="repeats")
         final.tick_params(labelleft=False, which="both")
-        shown = [method for method in methods if groups[case, method]]
-        # A problem without a known minimum has costs of either sign.
-        is_regret = all(run.score > -1e-4 for method in shown for run in groups[case, method])
+        shown = [method for method in methods if groups[case.name, method]]
+        is_log = case.is_regret or all(
+            run.score > 0 for method in shown for run in groups[case.name, method]
+        )
         for place, method in enumerate(shown):
-            curves = np.array([run.curve for run in groups[case, method]])
-            curves = curves.clip(FLOOR) if is_regret else curves
+            curves = np.array([run.curve for run in groups[case.name, method]])
+            curves = curves.clip(FLOOR) if is_log else curves
             low, median, high = np.percentile(curves, [25, 50, 75], axis=0)
             trials, color = np.arange(1, len(median) + 1), colors[method]
             (lines[method],) = progress.plot(trials, median, color=color)
@@ -51,10 +53,10 @@ def draw(runs: Sequence[Run], cases: Sequence[str], methods: Sequence[str], path
                 medianprops={"color": "black"},
                 flierprops={"markersize": 3},
             )
-        counts = [str(len(groups[case, method])) for method in shown]
+        counts = [str(len(groups[case.name, method])) for method in shown]
         final.set_xticks(range(len(shown)), counts, fontsize=7)
-        progress.set(yscale="log" if is_regret else "linear")
-        progress.set(ylabel="regret" if is_regret else "cost")
+        progress.set(yscale="log" if is_log else "linear")
+        progress.set(ylabel="regret" if case.is_regret else "cost")
     figure.legend(lines.values(), lines, loc="outside lower center", ncols=4)
     path.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(path, dpi=80)

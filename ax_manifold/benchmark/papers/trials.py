@@ -31,6 +31,7 @@ class Case:
         repeats: The number of seeds.
         latent_size: For the methods that project.
         noise: The standard deviation of the noise, in the cost's units.
+        is_regret: False where the least cost is unknown, and results are plain costs.
     """
 
     problem: str
@@ -40,6 +41,7 @@ class Case:
     repeats: int
     latent_size: int | None = None
     noise: float = 0.0
+    is_regret: bool = True
 
     @property
     def name(self) -> str:
