@@ -86,7 +86,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     if runs:
         print("Median final regret (quartiles; repeats). Lower is better.\n")
         print(score_table(runs, names, methods))
-        draw(runs, [case for case in cases if case.name in names], methods, plot)
+        by_name = {case.name: case for case in cases}
+        draw(runs, [by_name[name] for name in names], methods, plot)
         print(f"\nResults: {results}\nPlot: {plot}")
     left = Counter(case.name for case, _, _ in missing_runs(cases, to_run, runs, None))
     if left:
