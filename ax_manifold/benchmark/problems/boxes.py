@@ -70,7 +70,9 @@ def borehole(rng: np.random.Generator) -> Problem:
 
     low = [0.05, 100, 63070, 990, 63.1, 700, 1120, 9855]
     high = [0.15, 50000, 115600, 1110, 116, 820, 1680, 12045]
-    return hidden(flow, np.c_[low, high], 7.8196, 50, 60, rng)
+    # The flow rises with some variables and falls with the others, so it is least at a corner.
+    corner = np.where([1, 0, 1, 1, 1, 0, 0, 1], low, high)
+    return hidden(flow, np.c_[low, high], flow(corner), 50, 60, rng)
 
 
 def giunta(rng: np.random.Generator) -> Problem:
