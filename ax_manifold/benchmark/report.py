@@ -13,6 +13,7 @@ from ax_manifold.benchmark.runner import Run
 from ax_manifold.errors import import_extra
 
 FLOOR = 1e-6  # regrets below this count as equal
+ROUNDING = 1e-12  # a regret below this is only rounding error
 
 
 def grouped(runs: Sequence[Run]) -> dict[tuple[str, str], list[Run]]:
@@ -44,12 +45,29 @@ def score_table(runs: Sequence[Run], problems: Sequence[str], methods: Sequence[
     def cell(group: list[Run]) -> str:
         if not group:
             return ""
-        scores = [0.0 if abs(run.score) < 1e-12 else run.score for run in group]
+        scores = [0.0 if abs(run.score) < ROUNDING else run.score for run in group]
         low, median, high = np.percentile(scores, [25, 50, 75])
         return f"{median:.3g} ({low:.2g}, {high:.2g}; {len(group)})"
 
     rows = [[name, *(cell(groups[name, method]) for method in methods)] for name in problems]
     return markdown([["problem", *(f"`{method}`" for method in methods)], *rows])
+
+
+def wins_table(
+    runs: Sequence[Run], problems: Sequence[str], methods: Sequence[str], against: str
+) -> str:
+    """On how many shared seeds `against` ends lower than each method, and on how many higher."""
+    groups = grouped(runs)
+
+    def cell(name: str, method: str) -> str:
+        own = {run.seed: run.score for run in groups[name, against]}
+        gaps = [run.score - own[run.seed] for run in groups[name, method] if run.seed in own]
+        wins, losses = sum(gap > ROUNDING for gap in gaps), sum(gap < -ROUNDING for gap in gaps)
+        return f"{wins} : {losses}" if gaps else ""
+
+    others = [method for method in methods if method != against]
+    rows = [[name, *(cell(name, method) for method in others)] for name in problems]
+    return markdown([["problem", *(f"`{method}`" for method in others)], *rows])
 
 
 def gain_table(runs: Sequence[Run], problems: Sequence[str], method: str) -> str:

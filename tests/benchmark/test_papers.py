@@ -15,6 +15,7 @@ from ax_manifold.benchmark.papers.experiments import PAPERS
 from ax_manifold.benchmark.papers.kernels import AdditiveKernel, LatentGaussianKernel
 from ax_manifold.benchmark.papers.results import append_result, read_results, run_case
 from ax_manifold.benchmark.papers.trials import Case, Trials
+from ax_manifold.benchmark.runner import Run
 from ax_manifold.engine.methods import METHODS
 from ax_manifold.manifolds import SPD, Box, Sphere
 
@@ -99,6 +100,40 @@ def test_results_come_back_whole_and_a_torn_line_costs_one_run(tmp_path):
     append_result(path, second)
     assert read_results(path, [case]) == [first, second]
     assert read_results(path, [replace(case, budget=40)]) == []
+
+
+def test_a_run_that_hits_the_minimum_ends_there_and_keeps_its_budget():
+    case = Case("frechet_s2", (), 200, 5, 1)
+    trials = Trials(case, 0)
+    CONTENDERS["gradient_descent"](trials)
+    assert len(trials.regrets) < 100 and abs(trials.regrets[-1]) < 1e-12 < trials.regrets[-2]
+    run = run_case(case, "gradient_descent", 0)
+    assert len(run.curve) == 200 and abs(run.score) < 1e-12
+
+
+def test_a_cost_of_zero_is_no_minimum_where_that_is_unknown():
+    trials = Trials(Case("frechet_s2", (), 200, 5, 1, is_regret=False), 0)
+    CONTENDERS["gradient_descent"](trials)
+    assert len(trials.regrets) == 200
+
+
+def test_the_command_counts_wins_seed_by_seed_at_any_trial(tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr(command, "quiet_and_single_threaded", lambda: None)
+    results = tmp_path / "runs.jsonl"
+    # The first ten trials' regret, and the others'. Seed 2 ends level, and seed 3 has no partner.
+    regrets = {"ebo": [(5, 1), (5, 1), (5, 2), (0, 0)], "auto": [(4, 3), (4, 3), (6, 2)]}
+    for method, pairs in regrets.items():
+        for seed, (early, late) in enumerate(pairs):
+            curve = [early] * 10 + [late] * 15
+            append_result(results, Run("frechet_s2", method, seed, 0.0, late, curve))
+    arguments = ["ebo", "--repeats", "0", "--results", str(results), "--against", "ebo"]
+    arguments += ["--plot", str(tmp_path / "figure.png")]
+    for after, cell in (("11", "2 : 0"), ("10", "1 : 2")):
+        command.main([*arguments, "--after", after])
+        assert f"| frechet_s2 | {cell} |" in capsys.readouterr().out
+    with pytest.raises(SystemExit):
+        command.main([*arguments, "--after", "0"])
+    assert "--after counts trials from 1" in capsys.readouterr().err
 
 
 def test_the_command_resumes_reports_and_draws(tmp_path, capsys, monkeypatch):

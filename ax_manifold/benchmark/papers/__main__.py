@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from ax_manifold.benchmark.papers.contenders import ON_REQUEST
@@ -13,7 +14,7 @@ from ax_manifold.benchmark.papers.figure import draw
 from ax_manifold.benchmark.papers.results import append_result, read_results, run_case
 from ax_manifold.benchmark.papers.trials import Case
 from ax_manifold.benchmark.problems import make_problem
-from ax_manifold.benchmark.report import score_table
+from ax_manifold.benchmark.report import score_table, wins_table
 from ax_manifold.benchmark.runner import Run, quiet_and_single_threaded
 from ax_manifold.errors import import_extra
 from ax_manifold.progress import progress_bar
@@ -29,6 +30,8 @@ def _parser() -> argparse.ArgumentParser:
     add("--cases", nargs="+", metavar="CASE", help="only these, such as holder_100_d2")
     add("--methods", nargs="+", metavar="METHOD", help=f"only these, or {', '.join(ON_REQUEST)}")
     add("--repeats", type=int, help="in place of each case's own; 0 only reports")
+    add("--against", metavar="METHOD", help="also count this one's wins and losses, seed by seed")
+    add("--after", type=int, metavar="TRIALS", help="report the runs as they were at that trial")
     add("--results", type=Path, help="by default benchmarks/papers/PAPER.jsonl")
     add("--plot", type=Path, help="by default benchmark_output/PAPER.png")
     return parser
@@ -49,6 +52,11 @@ def missing_runs(
     return sorted(jobs, key=lambda job: job[2])
 
 
+def _first_trials(run: Run, count: int | None) -> Run:
+    curve = run.curve[:count]
+    return replace(run, score=curve[-1], curve=curve)
+
+
 def main(arguments: Sequence[str] | None = None) -> None:
     parser = _parser()
     options = parser.parse_args(arguments)
@@ -63,6 +71,10 @@ def main(arguments: Sequence[str] | None = None) -> None:
     names = chosen(options.cases, [case.name for case in PAPERS[options.paper]])
     cases = [case for case in PAPERS[options.paper] if case.name in names]
     methods = chosen(options.methods, list(dict.fromkeys(m for c in cases for m in c.methods)))
+    if options.against:
+        chosen([options.against], methods)
+    if options.after is not None and options.after < 1:
+        parser.error(f"--after counts trials from 1, so it cannot be {options.after}.")
     to_run = options.methods or [method for method in methods if method not in ON_REQUEST]
     runs = read_results(results, cases)
     jobs = missing_runs(cases, to_run, runs, options.repeats)
@@ -80,12 +92,15 @@ def main(arguments: Sequence[str] | None = None) -> None:
             append_result(results, runs[-1])
             bar.update()
 
-    runs = [run for run in runs if run.method in methods]
+    runs = [_first_trials(run, options.after) for run in runs if run.method in methods]
     names = [name for name in names if any(run.problem == name for run in runs)]
     methods = [method for method in methods if any(run.method == method for run in runs)]
     if runs:
         print("Median final regret (quartiles; repeats). Lower is better.\n")
         print(score_table(runs, names, methods))
+        if options.against:
+            print(f"\nSeeds on which {options.against} is ahead : behind.\n")
+            print(wins_table(runs, names, methods, options.against))
         by_name = {case.name: case for case in cases}
         draw(runs, [by_name[name] for name in names], methods, plot)
         print(f"\nResults: {results}\nPlot: {plot}")

@@ -32,25 +32,23 @@ def _ebo() -> list[Case]:
 
 
 def _hd_gabo() -> list[Case]:
-    methods = (
-        *("hd_gabo", "hd_gabo_paper", "hd_gabo_paper_kernel", "hd_gabo_paper_search"),
-        *("gabo_paper", "euclidean_bo", "sir_bo", *REFERENCES),
-    )
-    on_sphere = (*methods, "dropout_bo", "sphere_rembo")
+    methods = ("hd_gabo", "hd_gabo_paper", "euclidean_bo", "sir_bo", *REFERENCES)
+    on_sphere = (*methods, "gabo_paper", "dropout_bo", "sphere_rembo")
+    # This paper gives SPD matrices the log-Euclidean metric, as our `gabo` does.
     on_spd = (
-        *methods,
-        "hd_gabo_paper_distance",
+        *(*methods, "gabo"),
         *("cholesky_bo", "cholesky_dropout_bo", "cholesky_sir_bo", "cholesky_rembo"),
     )
+    # Our departures are taken apart on the two cases where the paper claims the lead.
+    sphere_variants = ("hd_gabo_paper_kernel", "hd_gabo_paper_search", "hd_gabo_no_escape")
+    spd_variants = ("hd_gabo_paper_distance",)
     return [
-        *(
-            Case(f"{name}_s50", on_sphere, 305, 5, 15, latent_size=6)
-            for name in ("rosenbrock", "ackley", "sines")
-        ),
-        *(
-            Case(f"{name}_spd10", on_spd, 305, 5, 15, latent_size=3)
-            for name in ("rosenbrock", "styblinski", "sines")
-        ),
+        Case("rosenbrock_s50", on_sphere, 305, 5, 15, latent_size=6),
+        Case("ackley_s50", on_sphere, 305, 5, 15, latent_size=6),
+        Case("sines_s50", (*on_sphere, *sphere_variants), 305, 5, 15, latent_size=6),
+        Case("rosenbrock_spd10", on_spd, 305, 5, 15, latent_size=3),
+        Case("styblinski_spd10", (*on_spd, *spd_variants), 305, 5, 15, latent_size=3),
+        Case("sines_spd10", on_spd, 305, 5, 15, latent_size=3),
     ]
 
 

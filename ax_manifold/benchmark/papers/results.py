@@ -16,6 +16,7 @@ def run_case(case: Case, method: str, seed: int) -> Run:
     trials = Trials(case, seed)
     CONTENDERS[method](trials)
     curve = [float(f"{value:.4g}") for value in np.minimum.accumulate(trials.regrets)]
+    curve += curve[-1:] * (case.budget - len(curve))
     return Run(case.name, method, seed, case.noise, curve[-1], curve)
 
 

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ax_manifold.acquisition.objective import Linear, Objective
 from ax_manifold.benchmark.problems import make_problem
+from ax_manifold.benchmark.report import ROUNDING
 from ax_manifold.engine.data import Data
 from ax_manifold.engine.state import random_stream
 from ax_manifold.manifolds import Product
@@ -73,7 +74,9 @@ class Trials:
 
     @property
     def remaining(self) -> int:
-        return self.case.budget - len(self.costs)
+        """The trials left. A run that has hit the minimum needs none: its regret cannot fall."""
+        is_solved = self.case.is_regret and any(abs(each) < ROUNDING for each in self.regrets)
+        return 0 if is_solved else self.case.budget - len(self.costs)
 
     @property
     def best(self) -> Tensor:
