@@ -4,10 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import scipy.linalg
 import torch
 from torch.testing import assert_close
 
 from ax_manifold.benchmark.papers import __main__ as command
+from ax_manifold.benchmark.papers import variants
 from ax_manifold.benchmark.papers.charts import Ambient, Cholesky
 from ax_manifold.benchmark.papers.comparators import sliced_inverse_regression
 from ax_manifold.benchmark.papers.contenders import CONTENDERS, ON_REQUEST
@@ -44,6 +46,22 @@ def test_methods_share_their_design_and_variants_then_differ():
     x = torch.stack([trials_of(name, "sines_s50", 6, 3).x for name in names])
     assert (x[:, :4] == x[0, :4]).all()
     assert torch.pdist(x[:, 5]).min() > 1e-3
+
+
+def test_the_papers_hd_gabo_measures_the_distance_between_projected_matrices(monkeypatch):
+    kernels = []
+
+    def recorded(*arguments):
+        kernels.append(LatentGaussianKernel(*arguments))
+        return kernels[-1]
+
+    monkeypatch.setattr(variants, "LatentGaussianKernel", recorded)
+    x = trials_of("hd_gabo_paper", "hollows_spd6", 5, 2).x
+    kernel, matrices = kernels[-1], SPD(6, (0.001, 5)).unpack(x).numpy()
+    frame, lengthscale = kernel.frame.numpy(), kernel.metrics[0].lengthscale.item()
+    first, *others = (scipy.linalg.logm(frame.T @ each @ frame) for each in matrices)
+    distances = np.linalg.norm(np.array(others) - first, axis=(1, 2)) / lengthscale
+    assert kernel(x).to_dense()[0, 1:].tolist() == pytest.approx(np.exp(-(distances**2) / 2))
 
 
 @pytest.mark.parametrize(

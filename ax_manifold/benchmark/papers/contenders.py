@@ -45,8 +45,10 @@ CONTENDERS: dict[str, Contender] = {
     "ebo_paper": engine("ebo", variants.GaussianEBO, acquisition=PLAIN_PI),
     "ebo_paper_kernel": engine("ebo", variants.GaussianEBO),
     "ebo_paper_acquisition": engine("ebo", acquisition=PLAIN_PI),
-    "hd_gabo_paper": engine("hd_gabo", variants.PaperHDGaBO, distance="approximate"),
-    "hd_gabo_paper_distance": engine("hd_gabo", distance="approximate"),
+    # The authors' code takes the exact SPD distance, and their appendix an approximation.
+    "hd_gabo_paper": engine("hd_gabo", variants.PaperHDGaBO),
+    "hd_gabo_appendix": engine("hd_gabo", variants.PaperHDGaBO, distance="approximate"),
+    "hd_gabo_approximate": engine("hd_gabo", distance="approximate"),
     "hd_gabo_paper_kernel": engine("hd_gabo", variants.LatentKernelHDGaBO),
     "hd_gabo_paper_search": engine("hd_gabo", variants.LiftedHDGaBO),
     "hd_gabo_no_escape": engine("hd_gabo", escape_stalls=False),

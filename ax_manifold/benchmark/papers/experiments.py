@@ -41,7 +41,7 @@ def _hd_gabo() -> list[Case]:
     )
     # Our departures are taken apart on the two cases where the paper claims the lead.
     sphere_variants = ("hd_gabo_paper_kernel", "hd_gabo_paper_search", "hd_gabo_no_escape")
-    spd_variants = ("hd_gabo_paper_distance",)
+    spd_variants = ("hd_gabo_appendix", "hd_gabo_approximate")
     return [
         Case("rosenbrock_s50", on_sphere, 305, 5, 15, latent_size=6),
         Case("ackley_s50", on_sphere, 305, 5, 15, latent_size=6),
