@@ -58,7 +58,10 @@ def test_workers_are_refilled_as_they_finish():
     assert events[-1] == "first ends" and statuses(client) == ["COMPLETED"] * 9
 
 
-def test_ctrl_c_keeps_all_that_finished_and_the_next_call_reruns_the_rest():
+def test_ctrl_c_keeps_all_that_finished_and_the_next_call_reruns_the_rest(request):
+    # A shell starts its background jobs with SIGINT ignored.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(partial(signal.signal, signal.SIGINT, before))
     client, seen = make_client([SPHERE]), []
 
     def measure(p):
