@@ -154,6 +154,19 @@ def test_the_command_counts_wins_seed_by_seed_at_any_trial(tmp_path, capsys, mon
     assert "--after counts trials from 1" in capsys.readouterr().err
 
 
+def test_the_report_names_the_cases_that_show_costs_and_not_regrets(tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr(command, "quiet_and_single_threaded", lambda: None)
+    results = tmp_path / "runs.jsonl"
+    arguments = ["cep", "--repeats", "0", "--results", str(results)]
+    arguments += ["--plot", str(tmp_path / "figure.png")]
+    append_result(results, Run("holder_100_d2", "auto", 0, 0.0, 1.0, [1.0] * 50))
+    command.main(arguments)
+    assert "plain costs" not in capsys.readouterr().out
+    append_result(results, Run("rover_d5", "auto", 0, 0.0, -1.0, [-1.0] * 500))
+    command.main(arguments)
+    assert "plain costs: rover_d5." in capsys.readouterr().out
+
+
 def test_the_command_resumes_reports_and_draws(tmp_path, capsys, monkeypatch):
     monkeypatch.setattr(command, "quiet_and_single_threaded", lambda: None)
     results, plot = tmp_path / "runs.jsonl", tmp_path / "figure.png"

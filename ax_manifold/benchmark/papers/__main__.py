@@ -96,12 +96,15 @@ def main(arguments: Sequence[str] | None = None) -> None:
     names = [name for name in names if any(run.problem == name for run in runs)]
     methods = [method for method in methods if any(run.method == method for run in runs)]
     if runs:
-        print("Median final regret (quartiles; repeats). Lower is better.\n")
+        by_name = {case.name: case for case in cases}
+        print("Median final regret (quartiles; repeats). Lower is better.")
+        if costs := [name for name in names if not by_name[name].is_regret]:
+            print(f"These have no known optimum, and show plain costs: {', '.join(costs)}.")
+        print()
         print(score_table(runs, names, methods))
         if options.against:
             print(f"\nSeeds on which {options.against} is ahead : behind.\n")
             print(wins_table(runs, names, methods, options.against))
-        by_name = {case.name: case for case in cases}
         draw(runs, [by_name[name] for name in names], methods, plot)
         print(f"\nResults: {results}\nPlot: {plot}")
     left = Counter(case.name for case, _, _ in missing_runs(cases, to_run, runs, None))
