@@ -26,7 +26,7 @@ from ax_manifold.parameters import (
 )
 from ax_manifold.parameters.space import ManifoldSpace
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "CorrelationParameterConfig",
