@@ -14,7 +14,7 @@ from ax_manifold.parameters.base import KINDS
 from ax_manifold.parameters.choices import CHOICE_KINDS
 from ax_manifold.parameters.space import ManifoldSpace
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 
 def to_record(space: ManifoldSpace) -> dict[str, Any]:

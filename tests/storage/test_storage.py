@@ -247,8 +247,8 @@ def snapshot(tmp_path):
 @pytest.mark.parametrize(
     ("damage", "cause"),
     [
-        (lambda text: text.replace('"version":3', '"version":9'), "version 9.*Upgrade"),
-        (lambda text: text.replace('"version":3', '"version":"one"'), "damaged"),
+        (lambda text: text.replace('"version":4', '"version":9'), "version 9.*Upgrade"),
+        (lambda text: text.replace('"version":4', '"version":"one"'), "damaged"),
         (lambda text: text.replace('"sphere"', '"cube"'), "damaged"),
         (lambda text: text.replace('"size":3', '"size":1000000000000'), "damaged"),
         (lambda text: text.replace('"size":3', '"size":4'), "no column 'u_3'"),
