@@ -16,13 +16,13 @@ from ax_manifold.errors import ManifoldInputError, ManifoldWarning, listed
 from ax_manifold.generators.pool import Pool
 from ax_manifold.parameters import ManifoldParameterConfig, SimplexParameterConfig
 from ax_manifold.parameters.columns import Columns
-from ax_manifold.sheets import asides
+from ax_manifold.sheets import summary_rows
+from ax_manifold.sheets.candidate_points import pool_of, refuse
 from ax_manifold.sheets.cells import Unreadable, is_blank
 from ax_manifold.sheets.columns import cell_reader, read_columns
 from ax_manifold.sheets.frames import SHORTFALL, grid_of, index_levels
 from ax_manifold.sheets.headers import MOST_ROWS_ABOVE, Header, Names
-from ax_manifold.sheets.lookalikes import find_lookalikes
-from ax_manifold.sheets.members import pool_of, refuse
+from ax_manifold.sheets.similar_columns import find_lookalikes
 from ax_manifold.sheets.tables import table_under
 from ax_manifold.sheets.titles import unit_of
 
@@ -147,7 +147,7 @@ def _written_columns(
     rows = zip(
         zip(*table.columns.values(), strict=True), zip(*values.values(), strict=True), strict=True
     )
-    notes = np.array([asides.is_note(written, read) for written, read in rows], dtype=bool)
+    notes = np.array([summary_rows.is_note(written, read) for written, read in rows], dtype=bool)
     cells = pd.DataFrame({name: pd.Series(each, dtype=object) for name, each in values.items()})
     cells.index = pd.Index(table.labels, tupleize_cols=False)
     if notes.any():

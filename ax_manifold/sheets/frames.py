@@ -17,7 +17,7 @@ from ax_manifold.inputs import cast, check_outcomes, read_parameters
 from ax_manifold.parameters import SimplexParameterConfig
 from ax_manifold.parameters.space import ManifoldSpace
 from ax_manifold.progress import counted
-from ax_manifold.sheets import asides
+from ax_manifold.sheets import summary_rows as asides
 from ax_manifold.sheets.cells import MISSING_TEXT, Grid, Unreadable, Word, folded, is_missing
 from ax_manifold.sheets.columns import read_columns
 from ax_manifold.sheets.defaults import fill_defaults, read_defaults

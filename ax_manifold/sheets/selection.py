@@ -9,8 +9,8 @@ from typing import Any
 
 from ax_manifold.errors import ManifoldInputError, listed
 from ax_manifold.sheets.headers import Header, Names
-from ax_manifold.sheets.lookalikes import SUMMARY_COLUMNS, LookAlike, find_lookalikes
 from ax_manifold.sheets.rows import STATUS, TableError
+from ax_manifold.sheets.similar_columns import SUMMARY_COLUMNS, LookAlike, find_lookalikes
 from ax_manifold.sheets.titles import may_be_a_result, unnumbered
 
 MOST_SHOWN = 5

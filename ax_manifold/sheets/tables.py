@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-from ax_manifold.sheets import asides
+from ax_manifold.sheets import summary_rows as asides
 from ax_manifold.sheets.cells import Grid, Merged, Unreadable, folded, is_blank, is_missing
 from ax_manifold.sheets.columns import cell_reader
 from ax_manifold.sheets.headers import Header, Names

@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 
 from ax_manifold.errors import ManifoldInputError, listed
+from ax_manifold.sheets.calamine import OtherWorkbook
 from ax_manifold.sheets.cells import Grid, Merged, Percent, Unreadable, folded, is_blank
 from ax_manifold.sheets.delimited import MOST_CELLS, MOST_ROWS, TOO_MANY_CELLS
 from ax_manifold.sheets.headers import Header, Names
-from ax_manifold.sheets.other_workbooks import OtherWorkbook
 from ax_manifold.sheets.rows import TableError
 
 ZIP, XLS = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"  # how the files start
