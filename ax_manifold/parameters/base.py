@@ -14,7 +14,7 @@ from weakref import WeakValueDictionary
 import numpy as np
 import torch
 
-from ax_manifold.errors import refusing
+from ax_manifold.errors import listed, refusing
 from ax_manifold.manifolds import (
     Manifold,
     Sphere,
@@ -99,6 +99,10 @@ class ManifoldParameterConfig(ABC):
 
     def _indices(self) -> Iterator[tuple[int, ...]]:
         return np.ndindex(self.manifold.shape)
+
+    def _component_order(self) -> str:
+        """A sentence that lists the components, for messages."""
+        return f"The components of {self.name!r} are {listed(self.components)}"
 
     def _storage_bounds(self) -> torch.Tensor:
         """The `2 x width` ranges that Ax is given."""

@@ -93,6 +93,13 @@ class RotationParameterConfig(ManifoldParameterConfig):
             return SymmetricRotation(group, self.center, self.max_angle, self.scalar_first)
         return Rotation(self.center, self.max_angle, self.scalar_first)
 
+    @property
+    def _axes(self) -> str:
+        return "wxyz" if self.scalar_first else "xyzw"
+
+    def _component_order(self) -> str:
+        return f"{super()._component_order()}, which hold {', '.join(self._axes)}"
+
     def _storage_bounds(self) -> torch.Tensor:
         return Sphere(4).component_bounds()  # users may attach either sign
 

@@ -22,7 +22,7 @@ from ax_manifold.sheets.cells import Unreadable, is_blank
 from ax_manifold.sheets.columns import cell_reader, read_columns
 from ax_manifold.sheets.frames import SHORTFALL, grid_of, index_levels
 from ax_manifold.sheets.headers import MOST_ROWS_ABOVE, Header, Names
-from ax_manifold.sheets.similar_columns import find_lookalikes
+from ax_manifold.sheets.similar_columns import find_similar
 from ax_manifold.sheets.tables import table_under
 from ax_manifold.sheets.titles import unit_of
 
@@ -85,7 +85,7 @@ def _header(names: Names, frame: pd.DataFrame) -> tuple[Header, list[str]]:
     cautions = [
         f"The candidates' column {header.labels[at]!r} is passed over. If it holds {name!r}, give "
         "it that name."
-        for name, at, is_rival in find_lookalikes(names, header, top.rows[header.row + 1 :])
+        for name, at, is_rival in find_similar(names, header, top.rows[header.row + 1 :])
         if is_rival and name in settings
     ]
     return header._replace(positions=positions), cautions

@@ -18,6 +18,8 @@ MISSING_TEXT = {"nan", "na", "n/a", "n.a.", "#n/a", "<na>", "none", "null"}
 NO_RESULT = re.compile(r"n[./]? ?d|not (determined|measured)")
 PENDING, FAILED = re.compile(r"pending|running|tbd"), re.compile(r"fail(ed|ure)?")
 PLUS_MINUS = re.compile(r"±|\+ ?/? ?-")
+ESCAPED_SPACE = re.compile(r"_x(000[9AD])_", re.IGNORECASE)
+DITTO_MARKS = {'"', "''", "\N{DITTO MARK}", "\N{RIGHT DOUBLE QUOTATION MARK}"}
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 INVISIBLE = dict.fromkeys([0, 0x200B, 0x200E, 0x200F, 0xFEFF])
 # Not NFKC, which would turn ten squared into 102.
@@ -98,7 +100,6 @@ class Number(NamedTuple):
     with_point: float | None
     with_comma: float | None
     unit: str = ""
-    bracketed: bool = False
 
     @property
     def is_ambiguous(self) -> bool:
@@ -126,8 +127,13 @@ def is_missing(cell: Any) -> bool:
 
 def folded(text: Any) -> str:
     """Text without differences of case, spacing or Unicode form."""
-    composed = unicodedata.normalize("NFKC", str(text).translate(PLAIN_FORMS))
+    composed = unicodedata.normalize("NFKC", with_line_breaks(str(text)).translate(PLAIN_FORMS))
     return " ".join(composed.casefold().split())
+
+
+def with_line_breaks(text: str) -> str:
+    """Text with the line breaks and tabs that a workbook stores as `_x000D_` and the like."""
+    return ESCAPED_SPACE.sub(lambda code: chr(int(code[1], 16)), text)
 
 
 def escaped(text: str) -> str:
@@ -189,11 +195,16 @@ def _written_number(cell: str) -> Number:
     if parts and unicodedata.category((parts["unit"] or " ")[0]) == "No":
         parts = None
     if parts and bracketed + bool(parts["sign"]) + bool(parts["minus"]) <= 1:
+        # Accountants put a loss in brackets, and laboratories a value that is in doubt.
+        if bracketed and not parts["currency"]:
+            raise ValueError(f"{cell!r:.40} may be negative or in doubt. Write it without brackets")
         sign = "-" if bracketed or parts["minus"] else parts["sign"]
         digits, exponent = parts["digits"], parts["exponent"] or ""
         point, comma = (_with_mark(mark, sign, digits, exponent) for mark in ".,")
         if point is not None or comma is not None:
-            return Number(point, comma, parts["currency"] + (parts["unit"] or ""), bracketed)
+            return Number(point, comma, parts["currency"] + (parts["unit"] or ""))
+    if text in DITTO_MARKS:
+        raise ValueError(f"{cell!r} is a ditto mark. Write the value that it stands for")
     if text.startswith(("#", "=")):
         raise ValueError(f"{cell!r:.40} is a formula or its error. Mend it, or clear the cell")
     raise ValueError(f"{cell!r:.40} is not a number. Write one number, or clear the cell")

@@ -19,10 +19,12 @@ from ax_manifold.parameters import SimplexParameterConfig, TorusParameterConfig
 from ax_manifold.sheets.array_text import read_array
 from ax_manifold.sheets.cells import (
     FAILED,
+    NAMED_NUMBERS,
     NO_RESULT,
     PENDING,
     Merged,
     Number,
+    Percent,
     Unreadable,
     Word,
     folded,
@@ -33,12 +35,22 @@ from ax_manifold.sheets.cells import (
 )
 from ax_manifold.sheets.headers import Names
 from ax_manifold.sheets.quantities import Quantities, scale_metric, scale_mixture, span_of
-from ax_manifold.sheets.rows import STATUS
+from ax_manifold.sheets.rows import STATUS, TableError
 
 TRUTHS = {
     **dict.fromkeys(["true", "yes", "1", "1.0"], True),
     **dict.fromkeys(["false", "no", "0", "0.0"], False),
 }
+# Words for a status beside Ax's own. Those with None leave it to the row's results.
+STATUS_WORDS = {
+    **dict.fromkeys(["done", "complete"], TrialStatus.COMPLETED),
+    **dict.fromkeys(["fail", "failure", "error", "crashed"], TrialStatus.FAILED),
+    **dict.fromkeys(["aborted", "cancelled", "canceled", "discarded"], TrialStatus.ABANDONED),
+    **dict.fromkeys(["pending", "planned", "in progress"], TrialStatus.RUNNING),
+    **dict.fromkeys(["ok", "good", "pass", "passed", "success", "finished", "measured"]),
+    **{status.name.lower().replace("_", " "): status for status in TrialStatus},
+}
+LARGEST_FRACTION = 1.5  # that may have been shown as a percentage
 DEGREES = re.compile(r"°|deg(rees?)?")
 
 
@@ -78,14 +90,14 @@ def _as_number(cell: Any) -> tuple[float, str] | None:
     return None if number.with_point is None else (number.with_point, number.unit)
 
 
-def _status(cell: Any) -> TrialStatus:
-    name = folded(getattr(cell, "name", cell)).rstrip(".!").upper().replace(" ", "_")
-    name = {"PENDING": "RUNNING", "DONE": "COMPLETED", "COMPLETE": "COMPLETED"}.get(name, name)
-    if name not in TrialStatus.__members__:
+def _status(cell: Any) -> TrialStatus | None:
+    word = folded(getattr(cell, "name", cell)).rstrip(".!").replace("_", " ")
+    if word not in STATUS_WORDS:
         raise ValueError(
-            f"{cell!r:.40} is not a status. Use COMPLETED, FAILED, ABANDONED or RUNNING"
+            f"{cell!r:.40} is not a status. Use COMPLETED, FAILED, ABANDONED or RUNNING, or leave "
+            "the column out by its title, as in columns={'Status': None}"
         )
-    return TrialStatus[name]
+    return STATUS_WORDS[word]
 
 
 def _result(is_mean: bool, cell: Any) -> Number | Word | None:
@@ -93,9 +105,15 @@ def _result(is_mean: bool, cell: Any) -> Number | Word | None:
         text = folded(cell).rstrip(".!")
         if NO_RESULT.fullmatch(text):
             return None
-        for word, pattern in ((Word.PENDING, PENDING), (Word.FAILED, FAILED)):
-            if pattern.fullmatch(text):
-                return word
+        if PENDING.fullmatch(text):
+            return Word.PENDING
+        if FAILED.fullmatch(text):
+            return Word.FAILED
+        if is_mean and not any(map(str.isdigit, text)) and text not in NAMED_NUMBERS:
+            raise ValueError(
+                f"{cell!r:.40} is not a number. Write one, or 'failed' if the trial failed, or "
+                "clear the cell if there is no result yet"
+            )
     return read_number(with_spread(cell)[0] if is_mean else cell)
 
 
@@ -153,8 +171,6 @@ def read_columns(
     for name, column in columns.items():
         column.settle_marks(marks, span_of(names.parameters.get(name)), trusts_points)
         column.check_units()
-        if any(number.bracketed for number in column.numbers.values()):
-            cautions.append(f"Numbers in brackets in column {name!r} are read as negative.")
     ordinary = {name: column for name, column in columns.items() if name in names.parameters}
     for config in names.space.arrays.values():
         if isinstance(config, SimplexParameterConfig):
@@ -174,6 +190,26 @@ def read_columns(
             earlier = [row.mean for row in rows if row.metric_name == metric]
             cautions += filter(None, [scale_metric(metric, means, errors, earlier)])
     return values, cautions
+
+
+def refuse_hidden_percentages(
+    names: Names, written: Mapping[str, Sequence[Any]], units: Mapping[str, str]
+) -> None:
+    """Refuse columns of fractions that would be read otherwise if their cells show percentages."""
+    # An ingredient that is a hundred times too small makes its mixture miss the total.
+    mixtures = [c for c in names.space.arrays.values() if isinstance(c, SimplexParameterConfig)]
+    ingredients = {part for config in mixtures for part in config.components}
+    for name in (name for name in written if name not in ingredients):
+        numbers = [cell for cell in written[name] if isinstance(cell, int | float)]
+        if all(n % 1 == 0 for n in numbers) or max(map(abs, numbers)) > LARGEST_FRACTION:
+            continue
+        percentages = {name: [Percent(100 * number) for number in numbers]}
+        as_shown = read_columns(names, percentages, units, trusts_points=True)[0][name]
+        if all(isinstance(v, float) for v in as_shown) and not np.allclose(as_shown, numbers):
+            raise TableError(
+                f"The numbers of {name!r} are fractions, and this format does not tell whether "
+                "0.12 is shown as 12%. Save the workbook as .xlsx or CSV."
+            )
 
 
 def _take_spreads(metric: str, written: dict[str, Sequence[Any]], units: dict[str, str]) -> str:

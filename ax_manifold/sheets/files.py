@@ -8,15 +8,20 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from numbers import Integral
 from pathlib import Path
+from typing import Any
+
+import charset_normalizer
 
 from ax_manifold.errors import ManifoldInputError, ManifoldWarning
 from ax_manifold.sheets.delimited import read_delimited
 from ax_manifold.sheets.frames import read_grid
 from ax_manifold.sheets.headers import Names
-from ax_manifold.sheets.rows import Row
+from ax_manifold.sheets.rows import Row, TableError
 from ax_manifold.sheets.workbooks import XLS, ZIP, read_workbook
 
 MOST_BYTES = 50_000_000
+WESTERN = ["utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
+ENCODING_HINT = "pass its code page, as in encoding='cp1250'"
 OTHER_FORMATS = {
     (b"%PDF",): "a PDF",
     (b"\x1f\x8b", b"7z\xbc\xaf", b"\xfd7zXZ"): "compressed",
@@ -24,7 +29,9 @@ OTHER_FORMATS = {
 }
 
 
-def read_file(names: Names, path: str | os.PathLike[str], sheet: str | int | None) -> list[Row]:
+def read_file(
+    names: Names, path: str | os.PathLike[str], sheet: str | int | None, encoding: str | None = None
+) -> list[Row]:
     """Every trial in a text file or a workbook, or one error that says what to mend."""
     if not isinstance(path, str | os.PathLike):
         raise ManifoldInputError(
@@ -41,12 +48,36 @@ def read_file(names: Names, path: str | os.PathLike[str], sheet: str | int | Non
         elif sheet not in (None, 0):
             raise ManifoldInputError("It is text, which has no sheets. Leave out sheet.")
         else:
-            grid, header = read_delimited(names, data)
+            text, guess = _decode(names, data, encoding)
+            if guess:
+                subject.append(f"read as {guess} (if that garbles its letters, {ENCODING_HINT})")
+            grid, header = read_delimited(names, text.removeprefix("\ufeff"))
         rows = read_grid(names, grid, header)
     if not rows:
         message = f"{', '.join(subject)} has no trials below its header."
         warnings.warn(message, ManifoldWarning, stacklevel=4)
     return rows
+
+
+def _decode(names: Names, data: bytes, encoding: str | None) -> tuple[str, str | None]:
+    """The text of a file, and the name of its encoding if that is a guess."""
+    try:
+        return data.decode("utf-8" if encoding is None else encoding), None
+    except (LookupError, TypeError):
+        raise ManifoldInputError(
+            f"encoding={encoding!r:.40} is no text encoding. Give one such as 'cp1250'."
+        ) from None
+    except UnicodeError:
+        if encoding is not None:
+            raise TableError(f"It is not {encoding} text. Give another encoding=.") from None
+    # Left to itself, the detector takes `°C` among numbers for a Chinese character.
+    choices = [value for p in names.parameters.values() for value in getattr(p, "values", [])]
+    words = "".join(map(str, [*names.wanted, *names.columns, *choices]))
+    is_western = len(words.encode("cp1252", "ignore")) == len(words)
+    options: dict[str, Any] = {"cp_isolation": WESTERN, "threshold": 1.0} if is_western else {}
+    if (match := charset_normalizer.from_bytes(data, **options).best()) is None:
+        raise TableError(f"It is neither text nor a workbook. If it is text, {ENCODING_HINT}.")
+    return str(match), match.encoding
 
 
 @contextmanager

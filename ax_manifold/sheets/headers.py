@@ -55,8 +55,10 @@ class Header(NamedTuple):
         used = {at for each in self.positions.values() for at in each} | {*self.told.values()}
         return [at for at, label in enumerate(self.labels) if label and at not in used]
 
-    def is_untitled(self, position: int) -> bool:
-        return is_blank(self.titles[position])
+    @property
+    def unused_titles(self) -> list[int]:
+        """The positions of the unused columns that have a title."""
+        return [at for at in self.unused if not is_blank(self.titles[at])]
 
 
 class Names:
@@ -166,6 +168,10 @@ class Names:
                 taken |= set(positions)
         numbered = self._numbered({at: titles[at] for at in waiting}, positions)
         positions = {name: sorted(each) for name, each in (positions | numbered).items()}
+        # Unlike `trial_status`, a column `Status` does not make a table one of results.
+        statuses = [at for at in waiting if bare(folded(titles[at])) == "status"]
+        if statuses and not positions.keys().isdisjoint(self.metrics):
+            positions.setdefault(STATUS, statuses)
         return Header(row, list(titles), labels, positions, told, tuple(numbered))
 
     def _numbered(self, titles: Mapping[int, Any], taken: Collection[str]) -> dict[str, list[int]]:

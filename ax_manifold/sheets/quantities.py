@@ -145,7 +145,7 @@ def scale_mixture(columns: Sequence[Quantities], total: float) -> None:
 def scale_metric(
     name: str, means: Quantities, errors: Quantities | None, earlier: Sequence[float]
 ) -> str | None:
-    """Settle a metric's percentages. With no range to tell, the reading gets a warning."""
+    """Read 12% as the metric's earlier results have it, or else as 0.12, and return a warning."""
     if PERCENT.search(name):
         return None
     columns = [means] if errors is None else [means, errors]
@@ -158,9 +158,18 @@ def scale_metric(
             column.refuse(column.values(column.percentages), cause)
         return None
     typical = median(map(abs, means.values().values() or points))
-    sizes = [abs(value) for value in earlier if value and math.isfinite(value)]
-    if sizes and median(sizes) > typical / 10:
-        return f"Percentages of {name!r} are read with 12% as 12, to match its earlier results."
+    if sizes := [abs(value) for value in earlier if value and math.isfinite(value)]:
+        are_fractions = max(sizes) <= max(1, max(points) / 100 + 1e-9)
+        if not are_fractions and median(sizes) > typical / 10:
+            return f"Percentages of {name!r} are read with 12% as 12, to match its earlier results."
+        if not are_fractions or min(sizes) > typical / 10:
+            cause = (
+                f"may be a fraction or in percent, beside earlier results of {median(sizes):g}. "
+                f"Write a plain number, or head the column '{name} (%)' to read 12% as 12"
+            )
+            for column in columns:
+                column.refuse(column.values(column.percentages), cause)
+            return None
     for column in columns:
         column.scale(1)
     return (

@@ -8,10 +8,12 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from ax_manifold.errors import ManifoldInputError, listed
+from ax_manifold.parameters import ManifoldParameterConfig, SimplexParameterConfig
+from ax_manifold.sheets.cells import is_blank
 from ax_manifold.sheets.headers import Header, Names
 from ax_manifold.sheets.rows import STATUS, TableError
-from ax_manifold.sheets.similar_columns import SUMMARY_COLUMNS, LookAlike, find_lookalikes
-from ax_manifold.sheets.titles import may_be_a_result, unnumbered
+from ax_manifold.sheets.similar_columns import SUMMARY_COLUMNS, SimilarColumn, find_similar
+from ax_manifold.sheets.titles import may_be_a_result, unnumbered, words_of
 
 MOST_SHOWN = 5
 
@@ -22,16 +24,16 @@ def select_columns(
     """The positions of each name's columns, and warnings. Only a metric has several."""
     _check_titles(names, header)
     _check_repeats(names, header)
-    lookalikes = find_lookalikes(names, header, body)
-    _check_missing(names, header, lookalikes)
-    if rivals := [each for each in lookalikes if each.is_rival]:
+    similar = find_similar(names, header, body)
+    _check_missing(names, header, similar)
+    if rivals := [each for each in similar if each.is_rival]:
         name = rivals[0].name
         own = header.positions.get(name, [])
         others = [each.position for each in rivals if each.name == name]
         raise TableError(_which_of(names, header, name, own + others))
-    cautions = _passed_over(names, header, lookalikes) + _unasked_replicates(names, header)
-    cautions += _absent_settings(names, header, lookalikes)
-    return spelled_once(names, header), cautions + _absent_metrics(names, header, lookalikes)
+    cautions = _passed_over(names, header, similar) + _numbered_replicates(names, header)
+    cautions += _absent_settings(names, header, similar)
+    return spelled_once(names, header), cautions + _absent_metrics(names, header, similar)
 
 
 def spelled_once(names: Names, header: Header) -> dict[str, list[int]]:
@@ -74,7 +76,8 @@ def _check_titles(names: Names, header: Header) -> None:
 
 def _check_repeats(names: Names, header: Header) -> None:
     for name, positions in header.positions.items():
-        if len(positions) > 1 and name not in (*names.columns.values(), *header.numbered):
+        is_told = set(positions) <= set(header.told.values())
+        if len(positions) > 1 and not is_told and name not in header.numbered:
             raise TableError(
                 f"Columns {listed([name])} appear more than once. "
                 + _which_of(names, header, name, positions)
@@ -84,39 +87,47 @@ def _check_repeats(names: Names, header: Header) -> None:
 def _which_of(names: Names, header: Header, name: str, positions: Sequence[int]) -> str:
     labels = [header.labels[at] for at in positions]
     if len(labels) == 1:
-        return f"Column {labels[0]!r} may hold {name!r}. {_read_or_not(names, labels[0], name)}"
+        read, skip = (_call(names, {labels[0]: meaning}) for meaning in (name, None))
+        return f"Column {labels[0]!r} may hold {name!r}. If so, pass {read}, and if not, {skip}."
     one = _call(names, {**dict.fromkeys(labels), labels[-1]: name})
     message = f"Columns {listed(labels)} may each hold {name!r}."
-    if any(header.is_untitled(at) for at in positions):
+    if any(is_blank(header.titles[at]) for at in positions):
         message += " Those without a title, as under a merged header, are named after the last."
     if name in names.metrics:
         message += f" If they are replicates, pass {_call(names, dict.fromkeys(labels, name))}."
     return f"{message} To read only one, say which, as in {one}."
 
 
-def _read_or_not(names: Names, label: str, name: str) -> str:
-    return f"If so, pass {_call(names, {label: name})}, and if not, {_call(names, {label: None})}."
-
-
 def _guesses(
-    names: Names, header: Header, name: str, lookalikes: Sequence[LookAlike]
+    names: Names, header: Header, name: str, similar: Sequence[SimilarColumn]
 ) -> dict[str, str]:
     """The columns that most likely hold a name which has none, for the call in a message."""
-    alike = [header.labels[each.position] for each in lookalikes if each.name == name]
-    others = [header.labels[at] for at in header.unused if not header.is_untitled(at)]
+    alike = [header.labels[each.position] for each in similar if each.name == name]
+    others = [header.labels[at] for at in header.unused_titles]
     if name in names.metrics:
         alike, others = ([t for t in each if may_be_a_result(t)] for each in (alike, others))
         if len(set(map(unnumbered, alike))) == 1:
             return dict.fromkeys(alike, name)  # one column, or numbered replicates
-    return dict.fromkeys(alike[:1] or difflib.get_close_matches(name, others, 1, 0.5), name)
+    # Names that differ in an index alone, as `q_0` and `q_z` do, are alike and mean other things.
+    if not alike and not _array_of(names, name) and unnumbered(name) == words_of(name):
+        alike = difflib.get_close_matches(name, others, 1, 0.6)
+    return dict.fromkeys(alike[:1], name)
 
 
-def _check_missing(names: Names, header: Header, lookalikes: Sequence[LookAlike]) -> None:
+def _array_of(names: Names, name: str) -> ManifoldParameterConfig | None:
+    """The array that a name is a component of, unless it is a mixture."""
+    config = names.space.arrays.get(names.space.owners_of([name])[0])
+    return None if isinstance(config, SimplexParameterConfig) else config
+
+
+def _check_missing(names: Names, header: Header, similar: Sequence[SimilarColumn]) -> None:
     found = f"Found {header.found}."
     if (missing := names.missing(header)) and not names.may_name_trials(header):
         guesses: dict[str, str] = {}
         for name in missing[:MOST_SHOWN]:
-            guesses = _guesses(names, header, name, lookalikes) | guesses
+            guesses = _guesses(names, header, name, similar) | guesses
+        if config := _array_of(names, missing[0]):
+            found += f" {config._component_order()}."
         raise ManifoldInputError(
             f"Columns {listed(missing)} are missing. Say which column is which, as in "
             f"{_call(names, guesses or {'its title': missing[0]})}, or give one value for all "
@@ -125,7 +136,7 @@ def _check_missing(names: Names, header: Header, lookalikes: Sequence[LookAlike]
     if not names.is_complete(header):
         fix = "Configure the optimization first"
         if names.metrics:
-            each = (_guesses(names, header, metric, lookalikes) for metric in names.metrics)
+            each = (_guesses(names, header, metric, similar) for metric in names.metrics)
             guesses = next(filter(None, each), {"its title": names.metrics[0]})
             fix = f"Say which holds the results, as in {_call(names, guesses)}"
         raise TableError(
@@ -133,8 +144,8 @@ def _check_missing(names: Names, header: Header, lookalikes: Sequence[LookAlike]
         )
 
 
-def _passed_over(names: Names, header: Header, lookalikes: Sequence[LookAlike]) -> list[str]:
-    beside = [each for each in lookalikes if each.name in header.positions]
+def _passed_over(names: Names, header: Header, similar: Sequence[SimilarColumn]) -> list[str]:
+    beside = [each for each in similar if each.name in header.positions]
     if not beside:
         return []
     sentences = [
@@ -149,29 +160,23 @@ def _passed_over(names: Names, header: Header, lookalikes: Sequence[LookAlike]) 
     ]
 
 
-def _unasked_replicates(names: Names, header: Header) -> list[str]:
+def _numbered_replicates(names: Names, header: Header) -> list[str]:
     messages = []
-    for name, positions in header.positions.items():
-        unasked = [header.labels[at] for at in positions if at not in header.told.values()]
-        if name in header.numbered:
-            messages.append(
-                f"Columns {listed(unasked)} are read as replicates of {name!r}, and averaged. If "
-                f"that is right, pass {_call(names, dict.fromkeys(unasked, name))}. If not, give "
-                "None to all but one."
-            )
-        elif unasked and len(positions) > 1:
-            messages.append(
-                f"Columns {listed(unasked)} are read as further replicates of {name!r}. To leave "
-                f"them out, pass {_call(names, dict.fromkeys(unasked))}."
-            )
+    for name in header.numbered:
+        labels = [header.labels[at] for at in header.positions[name]]
+        messages.append(
+            f"Columns {listed(labels)} are read as replicates of {name!r}, and averaged. If that "
+            f"is right, pass {_call(names, dict.fromkeys(labels, name))}. If not, give None to all "
+            "but one."
+        )
     return messages
 
 
-def _absent_settings(names: Names, header: Header, lookalikes: Sequence[LookAlike]) -> list[str]:
+def _absent_settings(names: Names, header: Header, similar: Sequence[SimilarColumn]) -> list[str]:
     """A column under another title may hold what was really run."""
     missing = names.missing(header)[:MOST_SHOWN]
-    unused = [header.labels[at] for at in header.unused if not header.is_untitled(at)]
-    guesses = [_guesses(names, header, name, lookalikes) for name in missing]
+    unused = [header.labels[at] for at in header.unused_titles]
+    guesses = [_guesses(names, header, name, similar) for name in missing]
     if not missing or not (unused := [label for label in unused if label not in SUMMARY_COLUMNS]):
         return []
     call = _call(names, next(filter(None, guesses), {"its title": missing[0]}))
@@ -181,16 +186,18 @@ def _absent_settings(names: Names, header: Header, lookalikes: Sequence[LookAlik
     ]
 
 
-def _absent_metrics(names: Names, header: Header, lookalikes: Sequence[LookAlike]) -> list[str]:
+def _absent_metrics(names: Names, header: Header, similar: Sequence[SimilarColumn]) -> list[str]:
     """A warning for each metric whose column was probably meant to be there."""
     config, found, messages = names.experiment.optimization_config, header.positions, []
     for metric in (name for name in names.metrics if name not in {*found, *names.defaults}):
         is_ratio = metric in names.ratios and names.ratios[metric] <= found.keys()
         if is_ratio or metric not in names.experiment.metrics:
             continue
-        guesses = _guesses(names, header, metric, lookalikes)
-        needed = config is not None and metric in config.metric_names and STATUS not in found
-        alike = any(each.name == metric for each in lookalikes)
+        guesses = _guesses(names, header, metric, similar)
+        needed = (
+            config is not None and metric in config.metric_names and STATUS not in header.labels
+        )
+        alike = any(each.name == metric for each in similar)
         if needed or guesses or alike or f"{metric}_sem" in found:
             message = f"No column is named {metric!r}, so these trials have no result for it."
             if guesses:

@@ -8,12 +8,21 @@ import warnings
 import zipfile
 from functools import lru_cache
 from typing import Any
+from xml.etree import ElementTree
 
 import numpy as np
 
 from ax_manifold.errors import ManifoldInputError, listed
 from ax_manifold.sheets.calamine import OtherWorkbook
-from ax_manifold.sheets.cells import Grid, Merged, Percent, Unreadable, folded, is_blank
+from ax_manifold.sheets.cells import (
+    Grid,
+    Merged,
+    Percent,
+    Unreadable,
+    folded,
+    is_blank,
+    with_line_breaks,
+)
 from ax_manifold.sheets.delimited import MOST_CELLS, MOST_ROWS, TOO_MANY_CELLS
 from ax_manifold.sheets.headers import Header, Names
 from ax_manifold.sheets.rows import TableError
@@ -24,9 +33,13 @@ MOST_UNPACKED_BYTES = 100_000_000
 UNCALCULATED = Unreadable(
     "its formula has no saved result. Open the workbook in a spreadsheet, recalculate and save it"
 )
-# openpyxl reports these only if it loads a whole sheet, which one large merged range makes huge.
-MERGED_RANGE = re.compile(rb"""<(?:\w+:)?mergeCell\s+ref=["']([A-Z]+\d+:[A-Z]+\d+)""")
-HIDDEN_ROW = re.compile(rb"""<(?:\w+:)?row(?=[^>]*\shidden=["'][1t])[^>]*\sr=["'](\d+)""")
+DATE = Unreadable("it is a date or time. Format the cell as a number, and retype it")
+# Excel's built-in East Asian and Thai formats (ECMA-376, part 1, 18.8.30), which openpyxl lacks
+LOCAL_DATE_FORMATS = {*range(27, 37), *range(50, 59), *range(71, 82)}
+LOCAL_PERCENT_FORMATS = {67, 68}
+# Strict Open XML has other names for the same namespaces, and openpyxl knows only the usual ones.
+STRICT_NAMESPACE = re.compile(rb"http://purl\.oclc\.org/ooxml/(spreadsheetml|officeDocument)/")
+USUAL_NAMESPACE = rb"http://schemas.openxmlformats.org/\1/2006/"
 
 
 def read_workbook(names: Names, data: bytes, sheet: str | int | None) -> tuple[str, Grid, Header]:
@@ -82,12 +95,21 @@ def _open(data: bytes) -> _Workbook | OtherWorkbook:
         return OtherWorkbook(data, bool(re.search(rb"""value-type=["']percentage""", main)))
     if parts[0].endswith(".bin"):
         return OtherWorkbook(data, may_hide_percentages=True)
-    return _Workbook(data, archive, main)
+    return _Workbook(_from_strict(archive) if STRICT_NAMESPACE.search(main) else data, main)
+
+
+def _from_strict(archive: zipfile.ZipFile) -> bytes:
+    """A Strict Open XML workbook as an ordinary one."""
+    with zipfile.ZipFile(content := io.BytesIO(), "w") as copy:
+        for name in set(archive.namelist()):
+            copy.writestr(name, STRICT_NAMESPACE.sub(USUAL_NAMESPACE, archive.read(name)))
+    return content.getvalue()
 
 
 def _chosen(titles: list[str], sheet: str | int | None) -> list[str]:
-    """The sheets in question."""
-    chosen = titles
+    """The titles of the sheets that `sheet` may mean: all of them, if it is None."""
+    if not (chosen := titles):
+        raise ManifoldInputError("It has no sheet of cells. Save the table as .xlsx or CSV.")
     if isinstance(sheet, str):
         chosen = [sheet] if sheet in titles else [t for t in titles if folded(t) == folded(sheet)]
     elif isinstance(sheet, int | np.integer):
@@ -100,71 +122,72 @@ def _chosen(titles: list[str], sheet: str | int | None) -> list[str]:
 
 
 class _Workbook:
-    """An `.xlsx` or `.xlsm` file. `visible` says of each sheet whether it is."""
+    """An `.xlsx` or `.xlsm` file. `visible` maps the title of each sheet to whether it is shown."""
 
-    def __init__(self, data: bytes, archive: zipfile.ZipFile, main: bytes) -> None:
-        self.data, self.archive, self.cells = data, archive, 0
-        # Programs that cannot calculate store 0 for each formula, and ask Excel to redo them all.
-        self.is_stale = bool(re.search(rb'fullCalcOnLoad="[1t]', main))
-        self.values, self.formulas = self._opened(data_only=True), None
-        self.visible = {s.title: s.sheet_state == "visible" for s in self.values.worksheets}
-
-    def _opened(self, data_only: bool) -> Any:
+    def __init__(self, data: bytes, main: bytes) -> None:
         from openpyxl import load_workbook
 
-        source = io.BytesIO(self.data)
-        return load_workbook(source, read_only=True, data_only=data_only, keep_links=False)
+        # A sheet is streamed, since one large merged range makes a fully loaded one huge.
+        self.book = load_workbook(io.BytesIO(data), True, data_only=True, keep_links=False)
+        self.archive, self.cells = zipfile.ZipFile(io.BytesIO(data)), 0
+        # Programs that cannot calculate store 0 for each formula, and ask Excel to redo them all.
+        self.is_stale = bool(re.search(rb'fullCalcOnLoad="[1t]', main))
+        self.visible = {s.title: s.sheet_state == "visible" for s in self.book.worksheets}
 
     def grid(self, title: str) -> Grid:
-        from openpyxl.cell.read_only import EMPTY_CELL
-
-        sheet = self.values[title]
+        sheet = self.book[title]
         sheet.reset_dimensions()  # the declared ones may be far too large, or too small
         rows: dict[int, list[Any]] = {}
-        suspects: dict[int, list[int]] = {}
         for number, cells in enumerate(sheet.iter_rows(), 1):
-            self.cells += len(cells)
-            if number > MOST_ROWS or self.cells > MOST_CELLS:
-                raise ManifoldInputError(TOO_MANY_CELLS)
-            stored = [(at, cell) for at, cell in enumerate(cells) if cell is not EMPTY_CELL]
-            for at, cell in stored:
-                empty = cell.value is None
-                if cell.data_type == "n" and (empty or (self.is_stale and cell.value == 0)):
-                    suspects.setdefault(number, []).append(at)
-                if not empty:
+            self._count(len(cells), number)
+            for at, cell in enumerate(cells):
+                if cell.value is not None:
                     _put(rows, number, at, _shown(cell))
-        source = self.archive.read(sheet._worksheet_path)
-        if suspects and re.search(rb"<(\w+:)?f[ >/]", source):
-            self._mark_uncalculated(sheet.title, suspects, rows)
-        self._fill_merged(source, rows)
+        # A streamed sheet tells nothing of formulas, merged cells and hidden rows.
+        hidden, number = set(), 0
+        for _, element in ElementTree.iterparse(self.archive.open(sheet._worksheet_path)):
+            if element.tag.endswith("}row"):
+                number = int(float(element.get("r", number + 1)))
+                if element.get("hidden") in ("1", "true"):
+                    hidden.add(number)
+                self._mark_uncalculated(element, number, rows)
+                element.clear()
+            elif element.tag.endswith("}mergeCell"):
+                self._fill_merged(element.attrib["ref"], rows, number)
         numbers = sorted(rows)
-        hidden = set(map(int, HIDDEN_ROW.findall(source)))
         return Grid([rows[number] for number in numbers], numbers, hidden=hidden)
 
-    def _mark_uncalculated(
-        self, title: str, suspects: dict[int, list[int]], rows: dict[int, list[Any]]
-    ) -> None:
-        """Such formulas look like empty cells until the sheet is read again for its formulas."""
-        self.formulas = formulas = self.formulas or self._opened(data_only=False)
-        (sheet := formulas[title]).reset_dimensions()
-        for number, cells in enumerate(sheet.iter_rows(), 1):
-            for at in suspects.get(number, ()):
-                if cells[at].data_type == "f":
-                    _put(rows, number, at, UNCALCULATED)
+    def _count(self, cells: int, row_number: int) -> None:
+        self.cells += cells
+        if row_number > MOST_ROWS or self.cells > MOST_CELLS:
+            raise ManifoldInputError(TOO_MANY_CELLS)
 
-    def _fill_merged(self, source: bytes, rows: dict[int, list[Any]]) -> None:
+    def _mark_uncalculated(
+        self, row: ElementTree.Element, number: int, rows: dict[int, list[Any]]
+    ) -> None:
+        from openpyxl.utils import coordinate_to_tuple
+
+        column = 0
+        for cell in row if row.find("*/{*}f") is not None else ():
+            column = coordinate_to_tuple(cell.attrib["r"])[1] if cell.get("r") else column + 1
+            if cell.find("{*}f") is None or cell.find("{*}is") is not None:
+                continue
+            result = cell.findtext("{*}v")
+            # A formula such as IF(A2="", "", 2*A2) has an empty text as its result.
+            is_saved = result is not None if cell.get("t") == "str" else bool(result)
+            if not is_saved or (self.is_stale and result in ("", "0", "0.0")):
+                _put(rows, number, column - 1, UNCALCULATED)
+
+    def _fill_merged(self, reference: str, rows: dict[int, list[Any]], last_row: int) -> None:
         from openpyxl.utils import range_boundaries
 
-        last = max(rows, default=0)
-        for reference in MERGED_RANGE.findall(source):
-            left, top, _, bottom = range_boundaries(reference.decode())
-            if len(first := rows.get(top, [])) >= left and not is_blank(value := first[left - 1]):
-                below = range(top + 1, min(bottom, last) + 1)
-                self.cells += len(below)
-                if self.cells > MOST_CELLS:
-                    raise ManifoldInputError(TOO_MANY_CELLS)
-                for number in (number for number in below if number in rows):
-                    _put(rows, number, left - 1, Merged(value))
+        left, top, _, bottom = range_boundaries(reference)
+        first = rows.get(top, [])
+        if left and len(first) >= left and not is_blank(value := first[left - 1]):
+            below = range(top + 1, min(bottom, last_row) + 1)
+            self._count(len(below), top)
+            for number in rows.keys() & below:
+                _put(rows, number, left - 1, Merged(value))
 
 
 def _put(rows: dict[int, list[Any]], number: int, at: int, value: Any) -> None:
@@ -174,9 +197,13 @@ def _put(rows: dict[int, list[Any]], number: int, at: int, value: Any) -> None:
 
 
 def _shown(cell: Any) -> Any:
-    if cell.data_type == "n" and (factor := _percent_factor(cell.number_format)):
-        return Percent(float(f"{cell.value * factor:.15g}"))
-    return cell.value
+    """The value of a cell as its format shows it."""
+    if cell.data_type != "n":
+        return with_line_breaks(cell.value) if isinstance(cell.value, str) else cell.value
+    if (built_in := cell.style_array.numFmtId) in LOCAL_DATE_FORMATS:
+        return DATE
+    factor = 100 if built_in in LOCAL_PERCENT_FORMATS else _percent_factor(cell.number_format)
+    return Percent(float(f"{cell.value * factor:.15g}")) if factor else cell.value
 
 
 @lru_cache(maxsize=256)

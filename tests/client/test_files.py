@@ -1,3 +1,4 @@
+import copy
 import datetime
 import io
 import time
@@ -10,9 +11,6 @@ import pytest
 from ax import ChoiceParameterConfig, RangeParameterConfig
 
 import ax_manifold as am
-from ax_manifold.sheets.files import read_file
-from ax_manifold.sheets.frames import read_frame
-from ax_manifold.sheets.headers import Names
 from tests.helpers import CONFIGS
 
 pytestmark = pytest.mark.filterwarnings("error::ax_manifold.ManifoldWarning")
@@ -68,19 +66,16 @@ def rewritten(content, *replacements):
 def read(tmp_path):
     """Each trial's parameters and then its outcomes, from a frame or a file's content."""
 
-    def values(content, client=None, sheet=None):
-        client = client or bakery()
-        names = Names(client.space, client._experiment)
+    def values(content, client=None, **options):
+        client, path = copy.deepcopy(client) if client else bakery(), tmp_path / "results.csv"
         if isinstance(content, pd.DataFrame):
-            rows = read_frame(names, content)
+            trials = client.attach_dataframe(content, **options)
         else:
-            path = tmp_path / "results.csv"
             path.write_bytes(content.encode() if isinstance(content, str) else content)
-            rows = read_file(names, path, sheet)
-        return [
-            [round(v, 12) if isinstance(v, float) else v for v in each.values()]
-            for each in (row.parameters | row.outcomes for row in rows)
-        ]
+            trials = client.attach_file(path, **options)
+        names = [*(config.name for config in client.space.parameter_configs()), "cost"]
+        rows = client.summarize().set_index("trial_index").reindex(trials, columns=names)
+        return [[v for v in row if not pd.isna(v)] for row in rows.round(12).values.tolist()]
 
     return values
 
@@ -100,8 +95,20 @@ def test_a_file_is_attached_whole_or_not_at_all(tmp_path):
     np.testing.assert_allclose(client.summarize()[HEADER], ROWS)
 
 
+def noted(*notes):
+    """The clean file, with a column of notes before the results."""
+    rows = (line.rpartition(",") for line in CLEAN.splitlines())
+    return "".join(
+        f"{a},{note},{b}\n" for (a, _, b), note in zip(rows, ["note", *notes], strict=True)
+    )
+
+
+STRICT = [
+    (b"schemas.openxmlformats.org/%s/2006" % part, b"purl.oclc.org/ooxml/%s" % part)
+    for part in (b"spreadsheetml", b"officeDocument")
+]
 FORMS = {
-    **{e: CLEAN.encode(e) for e in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32", "mac_roman")},
+    **{e: CLEAN.encode(e) for e in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252")},
     "tabs": CLEAN.replace(",", "\t"),
     "old line ends": CLEAN.replace("\n", "\r"),
     "declared separator": "sep=;\r\n" + GERMAN,
@@ -116,12 +123,21 @@ FORMS = {
     "repeated header": CLEAN.replace("\n1,0", "\nflour,sucré,heat,cost\n1,0"),
     "unit in cells": CLEAN.replace("heat", "heat (°C)").replace("180", "180 °C"),
     "currency": CLEAN.replace("1234", "$1234").replace("-0", "$-0").replace(",12\n", ",$12\n"),
+    "accounting": CLEAN.replace("cost", "cost ($)").replace("-0.75", "($0.75)"),
     "percent": CLEAN.replace("0.25,0.75", "25%,75 %"),
     "unused ingredient": CLEAN.replace("1,0,", "1,,"),
     "later sheet": workbook(Notes=[["cost", "is in euros"]], Runs=[HEADER, *ROWS]),
     "workbook off the corner": workbook(A=[["Runs"], [], *([None, *r] for r in [HEADER, *ROWS])]),
     "huge dimensions": rewritten(workbook(A=[HEADER, *ROWS]), (b"A1:D4", b"A1:XFD1048576")),
     "small dimensions": rewritten(workbook(A=[HEADER, *ROWS]), (b"A1:D4", b"A1:A1")),
+    "strict workbook": rewritten(workbook(A=[HEADER, *ROWS]), *STRICT),
+    "line break in a title": workbook(A=[[*HEADER[:2], "heat_x000D_\n(°C)", "cost"], *ROWS]),
+    "frame with that line break": pd.DataFrame(ROWS, columns=[*HEADER[:3], "cost_x000D_\n(€)"]),
+    "degrees in a code page": CLEAN.replace("heat", "heat (°C)").encode("cp1252"),
+    "ditto marks among notes": noted("dry", '"', '"'),
+    "a ditto mark above a quoted note": noted('"', '"dry, flat"', '5" tin'),
+    "ditto marks side by side": noted("a,b", '","', '", "').replace("note", "note,by"),
+    "notes of several lines": noted('"\ndry\n"', '",5 mm"', '"""flat"",\ndry"'),
     "frame of text": pd.read_csv(io.StringIO(GERMAN), sep=";"),
     "frame under a title": pd.read_csv(io.StringIO("Runs,,,\n" + CLEAN)),
     "frame under a short title": pd.read_csv(io.StringIO("Runs\n" + CLEAN)),
@@ -142,6 +158,12 @@ def test_each_form_reads_as_the_clean_file(read, form):
 FAULTS = {
     r"row 3: it has 5 cells, and the header 4": CLEAN.replace("1250.5", "1250,5"),
     r"row 2: a quote opens": 'flour,sucré,heat,cost,note\n1,0,5,1,"a\n1,0,6,2,b\n',
+    r"row 3: a quote opens": noted("dry", '"flat', 'dense"'),
+    r"(?s)row 3, column 'heat': '\"' is a ditto.*row 4": (
+        'heat,flour,sucré,cost\n180,1,0,1\n",0,1,2\n",0.5,0.5,3\n'
+    ),
+    r"'split' is not a number.*'failed' if": CLEAN.replace(",12\n", ",split\n"),
+    r"'\(0.75\)' may be negative or in doubt": CLEAN.replace("-0.75", "(0.75)"),
     r"row 5: this header differs": CLEAN + "sucré,flour,heat,cost\n0,1,5,1\n",
     r"row 2, column 'sucré': the value is missing": CLEAN.replace("0.25,0.75", "0.25,"),
     r"row 4, column 'cost': '#DIV/0!'": CLEAN.replace(",12\n", ",#DIV/0!\n"),
@@ -175,10 +197,27 @@ def test_a_fault_is_named(read, cause):
 
 @pytest.mark.parametrize(
     ("name", "encoding"),
-    [("мука", "cp1251"), ("mąka", "cp1250"), ("面粉", "gbk"), ("小麦粉", "cp932")],
+    [("мука", "cp1251"), ("mąka", "cp1250"), ("面粉", "gbk"), ("sucré", "mac_roman")],
 )
-def test_the_expected_names_tell_the_code_page(read, name, encoding):
+def test_an_encoding_that_is_not_detected_can_be_given(read, name, encoding):
+    content, client = f"{name};cost\n1;2\n".encode(encoding), client_of(number(0, 9, name))
+    with refused("encoding='"):
+        read(content, client)
+    assert read(content, client, encoding=encoding) == [[1, 2]]
+
+
+@pytest.mark.parametrize(
+    ("name", "encoding"),
+    [("температура смеси", "cp1251"), ("wysokość ciepła", "cp1250"), ("小麦粉", "cp932")],
+)
+def test_a_code_page_is_detected(read, name, encoding):
     assert read(f"{name};cost\n1;2\n".encode(encoding), client_of(number(0, 9, name))) == [[1, 2]]
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "latin-99", "hex", 8])
+def test_a_wrong_encoding_is_named(read, encoding):
+    with refused("encoding="):
+        read(CLEAN.encode("cp1252"), encoding=encoding)
 
 
 def test_three_digits_after_a_mark(read):
@@ -223,7 +262,7 @@ def test_a_percentage_of_a_mixture_is_a_share_of_its_total(read, total):
 def test_the_range_decides_what_a_percentage_is(read):
     for content in percent_forms("x", 7, 60):
         assert read(content, client_of(number(0, 1))) == [[0.07, 1], [0.6, 1]]
-        assert read(content, client_of(number(0, 50))) == [[7, 1], [60, 1]]
+        assert read(content, client_of(number(0, 70))) == [[7, 1], [60, 1]]
     for content in percent_forms("x", 0.5):
         with refused(r"may be 0.5 or 0.005"):
             read(content, client_of(number(0, 1)))
@@ -240,7 +279,15 @@ def test_a_percentage_of_a_metric_is_never_rescaled_in_silence(read):
         read("x,cost\n1,12%\n2,15\n", client)
     client.attach_dataframe(pd.DataFrame({"x": [2], "cost": [40]}))
     with pytest.warns(am.ManifoldWarning, match="12% as 12"):
-        assert read("x,cost,cost_sem\n1,12%,1%\n", client) == [[1, (12, 1)]]
+        assert read("x,cost,cost_sem\n1,12%,1%\n", client) == [[1, 12]]
+
+
+@pytest.mark.parametrize(("earlier", "cell"), [(0.5, "2%"), (0.8, "0.5%"), (3, "40%")])
+def test_a_percentage_that_earlier_results_leave_in_doubt_is_refused(read, earlier, cell):
+    client = client_of(number(0, 9))
+    client.attach_dataframe(pd.DataFrame({"x": [2], "cost": [earlier]}))
+    with refused(r"may be a fraction or in percent.*'cost \(%\)'"):
+        read(f"x,cost\n1,{cell}\n", client)
 
 
 @pytest.mark.parametrize(
@@ -334,6 +381,28 @@ def test_a_formula_is_read_by_its_saved_result(read):
     assert read(rewritten(content, *saved(0), (b'fullCalcOnLoad="1"', b""))) == [[1, 0, 5, 0]]
     with refused("no saved result"):
         read(rewritten(content, *saved(0)))
+
+
+def test_a_text_formula_needs_a_result_though_that_may_be_empty(read):
+    def with_cell(cell):
+        old = b'<c r="D2" t="n"><v>7</v></c>'
+        content = workbook(A=[HEADER, [1, 0, 5, 7]])
+        return rewritten(content, (old, cell), (b'fullCalcOnLoad="1"', b""))
+
+    assert read(with_cell(b'<c r="D2" t="str"><f>""</f><v></v></c>')) == [[1, 0, 5]]
+    for cell in (b'<c r="D2" t="str"><f>C2</f></c>', b'<c t="str"><f>C2</f></c>'):
+        with refused("row 2, column 'cost': its formula has no saved result"):
+            read(with_cell(cell))
+
+
+@pytest.mark.parametrize("built_in", [27, 31, 36, 50, 58, 71])
+def test_a_date_in_a_local_format_is_no_number(read, built_in):
+    def as_date(sheet):
+        sheet["D2"].number_format = "mm-dd-yy"
+
+    content = workbook(as_date, A=[HEADER, [1, 0, 5, 45413]])
+    with refused("row 2, column 'cost'.*is a date"):
+        read(rewritten(content, (b'numFmtId="14"', b'numFmtId="%d"' % built_in)))
 
 
 def test_merged_cells_and_hidden_rows(read):

@@ -68,7 +68,9 @@ def test_other_brackets_are_units_and_a_target_is_a_setting(attach, title):
     assert table[["water", "foam"]].values.tolist() == [[60, 7]]
 
 
-@pytest.mark.parametrize("title", ["Foam (repeat)", "Foam rep 2", "FoamRetest", "Foam", ""])
+@pytest.mark.parametrize(
+    "title", ["Foam (repeat)", "Foam rep 2", "Foam 2", "FoamRetest", "Foam", ""]
+)
 def test_a_second_measurement_is_not_dropped(attach, title):
     text = f"Water,Oil,Foam,{title}\n60,40,7,9\n50,50,3,\n"
     both, last = offered_calls(attach, text)
@@ -88,7 +90,7 @@ def test_what_was_really_set_is_not_dropped(attach, title):
 
 
 @pytest.mark.parametrize(
-    "title", ["Foam (target)", "Foam 2", "Foam stability", "Actual water temperature", "Oil2"]
+    "title", ["Foam (target)", "Foam stability", "Actual water temperature", "Oil2"]
 )
 def test_a_column_that_looks_alike_is_pointed_out(attach, title):
     text = f"Water,Oil,Foam,{title}\n60,40,7,9\n"
@@ -135,11 +137,10 @@ def test_replicates_give_a_mean_and_its_standard_error():
     np.testing.assert_allclose(outcomes(client), expected)
 
 
-def test_a_replicate_that_columns_does_not_name_is_pointed_out(attach):
-    with pytest.warns(am.ManifoldWarning, match=r"\['Foam'\] are read as further replicates"):
-        table = attach("Heat,Foam,Again\n60,7,9\n", [HEAT], columns={"Again": "foam"})
-    assert table["foam"].tolist() == [8]
-    with pytest.warns(am.ManifoldWarning, match="'R3' is passed over"):
+def test_a_replicate_that_columns_does_not_name_is_refused(attach):
+    with refused(r"\['Foam', 'Again'\] may each hold 'foam'"):
+        attach("Heat,Foam,Again\n60,7,9\n", [HEAT], columns={"Again": "foam"})
+    with refused(r"'R3'\] may each hold 'foam'"):
         attach("Heat,R1,R2,R3\n60,7,9,2\n", [HEAT], columns={"R1": "foam", "R2": "foam"})
     with refused("column 'foam': 'lost'"):
         attach("Heat,R1,R2\n60,7,lost\n", [HEAT], columns={"R1": "foam", "R2": "foam"})
@@ -150,6 +151,35 @@ def test_columns_says_what_a_column_is(attach):
     before = dict(columns)
     table = attach("Runs,,,\nAqua (%),Water,Oil,Height\n60,40,1,7\n", columns=columns)
     assert table[["water", "oil", "foam"]].values.tolist() == [[60, 40, 7]] and columns == before
+
+
+def test_a_column_named_status_is_read(attach):
+    text = "Heat,Foam,Status\n30,7,OK\n40,,Failed\n50,,cancelled\n60,,ok\n"
+    expected = ["COMPLETED", "FAILED", "ABANDONED", "RUNNING"]
+    assert attach(text, [HEAT])["trial_status"].tolist() == expected
+    with refused("'shipped' is not a status") as caught:
+        attach(text := "Heat,Foam,Status\n30,7,shipped\n", [HEAT])
+    assert attach(text, [HEAT], columns=calls_in(caught.value.message)[0])["foam"].tolist() == [7]
+    with refused("No column is named after a metric"):
+        attach("Heat,Height,Status\n30,7,done\n", [HEAT])
+
+
+@pytest.mark.parametrize("titles", ["Run status,x", "Outcome,x", "Status,trial_status"])
+def test_a_failure_in_another_column_is_not_passed_over(attach, titles):
+    text = f"Water,Oil,Foam,{titles}\n60,40,,failed,running\n"
+    with refused("may.* hold 'trial_status'"):
+        attach(text)
+    title, other = titles.split(",")
+    table = attach(text, columns={title: "trial_status", other: None})
+    assert table["trial_status"].tolist() == ["FAILED"]
+    assert attach(text.replace(",,", ",failed,"))["trial_status"].tolist() == ["FAILED"]
+
+
+@pytest.mark.parametrize("titles", ["q_w,q_x,q_y,q_z", "q_1,q_2,q_3,q_4"])
+def test_the_hint_for_missing_components_pairs_no_axes_by_spelling(attach, titles):
+    with refused("'q_3'], which hold x, y, z, w") as caught:
+        attach(f"{titles},Foam\n1,0,0,0,7\n", [am.RotationParameterConfig("q")])
+    assert calls_in(caught.value.message) == [{"its title": "q_0"}]
 
 
 def test_a_frame_without_titles():

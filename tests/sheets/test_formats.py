@@ -4,10 +4,11 @@ import sys
 import zipfile
 from pathlib import Path
 
+import pandas as pd
 import pytest
 
 from tests.client.test_files import refused
-from tests.sheets.lab import GUM, HEAT, attach, campaign, results, settings, warns
+from tests.sheets.lab import GUM, HEAT, attach, campaign, results, settings
 
 pytestmark = pytest.mark.filterwarnings("error::ax_manifold.ManifoldWarning")
 
@@ -37,8 +38,7 @@ def write_ods(path, rows, kind="float"):
 
 def test_an_xls_workbook():
     client = campaign([HEAT, GUM], running=0)
-    with warns(r"Columns \['foam'\] hold fractions"):
-        attach(client, XLS)
+    attach(client, XLS)
     assert [each["heat"] for each in settings(client)] == [30, 30, 61.5]
     assert results(client) == {0: 0.25, 1: 0.5, 2: 0.125}
     with refused("No row names the columns"):
@@ -49,10 +49,25 @@ def test_an_ods_workbook(tmp_path):
     client, rows = campaign([HEAT], running=0), [["Heat", "Foam"], [30, 0.5]]
     attach(client, write_ods(tmp_path / "runs.ods", rows))
     assert (settings(client), results(client)) == ([{"heat": 30}], {0: 0.5})
-    with warns("hold fractions"):
-        client.attach_file(write_ods(tmp_path / "runs.ods", rows, "percentage"))
     with refused("row 3, column 'heat'"):
         client.attach_file(write_ods(tmp_path / "runs.ods", [*rows, ["hot", 1]]))
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [[["Heat", "Foam (%)"], [30, 0.5]], [["Heat", "Foam"], [0.3, 7]]],
+    ids=["title", "range"],
+)
+def test_fractions_that_may_be_shown_as_percentages_are_refused(tmp_path, rows):
+    with refused("does not tell whether 0.12 is shown as 12%"):
+        campaign([HEAT], running=0).attach_file(write_ods(tmp_path / "a.ods", rows, "percentage"))
+
+
+def test_fractions_beside_earlier_results_in_percent_are_refused():
+    client = campaign([HEAT, GUM], running=0)
+    client.attach_dataframe(pd.DataFrame({"heat": [50], "gum": "agar", "foam": 40}))
+    with refused("'foam' are fractions"):
+        client.attach_file(XLS)
 
 
 def test_the_extra_is_named_where_it_is_missing(monkeypatch):
