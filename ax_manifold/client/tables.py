@@ -113,6 +113,7 @@ class TableClient(AmendingClient):
         *,
         columns: Mapping[Any, str | None] | None = None,
         defaults: Mapping[str, Any] | None = None,
+        encoding: str | None = None,
     ) -> list[int]:
         """`attach_dataframe` for CSV and TSV files and workbooks, as people save them.
 
@@ -121,9 +122,10 @@ class TableClient(AmendingClient):
             sheet: A workbook's sheet, by name or position. By default the one that has the table.
             columns: What a column is, by its title, as in `attach_dataframe`.
             defaults: Values for missing columns and empty cells.
+            encoding: Of a text file, such as `"cp1250"`. By default it is UTF-8, or else detected.
         """
         names = Names(self.space, self._experiment, columns, defaults)
-        rows = read_file(names, path, sheet)
+        rows = read_file(names, path, sheet, encoding)
         with naming_file(path):
             found = Changes(names, rows)
         return self._apply(found)

@@ -19,10 +19,9 @@ from ax_manifold.parameters.space import ManifoldSpace
 from ax_manifold.progress import counted
 from ax_manifold.sheets import summary_rows as asides
 from ax_manifold.sheets.cells import MISSING_TEXT, Grid, Unreadable, Word, folded, is_missing
-from ax_manifold.sheets.columns import read_columns
+from ax_manifold.sheets.columns import read_columns, refuse_hidden_percentages
 from ax_manifold.sheets.defaults import fill_defaults, read_defaults
 from ax_manifold.sheets.headers import Header, Names
-from ax_manifold.sheets.quantities import PERCENT, span_of
 from ax_manifold.sheets.rows import LOST, STATUS, Row, refuse_rows
 from ax_manifold.sheets.selection import select_columns
 from ax_manifold.sheets.tables import Table, table_under
@@ -81,29 +80,10 @@ def read_grid(names: Names, grid: Grid, header: Header) -> list[Row]:
     if hidden := [label for label in table.labels if grid.hidden and label in grid.hidden]:
         cautions.append(f"Rows {listed(hidden)} are hidden in the sheet, and read all the same.")
     if grid.may_hide_percentages:
-        cautions += _possible_percentages(names, columns, table.units)
+        refuse_hidden_percentages(names, table.columns, table.units)
     for message in about_columns + cautions + doubts:
         warnings.warn(message, ManifoldWarning, stacklevel=5)
     return rows
-
-
-def _possible_percentages(
-    names: Names, columns: Mapping[str, Sequence[Any]], units: Mapping[str, str]
-) -> list[str]:
-    """A warning of fractions, where numbers a hundred times as large would make sense too."""
-    doubtful = []
-    for name in (n for n in columns if n in names.metrics or n in names.parameters):
-        sizes = [abs(value) for value in columns[name] if isinstance(value, float) and value]
-        parameter = names.parameters.get(name)
-        span = span_of(parameter) if parameter and parameter.is_numeric else None
-        may_be_larger = span is None or max(map(abs, span)) > 2 or PERCENT.search(units[name])
-        if sizes and max(sizes) <= 1.5 and min(sizes) < 1 and may_be_larger:
-            doubtful.append(name)
-    message = (
-        f"Columns {listed(doubtful)} hold fractions. If their cells show percentages, 12% is read "
-        "as 0.12, since this format does not tell. To have them read as shown, save it as .xlsx."
-    )
-    return [message] if doubtful else []
 
 
 def _trials(

@@ -135,7 +135,8 @@ def _swallowed_rows(row: Sequence[str], separator: str, width: int) -> str | Non
     for cell in row:
         if "\n" in cell and not cell.lstrip().startswith(("[", "array(", "tensor(")):
             lines = cell.split("\n")[1:]
-            if any(line.count(separator) >= max(width - 2, 1) for line in lines):
+            holds_a_row = cell.count(separator) >= max(width - 1, 2)
+            if holds_a_row or any(line.count(separator) >= max(width - 2, 1) for line in lines):
                 return "a quote opens here and takes in the rows below. Close or remove it"
     return None
 
