@@ -8,9 +8,10 @@ from scipy.special import betaincinv
 from torch import Tensor
 
 from ax_manifold.manifolds.base import Manifold
-from ax_manifold.manifolds.linalg import compose, uniform
+from ax_manifold.manifolds.linalg import compose, eigenvalue_error, uniform
 
 SLACK = 1e-13  # what `eigh` may get wrong in an eigenvalue
+TWO_DECIMALS = 0.00501  # the error of a correlation that is rounded so
 NEWTON_STEPS = 40
 NEWTON_NUMBERS = 2**22  # the most that one batch of Newton steps may hold in memory
 OVERSHOOT = 1.1  # how far `scatter` stretches uniform points, to put some on the boundary
@@ -85,6 +86,15 @@ class Correlation(Manifold):
         x = x.clone()
         x[outside] = (1 - floor) * self.pack(torch.cat([*map(_nearest_correlation, batches)]))
         return x
+
+    def unround(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        points, near = super().unround(x)
+        # The rounding of many entries excuses no contradiction among a few.
+        if (moved := (points != x).any(-1) & near).any():
+            values, vectors = torch.linalg.eigh(self.unpack(x[moved]))
+            error = TWO_DECIMALS * (1 - torch.eye(self.size).to(x))
+            near[moved] = (values + eigenvalue_error(vectors, error) >= -SLACK).all(-1)
+        return points, near
 
     def _rounded_from(self, x: Tensor, projected: Tensor, error: Tensor) -> tuple[Tensor, Tensor]:
         # Two projections in a row would not end at the nearest point of the domain.

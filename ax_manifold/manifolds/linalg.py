@@ -40,12 +40,24 @@ def written_error(x: Tensor, fewest_decimals: int = 2) -> Tensor:
 
     It is never below the error of single precision.
     """
-    floor = 1e-7 * x.abs().amax(-1, keepdim=True)
-    error = floor
+    return 1e-7 * x.abs().amax(-1, keepdim=True) + decimal_error(x, fewest_decimals)
+
+
+def decimal_error(x: Tensor, fewest_decimals: int = 2) -> Tensor:
+    """Half a unit in the last decimal of `... x d` numbers, or 0 beyond the sixth: `... x 1`."""
+    error = torch.zeros_like(x[..., :1])
     for decimals in range(6, fewest_decimals - 1, -1):
         written = ((x - x.round(decimals=decimals)).abs() <= 1e-7 * x.abs()).all(-1, keepdim=True)
-        error = torch.where(written, floor + 0.501 * 10.0**-decimals, error)
+        error = error.masked_fill(written, 0.501 * 10.0**-decimals)
     return error
+
+
+def eigenvalue_error(vectors: Tensor, error: Tensor) -> Tensor:
+    """How far an `error` in each entry can move `v.T @ matrix @ v`, for each eigenvector `v`.
+
+    `... x n x n`, `... x n x n` -> `... x n`.
+    """
+    return (vectors.abs() * (error @ vectors.abs())).sum(-2)
 
 
 def dot(u: Tensor, v: Tensor) -> Tensor:

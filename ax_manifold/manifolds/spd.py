@@ -12,7 +12,9 @@ from ax_manifold.manifolds.base import TOLERANCE, Manifold
 from ax_manifold.manifolds.linalg import (
     clamp_eigenvalues,
     compose,
+    decimal_error,
     divided_differences,
+    eigenvalue_error,
     expm,
     logm,
     norm,
@@ -22,6 +24,9 @@ from ax_manifold.manifolds.linalg import (
     unit_to_normal,
     upper_triangle,
 )
+
+SINGULAR = 1e-13  # what float64 may get wrong in an eigenvalue of a matrix with a unit diagonal
+MOST_DOUBT = 1e-4  # the relative error up to which few decimals cast doubt on a positive eigenvalue
 
 
 class SPD(Manifold):
@@ -62,9 +67,28 @@ class SPD(Manifold):
     def defect(self, x: Tensor) -> Tensor:
         return symmetric(x - self.projx(x)).norm(dim=(-2, -1))
 
-    def rounding_error(self, x: Tensor) -> Tensor:
-        scale = symmetric(x).norm(dim=(-2, -1))
-        return (0.01 * scale).clamp_max(0.00501 * self.size) + 1e-6 * scale
+    def unround(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        points, near = x.clone(), self.contains(x)
+        if not (rows := ~near).any():
+            return points, near
+        # An entry has the error of its decimals, and that of float32 at its own rows' scale.
+        x, matrix = x[rows], symmetric(x[rows])
+        roots = matrix.diagonal(dim1=-2, dim2=-1).abs().sqrt().clamp_min(1e-150)
+        scale, decimals = roots[:, :, None] * roots[:, None, :], decimal_error(x)[:, :, None]
+        values, vectors = torch.linalg.eigh(matrix)
+        slack = eigenvalue_error(vectors, decimals + 1e-7 * scale) + 1e-14 * self.high
+        reaches_low = (values + slack >= self.low).all(-1)
+        reaches_domain = reaches_low & (values - slack <= self.high).all(-1)
+        # The least eigenvalue of a singular matrix has either sign, so it must exceed its error.
+        is_single = (x.float() == x).all(-1)[:, None, None]
+        relative = (decimals / scale).clamp_max(MOST_DOUBT) + 4e-7 * is_single.to(x)
+        scaled, axes = torch.linalg.eigh((matrix / scale).clamp(-2, 2))
+        is_definite = (scaled > SINGULAR + eigenvalue_error(axes, relative)).all(-1)
+        lifted = self.pack(compose(values.clamp_min(self.low), vectors))
+        outside = torch.where(is_definite[:, None], x, lifted)
+        points[rows] = torch.where(reaches_domain[:, None], self.confine(x), outside)
+        near[rows] = is_definite | reaches_low
+        return points, near
 
     def egrad2rgrad(self, x: Tensor, u: Tensor) -> Tensor:
         # An entry off the diagonal stands for two entries of the matrix.

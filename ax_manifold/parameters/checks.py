@@ -7,7 +7,10 @@ from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
+
+from ax_manifold.parameters.labels import is_labelled
 
 Pair = tuple[float, float]
 MOST_AT_ONCE = 10_000  # trials or points from one call
@@ -32,6 +35,8 @@ def positive_number(label: str, value: Any, most: float = math.inf) -> float:
 def _untensored(value: Any) -> Any:
     if isinstance(value, torch.Tensor):
         return value.tolist()
+    if is_labelled(value):  # whose labels nobody has read
+        raise TypeError
     return [_untensored(item) for item in value] if isinstance(value, list | tuple) else value
 
 
@@ -43,7 +48,9 @@ def finite_array(label: str, value: Any) -> np.ndarray:
             raise TypeError
         array = array.astype(np.float64)
     except (TypeError, ValueError, OverflowError):
-        raise ValueError(f"{label} must be an array of real numbers, not {value!r:.80}") from None
+        raise ValueError(
+            f"{label} must be a plain array of real numbers, not {value!r:.80}"
+        ) from None
     if not np.isfinite(array).all():
         raise ValueError(f"{label} holds NaN, infinity or None. Give finite numbers")
     return array
@@ -51,7 +58,8 @@ def finite_array(label: str, value: Any) -> np.ndarray:
 
 def pairs(label: str, value: Any, size: int, allow_equal: bool = False) -> tuple[Pair, ...]:
     """One (low, high) pair for each component, from one pair or from `size` of them."""
-    array = finite_array(label, value)
+    is_pair = isinstance(value, pd.Series) and value.dtype.kind != "O"  # such as min and max
+    array = finite_array(label, value.to_numpy() if is_pair else value)
     if array.shape not in ((2,), (size, 2)):
         many = f" or {size} such pairs" if size > 1 else ""
         raise ValueError(f"{label} has shape {array.shape}. Give one (low, high) pair{many}")

@@ -54,8 +54,7 @@ class CorrelationParameterConfig(ManifoldParameterConfig):
     def _storage_bounds(self) -> torch.Tensor:
         return Correlation(self.size, 0.0).component_bounds()  # users may attach any valid matrix
 
-    def _to_point(self, value: Any) -> torch.Tensor:
-        point, array = super()._to_point(value), checks.finite_array("the value", value)
+    def _check_entries(self, array: np.ndarray) -> None:
         if np.abs(array.diagonal() - 1).max() > LAST_DECIMAL / 2:
             raise ValueError(
                 "the value's diagonal is not 1. If it is a covariance matrix, divide each row and "
@@ -63,4 +62,3 @@ class CorrelationParameterConfig(ManifoldParameterConfig):
             )
         if np.abs(array - array.T).max() > LAST_DECIMAL:
             raise ValueError("the value is not symmetric. Give both triangles, with equal entries")
-        return point

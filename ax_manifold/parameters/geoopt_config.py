@@ -12,14 +12,16 @@ from numbers import Integral
 from typing import Any, Self
 
 import geoopt
+import numpy as np
 import torch
 
 from ax_manifold.errors import refusing
-from ax_manifold.manifolds import Manifold
+from ax_manifold.manifolds import SPD, Manifold
 from ax_manifold.manifolds.foreign.translate import check_shape, checked_center, domain
 from ax_manifold.parameters import checks
 from ax_manifold.parameters.base import MAX_COMPONENTS, ManifoldParameterConfig
 from ax_manifold.parameters.geoopt_registry import describe, rebuild, registered
+from ax_manifold.parameters.spd import check_positive_definite
 
 
 @dataclass(frozen=True)
@@ -73,6 +75,14 @@ class GeooptParameterConfig(ManifoldParameterConfig):
         """The geometry and the domain."""
         return self._build()
 
+    def _check_entries(self, array: np.ndarray) -> None:
+        geometry = self.geometry.base if isinstance(self.geometry, geoopt.Scaled) else self.geometry
+        if type(geometry) is geoopt.SymmetricPositiveDefinite:
+            size = array.shape[-1]
+            low, high = self.manifold.component_bounds().reshape(2, -1, size, size)[..., 0, 0]
+            for matrix, least, most in zip(array.reshape(-1, size, size), low, high, strict=True):
+                check_positive_definite(matrix, SPD(size, (least, most)))
+
     def _stored(self) -> dict[str, Any]:
         stored = super()._stored()
         stored["geometry"] = json.loads(stored.pop("_description"))
@@ -82,7 +92,7 @@ class GeooptParameterConfig(ManifoldParameterConfig):
     def _from_stored(cls, stored: dict[str, Any]) -> Self:
         with refusing(f"Parameter {stored['name']!r}"), _blaming_geometry():
             geometry = rebuild(stored["geometry"])
-        return cls(**stored | {"geometry": geometry})
+        return super()._from_stored(stored | {"geometry": geometry})
 
     def __reduce__(self) -> tuple[Any, ...]:
         return self._from_stored, (self._stored(),)  # geoopt.Scaled cannot be pickled

@@ -7,22 +7,16 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 from scipy.spatial.transform import Rotation as SciPyRotation
 
-from ax_manifold.manifolds import (
-    Manifold,
-    Rotation,
-    Sphere,
-    Stiefel,
-    SymmetricRotation,
-)
+from ax_manifold.errors import listed
+from ax_manifold.manifolds import Manifold, Rotation, Sphere, Stiefel, SymmetricRotation
 from ax_manifold.manifolds.groups import Group, exact_group, named_group
 from ax_manifold.manifolds.linalg import written_error
-from ax_manifold.parameters import checks
-from ax_manifold.parameters.base import (
-    ManifoldParameterConfig,
-)
+from ax_manifold.parameters import checks, labels
+from ax_manifold.parameters.base import ManifoldParameterConfig
 
 CLOSURE = 1e-5  # how far a product of unrounded quaternions may lie from its member of the group
 
@@ -100,12 +94,36 @@ class RotationParameterConfig(ManifoldParameterConfig):
     def _component_order(self) -> str:
         return f"{super()._component_order()}, which hold {', '.join(self._axes)}"
 
+    def _misorder(self, names: list[str]) -> str | None:
+        axes = "".join(labels.quaternion_axes(names))
+        if axes in ("", self._axes):
+            return None
+        fix = f"List them as {listed([names[axes.index(axis)] for axis in self._axes])}"
+        if axes in ("wxyz", "xyzw"):
+            fix += f", or pass scalar_first={not self.scalar_first}"
+        return (
+            f"component_names say {', '.join(axes)}, but values are {', '.join(self._axes)}. {fix}"
+        )
+
+    def _as_array(self, label: str, value: Any) -> np.ndarray:
+        if isinstance(value, pd.DataFrame):
+            value = labels.as_matrix(label, value, None)
+        elif labels.is_labelled(value):
+            keys = list(value.keys())
+            axes = labels.quaternion_axes(keys)
+            names = self.component_names or [f"{self.name}_{at}" for at in range(4)]
+            if axes and set(keys) != set(names):
+                value = [value[keys[axes.index(axis)]] for axis in self._axes]
+            else:
+                value = labels.in_order(label, value, names)
+        return checks.finite_array(label, value)
+
     def _storage_bounds(self) -> torch.Tensor:
         return Sphere(4).component_bounds()  # users may attach either sign
 
     def _quaternion(self, value: Any, label: str) -> np.ndarray:
         if not isinstance(value, SciPyRotation):
-            array = checks.finite_array(label, value)
+            array = self._as_array(label, value)
             if array.shape == (4,):
                 return array
             if array.shape != (3, 3):

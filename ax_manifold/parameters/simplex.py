@@ -44,6 +44,7 @@ class SimplexParameterConfig(ManifoldParameterConfig):
 
     kind = "simplex"
     separable = True
+    _by_component = ("bounds", "min_if_used")
 
     @property
     def requirement(self) -> str:  # type: ignore[override]

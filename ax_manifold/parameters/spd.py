@@ -9,17 +9,14 @@ from typing import Any
 import numpy as np
 import torch
 
-from ax_manifold.manifolds import (
-    SPD,
-    Manifold,
-)
+from ax_manifold.manifolds import SPD, Manifold
 from ax_manifold.parameters import checks
-from ax_manifold.parameters.base import (
-    ManifoldParameterConfig,
-)
+from ax_manifold.parameters.base import ManifoldParameterConfig
 
 MAX_SIZE = 100
 MAX_CONDITION = 1e12
+LAST_DECIMAL = 0.01001  # two roundings to two decimals differ by no more
+SINGLE_PRECISION = 4e-7  # the relative error of a few operations in float32
 
 
 @dataclass(frozen=True)
@@ -52,12 +49,26 @@ class SPDParameterConfig(ManifoldParameterConfig):
     def _indices(self) -> Iterator[tuple[int, ...]]:
         return (index for index in super()._indices() if index[0] <= index[1])
 
-    def _to_point(self, value: Any) -> torch.Tensor:
-        point, array = super()._to_point(value), checks.finite_array("the value", value)
-        skew = np.linalg.norm(array - array.T) / 2
-        if skew > self.manifold.rounding_error(point):
-            raise ValueError(
-                f"the value is at distance {skew:.3g} from the symmetric matrices, more than "
-                "rounding explains. Give (K + K.T) / 2"
-            )
-        return point
+    def _check_entries(self, array: np.ndarray) -> None:
+        check_positive_definite(array, self.manifold)
+
+
+def check_positive_definite(matrix: np.ndarray, domain: Manifold) -> None:
+    """Raise a `ValueError` unless rounding explains all that keeps a matrix from being SPD.
+
+    Each entry is judged by the scale of its own row and column, since their units may differ.
+    """
+    roots = np.sqrt(np.abs(matrix.diagonal()))
+    scale, gaps = np.outer(roots, roots), np.abs(matrix - matrix.T)
+    excess = gaps - np.minimum(0.02 * scale, LAST_DECIMAL) - SINGLE_PRECISION * scale
+    if excess.max() > 0:
+        i, j = map(int, np.unravel_index(excess.argmax(), excess.shape))
+        raise ValueError(
+            f"the value is not symmetric: entries ({i}, {j}) and ({j}, {i}) differ by "
+            f"{gaps[i, j]:.3g}, more than rounding explains. Give (K + K.T) / 2"
+        )
+    if not domain.unround(domain.pack(torch.from_numpy(matrix))[None])[1]:
+        raise ValueError(
+            f"the value has the eigenvalue {np.linalg.eigvalsh(matrix)[0]:.3g}, so it is singular "
+            f"or indefinite as far as its digits tell. {SPDParameterConfig.requirement}"
+        )

@@ -6,15 +6,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from ax_manifold.manifolds import (
-    Manifold,
-    Stiefel,
-)
+from ax_manifold.manifolds import Manifold, Stiefel
 from ax_manifold.parameters import checks
-from ax_manifold.parameters.base import (
-    MAX_COMPONENTS,
-    ManifoldParameterConfig,
-)
+from ax_manifold.parameters.base import MAX_COMPONENTS, ManifoldParameterConfig
 
 
 @dataclass(frozen=True)

@@ -10,15 +10,9 @@ from typing import Any
 import numpy as np
 import torch
 
-from ax_manifold.manifolds import (
-    Manifold,
-    Torus,
-)
+from ax_manifold.manifolds import Manifold, Torus
 from ax_manifold.parameters import checks
-from ax_manifold.parameters.base import (
-    MAX_COMPONENTS,
-    ManifoldParameterConfig,
-)
+from ax_manifold.parameters.base import MAX_COMPONENTS, ManifoldParameterConfig
 
 MAX_OFFSET = 1e6  # in periods; farther out, float64 holds too few digits of an angle
 
@@ -39,6 +33,7 @@ class TorusParameterConfig(ManifoldParameterConfig):
 
     kind = "torus"
     separable = True
+    _by_component = ("period", "low")
 
     def _checked_fields(self) -> dict[str, Any]:
         size = checks.whole_number("size", self.size, 1, MAX_COMPONENTS)
@@ -57,7 +52,7 @@ class TorusParameterConfig(ManifoldParameterConfig):
         return Torus(self.size, self.period, low=self.low)
 
     def _to_point(self, value: Any) -> torch.Tensor:
-        array = checks.finite_array("the value", value)
+        array = self._as_array("the value", value)
         return self.manifold.projx(super()._to_point(np.atleast_1d(array)))
 
 

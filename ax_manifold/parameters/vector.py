@@ -6,17 +6,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from ax_manifold.manifolds import (
-    Box,
-    Manifold,
-)
+from ax_manifold.manifolds import Box, Manifold
 from ax_manifold.parameters import checks
-from ax_manifold.parameters.base import (
-    MAX_COMPONENTS,
-    MIN_RANGE,
-    Bounds,
-    ManifoldParameterConfig,
-)
+from ax_manifold.parameters.base import MAX_COMPONENTS, MIN_RANGE, Bounds, ManifoldParameterConfig
 
 
 @dataclass(frozen=True)
@@ -29,6 +21,7 @@ class VectorParameterConfig(ManifoldParameterConfig):
     component_names: Sequence[str] | None = None
 
     kind = "vector"
+    _by_component = ("bounds",)
 
     def _checked_fields(self) -> dict[str, Any]:
         size = checks.whole_number("size", self.size, 1, MAX_COMPONENTS)

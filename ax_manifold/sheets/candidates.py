@@ -16,6 +16,7 @@ from ax_manifold.errors import ManifoldInputError, ManifoldWarning, listed
 from ax_manifold.generators.pool import Pool
 from ax_manifold.parameters import ManifoldParameterConfig, SimplexParameterConfig
 from ax_manifold.parameters.columns import Columns
+from ax_manifold.parameters.labels import is_labelled
 from ax_manifold.sheets import summary_rows
 from ax_manifold.sheets.candidate_points import pool_of, refuse
 from ax_manifold.sheets.cells import Unreadable, is_blank
@@ -210,7 +211,7 @@ def _components(config: ManifoldParameterConfig, cells: np.ndarray) -> np.ndarra
     manifold = config.manifold
     with suppress(TypeError, ValueError):
         stacked = torch.from_numpy(np.array(cells.tolist(), dtype=float))
-        if stacked.shape[1:] == manifold.shape:
+        if stacked.shape[1:] == manifold.shape and not any(map(is_labelled, cells)):
             packed = manifold.pack(stacked)
             # Values with more entries than components are otherwise checked one by one.
             if torch.allclose(manifold.unpack(packed), stacked, rtol=1e-9, atol=1e-12):
