@@ -131,9 +131,6 @@ class TransactionalClient(Client):
         trials = [experiment.trials[index] for index in sorted(unsaved.trials)]
         strategy = self._maybe_generation_strategy if unsaved.strategy else None
         transaction.write(experiment, trials, strategy, unsaved.experiment)
-        # Ax may fail to note a trial's row, and would then store the trial a second time.
-        if any(trial.db_id is None for trial in experiment.trials.values()):
-            return None
         return transaction.stamp(experiment.name)
 
     def _recover(

@@ -25,8 +25,14 @@ def prepare_database(config: StorageConfig) -> StorageConfig:
 
 def with_default(config: StorageConfig) -> StorageConfig:
     if config.url is None and config.creator is None:
-        return replace(config, url=f"sqlite:///{Path(DEFAULT_DATABASE).resolve()}")
+        path = str(Path(DEFAULT_DATABASE).resolve()).replace("%", "%25").replace("?", "%3F")
+        return replace(config, url=f"sqlite:///{path}")
     return config
+
+
+def storable_text(text: str) -> str:
+    """Text with its NULs and lone surrogates written as escapes, since databases refuse those."""
+    return text.encode(errors="backslashreplace").decode().replace("\0", "\\x00")
 
 
 def open_database(config: StorageConfig, force: bool = False) -> Database:

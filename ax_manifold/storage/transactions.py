@@ -24,7 +24,7 @@ from sqlalchemy.orm.attributes import set_committed_value
 from ax_manifold.errors import ManifoldInputError
 from ax_manifold.generators import formulas, internals
 from ax_manifold.generators.objectives import check_for_database
-from ax_manifold.storage import engines, sessions
+from ax_manifold.storage import engines, rows, sessions
 from ax_manifold.storage.guard import refuse_code_in_row
 from ax_manifold.storage.outcomes import keep_small_outcomes
 
@@ -106,7 +106,7 @@ class Transaction:
         with sessions.routed_to(self.connection) as session:
             sql.event.listen(session, "loaded_as_persistent", refuse_code_in_row)
             sql.event.listen(session, "loaded_as_persistent", _restore_dependents)
-            experiment = load.load_experiment(name, self.config)
+            experiment = rows.load_experiment(session, name, self.config)
             # A server returns rows in any order, and Ax relies on that of the trials.
             trials = experiment.trials
             for index in sorted(trials):
@@ -147,25 +147,21 @@ class Transaction:
         whole: bool,
     ) -> None:
         """Store some trials, any strategy and a new revision. With `whole`, all the rest too."""
-        keep_small_outcomes(experiment, experiment.trials.values() if whole else trials)
+        whole = whole or experiment.db_id is None
+        trials = list(experiment.trials.values()) if whole else trials
+        keep_small_outcomes(experiment, trials)
         internals.properties(experiment)[REVISION] = uuid.uuid4().hex
-        is_new = experiment.db_id is None
-        with sessions.routed_to(self.connection), formulas.as_stored(experiment):
-            if is_new:
-                save.save_experiment(experiment, self.config)
-                # With a reserved name in a goal, Ax fails to note the row.
-                if stamp := self.stamp(experiment.name):
-                    experiment.db_id = stamp.id
-            if strategy is not None:
-                save.save_generation_strategy(strategy, self.config)
-            if is_new:
-                return
-            if trials:
-                save.save_or_update_trials(experiment, list(trials), self.config)
+        with sessions.routed_to(self.connection) as session, formulas.as_stored(experiment):
             if whole:
-                save.save_experiment(experiment, self.config)
+                rows.save_setup(experiment, self.config)
             else:
                 save.update_properties_on_experiment(experiment, self.config)
+            if experiment.db_id is None and (stamp := self.stamp(experiment.name)):
+                experiment.db_id = stamp.id
+            if strategy is not None:
+                save.save_generation_strategy(strategy, self.config)
+            if trials:
+                rows.save_trials(session, experiment, trials, self.config)
 
 
 def _restore_dependents(_session: Any, row: Any) -> None:
