@@ -37,6 +37,7 @@ from ax_manifold.generators.internals import KEY, experiment_of
 from ax_manifold.generators.reading import columns_of
 from ax_manifold.inputs import check_outcomes
 from ax_manifold.progress import progress_bar
+from ax_manifold.storage.databases import storable_text
 
 TrialFunction = Callable[[dict[str, Any]], Any]
 OWNED = f"{KEY}_optimize"
@@ -266,6 +267,7 @@ class Loop:
         self.bar.update()
 
     def _fail(self, index: int, reason: str) -> None:
+        reason = storable_text(reason)
         with self.client._changing():
             if (trial := self.experiment.trials[index]).status.is_running:
                 trial.update_run_metadata({"error": reason})
