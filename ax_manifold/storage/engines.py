@@ -3,19 +3,21 @@
 from __future__ import annotations
 
 import os
+import re
 import threading
 import time
 import zlib
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, closing, contextmanager, nullcontext
+from contextlib import AbstractContextManager, closing, contextmanager, nullcontext, suppress
 from functools import cache, lru_cache
 from typing import Any
 
 import sqlalchemy as sql
 from ax.storage.sqa_store.sqa_classes import Base
 from sqlalchemy.dialects.mysql import LONGTEXT
-from sqlalchemy.exc import OperationalError
+from sqlalchemy.exc import ArgumentError, OperationalError
 
+from ax_manifold.errors import ManifoldInputError
 from ax_manifold.progress import shown_if_slow
 
 PATIENCE = 600  # seconds to wait for another writer
@@ -27,6 +29,7 @@ DIALECTS = {
     "pymysql": "mysql+pymysql://",
     "mysql": "mysql+mysqlconnector://",
 }
+LEGACY_TRANSACTION_CONTROL = -1  # as in sqlite3, which lacks the name before Python 3.12
 _IN_MEMORY_LOCK = threading.RLock()
 
 
@@ -36,12 +39,35 @@ def is_in_memory(url: sql.URL) -> bool:
     )
 
 
-def resolved(text: Any) -> sql.URL:
-    """A URL that names the same file after a change of directory."""
-    url = sql.make_url(text)
+def resolved(text: str | sql.URL) -> sql.URL:
+    """A checked URL that names the same file after a change of directory."""
+    url = _parsed(text) if isinstance(text, str) else sql.make_url(text)
     if url.get_backend_name() != "sqlite" or is_in_memory(url) or "uri" in url.query:
         return url
     return url.set(database=os.path.abspath(url.database or ""))
+
+
+def _parsed(text: str) -> sql.URL:
+    """Refuse a URL that would be misread, or whose password a driver would quote in an error."""
+    url = None
+    # The error is raised outside this block, since the parser's own may quote the password.
+    with suppress(ArgumentError, ValueError):
+        url, typed = sql.make_url(text), sql.make_url(text.replace("%40", "_"))
+    is_sqlite = url is not None and url.get_backend_name() == "sqlite"
+    if url is None or (not is_sqlite and "@" in f"{typed.host}{typed.database}"):
+        raise ManifoldInputError(
+            "The database's URL cannot be read, and is not shown since it may hold a password. "
+            "Write sqlite:///trials.db, or postgresql+psycopg2://user:password@host/database with "
+            "%40 for each @ of the password."
+        )
+    _, has_options, options = text.partition("?")
+    is_cut = has_options and not re.match(r"\w+=", options)
+    if is_sqlite and (is_cut or "\N{REPLACEMENT CHARACTER}" in (url.database or "")):
+        raise ManifoldInputError(
+            f"As a URL, {text!r} names the file {url.database!r}. In a path, write %25 for % and "
+            "%3F for ?."
+        )
+    return url
 
 
 def url_for(creator: Callable[[], Any]) -> sql.URL:
@@ -66,7 +92,21 @@ def engine_for(url: sql.URL, creator: Callable[[], Any] | None) -> sql.Engine:
     options: dict[str, Any] = {} if creator is None else {"creator": creator}
     if url.get_backend_name() != "sqlite":
         options["isolation_level"] = "READ COMMITTED"  # to see what the last writer did
-    return sql.create_engine(url, poolclass=sql.NullPool, **options)
+    engine = sql.create_engine(url, poolclass=sql.NullPool, **options)
+    if creator is not None and engine.name == "sqlite":
+        sql.event.listen(engine, "connect", _reset_autocommit)
+    return engine
+
+
+def _reset_autocommit(connection: Any, _record: Any) -> None:
+    """Give a connection of `sqlite3` its default transactions, which `lock` relies on.
+
+    Since Python 3.12, `commit` does nothing under `autocommit=True`. Under False a transaction is
+    always open, and holds no lock. For a server, setting the isolation level has the same effect.
+    """
+    if hasattr(connection, "autocommit"):
+        connection.autocommit = True  # which ends any open transaction
+        connection.autocommit = LEGACY_TRANSACTION_CONTROL
 
 
 @contextmanager
