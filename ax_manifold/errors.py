@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import importlib
+import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from types import ModuleType
@@ -34,6 +35,11 @@ def listed(items: Sequence[Any], most: int = 12, width: int = 60) -> str:
     """A list that stays short enough for a message."""
     shown = ", ".join(f"{item!r:.{width}}" for item in items[:most])
     return f"[{shown}]" + (f" and {len(items) - most} more" if len(items) > most else "")
+
+
+def loosely(name: str) -> str:
+    """A name without the differences that people overlook: case, spaces and underscores."""
+    return re.sub(r"[\s_]+", "_", name.strip().casefold())
 
 
 def import_extra(module: str, extra: str) -> ModuleType:

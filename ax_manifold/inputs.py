@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import re
 import warnings
 from collections.abc import Collection, Mapping
 from typing import Any
@@ -15,7 +14,7 @@ from ax.core.parameter import DerivedParameter, FixedParameter, Parameter, Range
 from torch import Tensor
 
 from ax_manifold.domains.constrained import Constrained
-from ax_manifold.errors import ManifoldInputError, ManifoldWarning, listed
+from ax_manifold.errors import ManifoldInputError, ManifoldWarning, listed, loosely
 from ax_manifold.generators.reading import columns_of
 from ax_manifold.manifolds.linalg import written_error
 from ax_manifold.parameters.columns import Columns
@@ -23,11 +22,6 @@ from ax_manifold.parameters.contexts import task_targets
 from ax_manifold.parameters.hierarchy import conditions_of, is_present
 from ax_manifold.parameters.rounding import error_of, moved_far, onto_constraints, unrounded
 from ax_manifold.parameters.space import ManifoldSpace
-
-
-def loosely(name: str) -> str:
-    """A name without the differences that people overlook: case, spaces and underscores."""
-    return re.sub(r"[\s_]+", "_", name.strip().casefold())
 
 
 def check_metric_names(given: Collection[str], known: Collection[str]) -> None:

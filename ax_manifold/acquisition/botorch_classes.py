@@ -6,16 +6,22 @@ helper points from a box, so the arguments are built here, by name, from points 
 
 from __future__ import annotations
 
+import copy
 import inspect
 from collections.abc import Mapping
 from functools import cached_property, partial
 from typing import Any
 
+import gpytorch
 import numpy as np
 import torch
 from botorch.acquisition import AcquisitionFunction, MCAcquisitionFunction
 from botorch.acquisition.acquisition import OneShotAcquisitionFunction
-from botorch.acquisition.analytic import AnalyticAcquisitionFunction
+from botorch.acquisition.analytic import (
+    AnalyticAcquisitionFunction,
+    LogNoisyExpectedImprovement,
+    NoisyExpectedImprovement,
+)
 from botorch.acquisition.input_constructors import ACQF_INPUT_CONSTRUCTOR_REGISTRY
 from botorch.acquisition.multi_objective import (
     MultiObjectiveAnalyticAcquisitionFunction,
@@ -23,11 +29,12 @@ from botorch.acquisition.multi_objective import (
 )
 from botorch.acquisition.multi_objective.objective import GenericMCMultiOutputObjective
 from botorch.acquisition.objective import LinearMCObjective, ScalarizedPosteriorTransform
-from botorch.models import ModelList, ModelListGP
+from botorch.models import ModelList, ModelListGP, SingleTaskGP
 from botorch.models.gpytorch import GPyTorchModel
 from botorch.models.model import Model
 from botorch.utils.datasets import SupervisedDataset
 from botorch.utils.multi_objective.box_decompositions import FastNondominatedPartitioning
+from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
 from torch import Tensor
 
 from ax_manifold.acquisition.analytic import signed_log
@@ -191,6 +198,8 @@ class _Inputs:
                 return {"objective": GenericMCMultiOutputObjective(partial(_weighted, weights))}
         elif "objective_index" in accepted:
             return {"maximize": bool(weights[0, 0] > 0), "best_f": weights[0, 0] * self.best_f}
+        elif _is_oriented_by_transform(kind, accepted):
+            return {"posterior_transform": ScalarizedPosteriorTransform(weights[0])}
         elif "maximize" in accepted and weights.numel() == 1:
             return {"maximize": False} | ({"best_f": -self.best_f} if "best_f" in accepted else {})
         elif is_monte_carlo and "objective" in accepted and not _is_one_shot(kind):
@@ -226,8 +235,56 @@ def _shortfall(weights: Tensor, level: float, samples: Tensor) -> Tensor:
     return level - samples @ weights
 
 
+def _with_fixed_noise(model: Any) -> Model:
+    """A model whose learned noise counts as known, which the analytic noisy improvements need."""
+    if not isinstance(model, SingleTaskGP):
+        return model
+    noise = model.likelihood.noise.detach().expand_as(model.train_targets)
+    twin = copy.deepcopy(model)
+    with gpytorch.settings.min_fixed_noise(double_value=0.0):
+        twin.likelihood = FixedNoiseGaussianLikelihood(noise)
+    return twin.eval()
+
+
 def _is_one_shot(kind: type) -> bool:
     return issubclass(kind, OneShotAcquisitionFunction)
+
+
+def _is_oriented_by_transform(kind: type, accepted: Mapping[str, bool]) -> bool:
+    """Whether a class minimises by a `posterior_transform`, as under Ax, rather than `maximize`.
+
+    `maximize=False` negates the whole of some classes, such as `PosteriorStandardDeviation`. The
+    noisy improvements take their incumbent from the model without the transform.
+    """
+    is_analytic = issubclass(kind, AnalyticAcquisitionFunction)
+    return is_analytic and "posterior_transform" in accepted and "X_observed" not in accepted
+
+
+def _constructed(
+    kind: type, constructor: Any, options: Mapping[str, Any], inputs: _Inputs
+) -> dict[str, Any]:
+    """A class's arguments, by its own input constructor, which must pass the direction on."""
+    given, weights = inputs.for_constructor(), inputs.weights
+    if torch.equal(weights, torch.eye(len(inputs.metrics)).to(weights)):
+        return constructor(**given, **options)
+    ways: dict[str, Any] = {}
+    if len(weights) > 1:
+        ways["objective"] = GenericMCMultiOutputObjective(partial(_weighted, weights))
+    else:
+        ways["posterior_transform"] = ScalarizedPosteriorTransform(weights[0])
+        ways["objective"] = LinearMCObjective(weights[0])
+        ways |= {"maximize": False} if weights.numel() == 1 else {}
+    taken = inspect.signature(constructor).parameters
+    takes_any = any(each.kind is each.VAR_KEYWORD for each in taken.values())
+    for name in sorted(ways, key=lambda name: name not in taken):
+        if name in taken or (takes_any and name != "maximize"):
+            arguments = constructor(**given, **{name: ways[name]}, **options)
+            if arguments.get(name) is ways[name]:
+                return arguments
+    raise ValueError(
+        "its input constructor passes on no posterior_transform, objective or maximize, so it can "
+        "only maximise plain metrics"
+    )
 
 
 def _build(
@@ -235,12 +292,13 @@ def _build(
 ) -> AcquisitionFunction:
     accepted = arguments_of(kind)
     if (constructor := users_constructor(kind)) is not None:
-        given = inputs.for_constructor() | inputs.scalarization(kind, accepted)
-        return kind(**constructor(**given, **options))
+        return kind(**_constructed(kind, constructor, options, inputs))
     given = {name: value for name, value in DEFAULTS.items() if accepted.get(name)}
     for name in SUPPLIED:
         if name in accepted and name != "constraints" and hasattr(_Inputs, name):
             given[name] = getattr(inputs, name)
+    if issubclass(kind, LogNoisyExpectedImprovement | NoisyExpectedImprovement):
+        given["model"] = _with_fixed_noise(given["model"])
     if accepted.get("constraints"):
         given["constraints"] = inputs.constraints(issubclass(kind, AnalyticAcquisitionFunction))
     return kind(**given | inputs.scalarization(kind, accepted) | dict(options))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 from ax.core import Experiment, SearchSpace
@@ -12,6 +12,8 @@ from ax.generation_strategy.generation_strategy import GenerationStrategy
 from ax_manifold.errors import ManifoldInputError, listed
 from ax_manifold.generators import internals
 from ax_manifold.generators.design import STATE
+from ax_manifold.generators.formulas import formulas_of
+from ax_manifold.generators.reading import columns_of
 from ax_manifold.inputs import flat_parameters
 from ax_manifold.parameters.hierarchy import conditions_of, is_present
 from ax_manifold.parameters.scales import to_numbers
@@ -26,6 +28,8 @@ class Additions:
     Attributes:
         names: The new columns.
         groups: The same, by new parameter or ingredient.
+        ingredients: Those that join a mixture.
+        rederived: The derived parameters that have another expression.
     """
 
     def __init__(
@@ -42,7 +46,12 @@ class Additions:
         ingredients = [name for name in self.names if space.owners_of([name])[0] in self.owners]
         new = [owner for owner in space.owners_of(self.names) if owner not in self.owners]
         self.groups = [*([name] for name in ingredients), *(list(space._columns(n)) for n in new)]
-        self.values = dict.fromkeys(ingredients, 0.0)
+        self.ingredients, self.values = ingredients, dict.fromkeys(ingredients, 0.0)
+        self.rederived = [
+            name
+            for name, parameter in old.items()
+            if isinstance(parameter, DerivedParameter) and search_space[name] != parameter
+        ]
         self.values |= self._read({} if earlier_values is None else earlier_values)
         self._check_metrics()
         for arm in internals.all_arms(experiment, None) if self.names else ():
@@ -111,7 +120,7 @@ class Additions:
         """An earlier parameterization, with the new columns that exist there."""
         values = {**self.values, **point}
         present = self._present(values)
-        for name in present:
+        for name in [*present, *(name for name in self.rederived if name in point)]:
             parameter = self.search_space[name]
             if isinstance(parameter, DerivedParameter):
                 values[name] = parameter.compute(values)
@@ -120,11 +129,48 @@ class Additions:
 
     def apply(self, strategy: GenerationStrategy | None) -> None:
         """Write the values into every arm, so that tables and stock clients show them too."""
+        if self.names or self.rederived:
+            internals.rewrite_arms(self.experiment, strategy, self.completed)
         if not self.names:
             return
-        internals.rewrite_arms(self.experiment, strategy, self.completed)
         # Hyperparameters belong to columns, and may by chance fit others in number.
         for run in internals.all_runs(self.experiment, strategy):
             internals.state_of(run).get(STATE, {}).pop("memory", None)
         for name in self.experiment.metrics.keys() & set(self.names):  # which has no result
             self.experiment.remove_tracking_metric(name)
+
+
+def on_free_ingredients(
+    experiment: Experiment,
+    additions: Additions,
+    configs: Sequence[Any],
+    constraints: Sequence[str] | None,
+) -> list[str]:
+    """A warning for each expression, such as a price, in which a new ingredient counts as zero.
+
+    Those that the same call states anew get none. Nor does a limit on a single ingredient.
+    """
+    space, search_space = additions.space, additions.search_space
+    reading: list[tuple[str, Collection[str], int, str]] = []  # text, names, least of them, fix
+    if (formulas := formulas_of(experiment.optimization_config)) is not None:
+        fix = "call configure_optimization with it"
+        reading += [(rule.text, rule.names, 1, fix) for rule in formulas.objectives]
+        reading += [(each.small.text, each.slack().names, 2, fix) for each in formulas.limits]
+    for name, p in search_space.parameters.items():
+        if isinstance(p, DerivedParameter) and name not in {config.name for config in configs}:
+            fix = f"give update_parameters a new DerivedParameterConfig for {name!r}"
+            reading.append((p.expression_str, p.parameter_names_to_weights, 1, fix))
+    if constraints is None:
+        fix = "give update_parameters new parameter_constraints"
+        reading += [(r.text, r.names, 2, fix) for r in columns_of(space, search_space).rules]
+    messages = []
+    for mixture in space.owners_of(additions.ingredients):
+        parts = set(space.arrays[mixture].components)
+        new = [name for name in additions.ingredients if name in parts]
+        messages += [
+            f"{text!r:.200} does not name {listed(new)}, which therefore counts as zero there. If "
+            f"it should count, {fix}."
+            for text, names, least, fix in reading
+            if len(parts.intersection(names)) >= least
+        ]
+    return list(dict.fromkeys(messages))

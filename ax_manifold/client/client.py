@@ -5,15 +5,17 @@ from __future__ import annotations
 import copy
 import os
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
 from ax.analysis.analysis import Analysis, display_cards
 from ax.core import ObservationFeatures
 from ax.core.analysis_card import AnalysisCardBase
+from ax.core.trial_status import NON_STALE_STATUSES, TrialStatus
 from ax.exceptions.core import DataRequiredError, UnsupportedError
 from ax.generation_strategy.generation_strategy import GenerationStrategy
 from ax.global_stopping.strategies import BaseGlobalStoppingStrategy
@@ -24,6 +26,7 @@ from IPython.core.getipython import get_ipython
 from ax_manifold.analysis.overview import check_names, default_cards
 from ax_manifold.analysis.report import report
 from ax_manifold.client.budget import Budget
+from ax_manifold.client.curves import curves_beside
 from ax_manifold.client.loop import Loop, TrialFunction
 from ax_manifold.client.orchestration import ClientOrchestrator
 from ax_manifold.client.tables import TableClient
@@ -131,6 +134,30 @@ class ManifoldClient(TableClient):
 
     # Results
 
+    @reads
+    def summarize(
+        self,
+        trial_indices: Iterable[int] | None = None,
+        trial_statuses: Sequence[str] | None = None,
+    ) -> pd.DataFrame:
+        """As in Ax, but results are always as measured, and never in percent of a baseline's."""
+        names = [status.upper() for status in trial_statuses or ()]
+        statuses = NON_STALE_STATUSES if trial_statuses is None else [TrialStatus[n] for n in names]
+        indices = None if trial_indices is None else list(trial_indices)
+        return self._experiment.to_df(indices, list(statuses))
+
+    @reads
+    def should_stop_trial_early(self, trial_index: int) -> bool:
+        """As in Ax. The strategy judges the first objective, among trials on one task and rig."""
+        self._trial(trial_index)
+        strategy = self._early_stopping_strategy_or_choose()
+        node = self._generation_strategy_or_choose().current_node
+        curves = curves_beside(self._experiment, self.space, trial_index)
+        reasons = strategy.should_stop_trials_early({trial_index}, curves, node)
+        if trial_index in reasons:
+            logger.info(f"Trial {trial_index} should be stopped early: {reasons[trial_index]}")
+        return trial_index in reasons
+
     def _refit(self, strategy: GenerationStrategy | None = None) -> bool:
         """Bring the model up to date, since Ax's is as old as the last suggestion."""
         strategy = strategy or self._generation_strategy_or_choose()
@@ -212,7 +239,7 @@ class ManifoldClient(TableClient):
             raise UnsupportedError("Ax's own strategies have no such search. Use method='auto'.")
         with asking(ask), shown_if_slow("Searching"):
             flat = adapter.predicted_optimum(ObservationFeatures(fixed) if fixed else None)
-        return self.space.unflatten(flat), self.predict([flat])[0]
+        return self.space._unflatten(flat), self.predict([flat])[0]
 
     @reads
     def get_doubtful_trials(self) -> dict[int, list[str]]:

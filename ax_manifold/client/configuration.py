@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import logging
 import os
 import warnings
 from collections.abc import Collection, Mapping, Sequence
@@ -20,11 +21,11 @@ from ax.generation_strategy.generation_strategy import GenerationStrategy
 from ax.storage.json_store.encoder import object_to_json
 from ax.utils.common.constants import Keys
 
-from ax_manifold.client.additions import Additions
+from ax_manifold.client.additions import Additions, on_free_ingredients
 from ax_manifold.client.rules import obey_rules, warn_of_broken_rules, with_constraints
 from ax_manifold.client.transactions import TransactionalClient, changes, reads
 from ax_manifold.client.updates import updated
-from ax_manifold.errors import ManifoldInputError, ManifoldWarning, refusing
+from ax_manifold.errors import ManifoldInputError, ManifoldWarning, listed, refusing
 from ax_manifold.generators import formulas, internals
 from ax_manifold.generators.goals import read_objective
 from ax_manifold.generators.internals import KEY, forget_row, properties
@@ -34,19 +35,18 @@ from ax_manifold.generators.objectives import (
     storable,
 )
 from ax_manifold.generators.reading import columns_of
+from ax_manifold.generators.stock import guard
 from ax_manifold.generators.strategy import (
-    check_no_formulas,
+    check_generators,
     check_strategy,
-    check_takes_manifolds,
     is_left_to_ax,
-    is_ours,
     let_default_design_grow,
     manifold_generation_strategy,
     space_of_strategy,
     specs_of,
 )
 from ax_manifold.generators.support import check_search_space
-from ax_manifold.generators.wording import is_open, read_optimization, texts_of
+from ax_manifold.generators.wording import LOGGED, declared_metrics, read_optimization
 from ax_manifold.inputs import flat_parameters
 from ax_manifold.parameters.record import to_record
 from ax_manifold.parameters.space import Config, ManifoldSpace
@@ -54,6 +54,8 @@ from ax_manifold.progress import shown_if_slow
 from ax_manifold.sheets.ledger import campaign_of
 from ax_manifold.storage import migrations, results, snapshots
 from ax_manifold.storage import outcomes as small
+
+logger = logging.getLogger("ax.api.client")
 
 
 def _make_mutable(experiment: Experiment) -> None:
@@ -104,6 +106,7 @@ class ConfiguredClient(TransactionalClient):
         properties(experiment)[KEY] = to_record(space) | {"random_seed": self._random_seed}
         campaign_of(experiment)
         self.space = space
+        guard(experiment, space)
         super().set_experiment(experiment)
 
     @changes
@@ -130,9 +133,8 @@ class ConfiguredClient(TransactionalClient):
         additions = Additions(experiment, space, search_space, earlier_values)
         if strategy is not None:
             check_strategy(strategy, space, experiment, search_space)
-            check_takes_manifolds(
-                strategy, space.manifolds.keys() & space.owners_of(additions.names)
-            )
+        for message in on_free_ingredients(experiment, additions, configs, parameter_constraints):
+            warnings.warn(message, ManifoldWarning, stacklevel=3)
         if additions.names or parameter_constraints is not None:
             self._warn_of_trials_left_outside(additions)
         _make_mutable(experiment)
@@ -140,6 +142,7 @@ class ConfiguredClient(TransactionalClient):
         internals.replace_search_space(experiment, search_space)
         internals.forget_fits(specs_of(strategy))
         self.space = space
+        guard(experiment, space)
         record = {"random_seed": self._random_seed, **to_record(space), internals.UPDATED: True}
         added = properties(experiment).get(KEY, {}).get(internals.ADDED, [])
         record[internals.ADDED] = added + (additions.groups if experiment.trials else [])
@@ -167,6 +170,7 @@ class ConfiguredClient(TransactionalClient):
         if self._random_seed is None:
             self._random_seed = properties(experiment).get(KEY, {}).get("random_seed")
         self.space = space
+        guard(experiment, space)
         super().set_experiment(experiment)
         strategy = self._maybe_generation_strategy
         if strategy and strategy.db_id and not internals.is_bound_to(strategy, experiment):
@@ -215,46 +219,51 @@ class ConfiguredClient(TransactionalClient):
         A limit may be a chain, and may use `baseline`. A metric may have a name that Python or
         SymPy reserves, like `yield`.
         """
-        config = self._read_optimization(objective, outcome_constraints, self._experiment.metrics)
+        parameters = [*self._experiment.search_space.parameters, *self.space.arrays]
+        metrics = declared_metrics(self._experiment)
+        config = read_optimization(objective, outcome_constraints, metrics, parameters)
         if pruning_target_parameterization is not None:
             target = self._flat(pruning_target_parameterization)
             self._experiment.search_space.validate_membership(target)
             config.pruning_target_parameterization = Arm(target, "pruning_target")
-        self._adopt_optimization(config)
-
-    def _read_optimization(
-        self, objective: str, limits: Sequence[str] | None, metrics: Collection[str]
-    ) -> OptimizationConfig:
-        parameters = [*self._experiment.search_space.parameters, *self.space.arrays]
-        return read_optimization(objective, limits, metrics, parameters)
-
-    def _adopt_optimization(self, config: OptimizationConfig) -> None:
         self._check_optimization(config)
         _make_mutable(self._experiment)
         weights = {} if formulas.formulas_of(config) else dict(config.objective.metric_weights)
         for name in sorted(config.metric_names - self._experiment.metrics.keys()):
             lower_is_better = weights[name] < 0 if name in weights else None
             self._experiment.add_tracking_metric(MapMetric(name, lower_is_better))
+        self._declare(config.metric_names)
         super().set_optimization_config(config)
 
-    def _reread_optimization(self, new: Collection[str]) -> None:
-        """The first results of some metrics may show that `a/b` is a ratio, and not a name."""
-        experiment, old = self._experiment, self._experiment.optimization_config
-        if old is None or set(new) == old.metric_names:
-            return
-        reported = {row.metric_name for row in internals.rows_of(experiment.data)}
-        if not is_open(old, reported, set(new) - reported):
-            return
-        config = self._read_optimization(*texts_of(old), {*reported, *new})
-        if config.metric_names != old.metric_names:
-            self._adopt_optimization(config)
-            for name in old.metric_names - config.metric_names - reported:
-                experiment.remove_tracking_metric(name)
+    @changes
+    def configure_tracking_metrics(self, metric_names: Sequence[str]) -> None:
+        """As in Ax. In an objective or a limit that is configured later, these mean metrics."""
+        self._declare(metric_names)
+        super().configure_tracking_metrics(metric_names)
 
     @changes
     def configure_metrics(self, metrics: Sequence[IMetric]) -> None:
-        self._reread_optimization([metric.name for metric in metrics])
+        self._declare([metric.name for metric in metrics])
         super().configure_metrics(metrics)
+
+    def _declare(self, names: Collection[str]) -> None:
+        if logged := properties(self._experiment).get(LOGGED):
+            logged[:] = [name for name in logged if name not in names]
+
+    def _track(self, reported: Collection[str]) -> None:
+        """Add the metrics that some results are the first to give."""
+        experiment = self._experiment
+        if not (new := [name for name in reported if name not in experiment.metrics]):
+            return
+        settings = {*experiment.search_space.parameters, *self.space.arrays}
+        if logged := [name for name in new if name in settings]:
+            logger.warning(
+                f"The results {listed(logged)} are named like parameters. They are kept, but "
+                "objectives and limits go on reading the parameters. To record what was really "
+                "run, use amend_trial."
+            )
+            properties(experiment).setdefault(LOGGED, []).extend(logged)
+        super().configure_tracking_metrics(new)
 
     @changes
     def set_optimization_config(self, optimization_config: OptimizationConfig) -> None:
@@ -268,9 +277,8 @@ class ConfiguredClient(TransactionalClient):
             check_for_database(config)
         if formulas.formulas_of(config) is not None:
             read_objective(config, columns_of(self.space, self._experiment.search_space))
-            strategy = self._maybe_generation_strategy
-            if strategy is not None and not is_ours(strategy):
-                check_no_formulas(config)
+            if (strategy := self._maybe_generation_strategy) is not None:
+                check_generators(strategy, self.space, config)
 
     @changes
     def configure_generation_strategy(

@@ -6,6 +6,7 @@ import logging
 import math
 import signal
 import threading
+import time
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import (
@@ -32,7 +33,7 @@ from ax_manifold.client.stopping import reason_to_stop
 from ax_manifold.client.trials import TrialClient
 from ax_manifold.errors import ManifoldWarning
 from ax_manifold.generators import internals
-from ax_manifold.generators.formulas import formulas_of
+from ax_manifold.generators.best import best_so_far
 from ax_manifold.generators.internals import KEY, experiment_of
 from ax_manifold.generators.reading import columns_of
 from ax_manifold.inputs import check_outcomes
@@ -96,7 +97,7 @@ class Loop:
         # Trials that an earlier call started and never saw finish are run again first.
         unfinished = self.experiment.trials_by_status[TrialStatus.RUNNING]
         self.waiting = sorted(t.index for t in unfinished if internals.properties(t).get(OWNED))
-        self.best: float | None = None
+        self.shown_at = -math.inf  # when the bar was last told the best result
 
     @property
     def experiment(self) -> Experiment:
@@ -251,19 +252,11 @@ class Loop:
             except Exception as error:
                 error.add_note(f"To keep its result, call complete_trial({index}, {outcomes}).")
                 raise
-            is_target = (
-                not self.budget
-                or self.budget.value_in(self._flat(index)) == self.budget.fidelity.target
-            )
-            is_shown = len(names) == 1 and is_target and formulas_of(config) is None
-            value = outcomes.get(names[0]) if is_shown else None
-            value = value[0] if isinstance(value, tuple) else value
-            if value is not None and not math.isnan(value):
-                pick = min if config.objective.minimize else max
-                self.best = value if self.best is None else pick(self.best, value)
-        self.bar.set_postfix_str(
-            "" if self.best is None else f"best {names[0]} {self.best:.6g}", refresh=False
-        )
+        if time.monotonic() > self.shown_at + 0.1 or self.bar.n + 1 == self.bar.total:
+            with self.client._changing():
+                best = best_so_far(self.experiment, self.client.space)
+            self.bar.set_postfix_str(best, refresh=False)
+            self.shown_at = time.monotonic()
         self.bar.update()
 
     def _fail(self, index: int, reason: str) -> None:

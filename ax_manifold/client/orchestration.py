@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
-from ax.core import Experiment, Metric
+from ax.core import Data, Experiment, Metric
 from ax.core.base_trial import BaseTrial
 from ax.core.map_metric import MapMetric
 from ax.generation_strategy.generation_strategy import GenerationStrategy
@@ -19,6 +19,7 @@ from ax.utils.common.executils import retry_on_exception
 from ax_manifold.client.transactions import TransactionalClient
 from ax_manifold.errors import ManifoldWarning, listed
 from ax_manifold.generators import internals
+from ax_manifold.generators.computed import computed_metrics, computed_rows
 
 
 class _Fetched(list[Metric]):
@@ -55,8 +56,11 @@ class ClientOrchestrator(Orchestrator):
             )
             super().__init__(self.experiment, self.generation_strategy, options)
             config, metrics = self.experiment.optimization_config, self.experiment.metrics
+            computed = computed_metrics(self.experiment)
+        fetched = {name for name, metric in metrics.items() if _can_fetch(metric)}
+        fetched |= {name for name, rule in computed.items() if set(rule.names) <= fetched}
         needed = config.metric_names if config else ()
-        if unfetched := [name for name in needed if not _can_fetch(metrics[name])]:
+        if unfetched := [name for name in needed if name not in fetched]:
             warnings.warn(
                 f"Nothing fetches the metrics {listed(sorted(unfetched))}, so new trials will lack "
                 "them. Pass an IMetric for each to configure_metrics.",
@@ -156,7 +160,16 @@ class ClientOrchestrator(Orchestrator):
     def poll_and_process_results(self, poll_all_trial_statuses: bool = False) -> bool:
         with self.client._changing():
             self.fetched[:] = filter(_can_fetch, self.experiment.metrics.values())
-            return super().poll_and_process_results(poll_all_trial_statuses)
+            known = set(map(id, rows := internals.rows_of(self.experiment.data)))
+            has_news = super().poll_and_process_results(poll_all_trial_statuses)
+            if self.experiment.data.empty or rows is internals.rows_of(self.experiment.data):
+                return has_news
+            fetched = [r for r in internals.rows_of(self.experiment.data) if id(r) not in known]
+            if computed := computed_rows(self.experiment, fetched):
+                self.experiment.attach_data(Data(computed))
+                for index in {row.trial_index for row in computed}:
+                    self.client._save_trial(self.experiment.trials[index])
+            return has_news
 
     def _save_or_update_trials_in_db_if_possible(
         self,

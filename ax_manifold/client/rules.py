@@ -8,12 +8,12 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from ax.core import ParameterConstraint, SearchSpace
+from ax.core import GeneratorRun, ParameterConstraint, SearchSpace
 from ax.exceptions.core import AxError
 
 from ax_manifold.domains.rules import AnyRule
-from ax_manifold.errors import ManifoldWarning, listed
-from ax_manifold.generators.reading import columns_of
+from ax_manifold.errors import ManifoldInputError, ManifoldWarning, listed
+from ax_manifold.generators.reading import columns_of, projected
 from ax_manifold.generators.support import check_contexts, check_dependents, check_search_space
 from ax_manifold.parameters.breaches import breaches
 from ax_manifold.parameters.constraints import checked_constraints
@@ -72,6 +72,17 @@ def obey_rules(
     if obey.any():
         obey[obey.clone()] = columns.layout.domain({}).admits(x[obey])
     return obey.numpy()
+
+
+def check_external_run(space: ManifoldSpace, search_space: SearchSpace, run: GeneratorRun) -> None:
+    """Refuse the points of a user's own generation node if they leave a manifold or a rule."""
+    points = [arm.parameters for arm in run.arms]
+    _, off = projected(columns_of(space, search_space), points)
+    if (off >= 0).any() or not obey_rules(space, search_space, points).all():
+        raise ManifoldInputError(
+            f"A node of the generation strategy suggested {points[0]!r:.200}, which lies off a "
+            "manifold or breaks a rule. Correct that node, or use ManifoldGenerators."
+        )
 
 
 def warn_of_broken_rules(

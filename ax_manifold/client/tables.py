@@ -12,7 +12,6 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
-from ax.core import Data
 from ax.core.data import DataRow
 from ax.core.trial_status import TrialStatus
 
@@ -21,6 +20,7 @@ from ax_manifold.client.rules import warn_of_broken_rules
 from ax_manifold.client.transactions import changes, reads
 from ax_manifold.client.trials import logger, warn
 from ax_manifold.errors import ManifoldInputError, listed
+from ax_manifold.generators.computed import computed_metrics
 from ax_manifold.generators.goals import needed_metrics
 from ax_manifold.progress import counted
 from ax_manifold.sheets import ledger, writing
@@ -140,10 +140,7 @@ class TableClient(AmendingClient):
             warn_of_broken_rules(self.space, experiment.search_space, settings)
         for remark in found.remarks:
             logger.warning(remark)
-        if reported := {metric for change in found.each for metric in change.outcomes}:
-            self._reread_optimization(reported)
-        if extra := sorted(reported - experiment.metrics.keys()):
-            self.configure_tracking_metrics(extra)
+        self._track(sorted({metric for change in found.each for metric in change.outcomes}))
         self._revise([change for change in found.each if change.entry])
         data = []
         for index, change in counted(list(by_index.items()), "Rows"):
@@ -155,7 +152,7 @@ class TableClient(AmendingClient):
                 self._save_trial(experiment.trials[index])
             data += self._rows_of(index, change)
         if data:
-            experiment.attach_data(Data(data))
+            self._attach_rows(data)
         self._settle(by_index)
         return list(by_index)
 
@@ -195,10 +192,13 @@ class TableClient(AmendingClient):
         """A trial waits for all its metrics. Completed without one, it would count as a failure."""
         needed, waiting = set(needed_metrics(self._experiment.optimization_config)), []
         signatures = {name: metric.signature for name, metric in self._experiment.metrics.items()}
+        computed = computed_metrics(self._experiment)
         for index, change in by_index.items():
             status = change.status
             if change.entry and change.completes:
-                given = {signatures.get(m, m) for m in (*change.entry.results, *change.outcomes)}
+                has = {*change.entry.results, *change.outcomes}
+                has |= {name for name, rule in computed.items() if has >= set(rule.names)}
+                given = {signatures.get(metric, metric) for metric in has}
                 if needed <= given:
                     status = TrialStatus.COMPLETED
                 else:

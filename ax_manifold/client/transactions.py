@@ -238,10 +238,7 @@ class TransactionalClient(Client):
 
     attach_baseline = changes(Client.attach_baseline)
     configure_runner = changes(Client.configure_runner)
-    configure_tracking_metrics = changes(Client.configure_tracking_metrics)
     mark_trial_early_stopped = changes(Client.mark_trial_early_stopped)
-    should_stop_trial_early = reads(Client.should_stop_trial_early)
-    summarize = reads(Client.summarize)
 
 
 def _hand_over_live_objects(old: Experiment, new: Experiment) -> None:

@@ -23,14 +23,16 @@ from ax.generation_strategy.generation_strategy import GenerationStrategy
 from ax.utils.common.random import with_rng_seed
 
 from ax_manifold.client.configuration import ConfiguredClient
-from ax_manifold.client.rules import warn_of_broken_rules
+from ax_manifold.client.rules import check_external_run, warn_of_broken_rules
 from ax_manifold.client.transactions import changes
-from ax_manifold.errors import ManifoldInputError, ManifoldWarning, refusing
+from ax_manifold.errors import ManifoldInputError, ManifoldWarning, listed, refusing
 from ax_manifold.generators import internals
 from ax_manifold.generators.asking import Ask, asking
+from ax_manifold.generators.computed import computed_rows
 from ax_manifold.generators.reading import columns_of
 from ax_manifold.generators.registry import ManifoldGenerators
-from ax_manifold.generators.strategy import specs_of
+from ax_manifold.generators.strategy import DESIGN_SIZE, check_generators, specs_of
+from ax_manifold.generators.wording import check_not_a_term
 from ax_manifold.inputs import check_metric_names, check_outcomes
 from ax_manifold.parameters import checks
 from ax_manifold.progress import shown_if_slow
@@ -95,7 +97,7 @@ class TrialClient(ConfiguredClient):
     def _ask(self, feasible: Callable[[Parameterization], bool] | None) -> Ask:
         if feasible is not None and not callable(feasible):
             raise ManifoldInputError(f"feasible must be a function, not {feasible!r:.80}.")
-        return Ask(feasible and _Feasible(feasible, self.space.unflatten))
+        return Ask(feasible and _Feasible(feasible, self.space._unflatten))
 
     def _next_trials(
         self,
@@ -119,6 +121,8 @@ class TrialClient(ConfiguredClient):
         if self._experiment.optimization_config is None:
             super().get_next_trials(max_trials)  # which says what is missing
         strategy = self._generation_strategy_or_choose()
+        check_generators(strategy, self.space, self._experiment.optimization_config)
+        self._warn_of_awaited_metrics()
         # This leaves a finished design, whose budget Ax would apply to the batch.
         strategy.current_generator_run_limit()
         if all(isinstance(spec.generator_enum, ManifoldGenerators) for spec in specs_of(strategy)):
@@ -132,7 +136,21 @@ class TrialClient(ConfiguredClient):
             trials = super().get_next_trials(max_trials, fixed)
             for index in trials:
                 ledger.give_mark(self._experiment.trials[index])
-        return {index: self.space.unflatten(flat) for index, flat in trials.items()}
+        return {index: self.space._unflatten(flat) for index, flat in trials.items()}
+
+    def _warn_of_awaited_metrics(self) -> None:
+        """A mistyped name would otherwise keep the search in its design for ever."""
+        experiment, config = self._experiment, self._experiment.optimization_config
+        assert config is not None
+        reported = experiment.data.metric_names
+        missing = sorted(config.metric_names - reported)
+        if missing and reported and len(experiment.completed_trials) >= DESIGN_SIZE:
+            message = (
+                f"The optimization reads {listed(missing)}, of which no trial has a result, so "
+                f"the model cannot start. The trials give {listed(sorted(reported))}. Attach "
+                "those results, or correct the names with configure_optimization."
+            )
+            warn([message], stacklevel=6)
 
     def _runs(
         self, strategy: GenerationStrategy, count: int, fixed: Any, ask: Ask
@@ -155,6 +173,8 @@ class TrialClient(ConfiguredClient):
                         break
                     refit = from_node == 0
                     runs.append(internals.next_run(strategy, self._experiment, features, refit))
+                    if not strategy.current_node.generator_specs:
+                        check_external_run(self.space, self._experiment.search_space, runs[-1])
                     from_node += 1
                     done[0] += 1
         except SearchSpaceExhausted as error:
@@ -225,20 +245,22 @@ class TrialClient(ConfiguredClient):
         outcomes, trial = check_outcomes(raw_data), self._trial(trial_index)
         experiment, metrics = self._experiment, self._experiment.metrics
         check_metric_names(outcomes, metrics)
-        self._reread_optimization(outcomes)
+        check_not_a_term(outcomes, experiment.optimization_config)
         if len(trial.arms) != 1 or not isinstance(progression, Real | None):
             raise ManifoldInputError(
                 f"Trial {trial_index} needs one arm, and a number as its progression, to take data."
             )
-        if extra := [name for name in outcomes if name not in metrics]:
-            self.configure_tracking_metrics(extra)
+        self._track(outcomes)
         if "table" in ledger.notes_of(trial) or trial.status.is_terminal:
             own = (
                 row for row in internals.rows_of(experiment.data) if row.trial_index == trial.index
             )
             ledger.outdate_results(trial, [row for row in own if row.metric_name in outcomes])
-        experiment.attach_data(Data(self._data_rows(trial, outcomes, progression)))
+        self._attach_rows(self._data_rows(trial, outcomes, progression))
         self._save_trial(trial)
+
+    def _attach_rows(self, rows: Sequence[DataRow]) -> None:
+        self._experiment.attach_data(Data([*rows, *computed_rows(self._experiment, rows)]))
 
     @changes
     def complete_trial(

@@ -6,10 +6,16 @@ import dataclasses
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from ax.api.configs import ChoiceParameterConfig, RangeParameterConfig
+from ax.api.configs import ChoiceParameterConfig, DerivedParameterConfig, RangeParameterConfig
 from ax.api.utils.instantiation.from_config import parameter_from_config
 from ax.core import Experiment, SearchSpace
-from ax.core.parameter import ChoiceParameter, FixedParameter, Parameter, RangeParameter
+from ax.core.parameter import (
+    ChoiceParameter,
+    DerivedParameter,
+    FixedParameter,
+    Parameter,
+    RangeParameter,
+)
 
 from ax_manifold.client.rules import with_constraints
 from ax_manifold.errors import listed, refusing
@@ -124,11 +130,12 @@ def _check_same_kind(space: ManifoldSpace, search_space: SearchSpace, config: An
     )
     ranged = isinstance(parameter, RangeParameter) or stepped
     kinds = {ChoiceParameterConfig: choice, RangeParameterConfig: ranged}
+    kinds[DerivedParameterConfig] = isinstance(parameter, DerivedParameter)
     if not kinds.get(type(config)) or config.parameter_type != parameter.python_type.__name__:
         kind = type(parameter).__name__.removesuffix("Parameter").lower()
         raise ValueError(
-            f"it is a {kind} parameter of type {parameter.python_type.__name__!r}. Only a range or "
-            "a choice can be updated, by another of the same kind and type"
+            f"it is a {kind} parameter of type {parameter.python_type.__name__!r}. Give another of "
+            "the same kind and type"
         )
 
 

@@ -9,6 +9,7 @@ from functools import wraps
 from typing import Any
 
 import numpy as np
+import torch
 from ax.adapter.adapter_utils import array_to_observation_data
 from ax.adapter.data_utils import ExperimentData
 from ax.adapter.random import RandomAdapter
@@ -42,6 +43,7 @@ from ax_manifold.generators.remarks import on_kept_out
 from ax_manifold.models.predictive import Prediction, predict_with
 from ax_manifold.models.threads import one_thread
 
+IMPORTANCE_SAMPLES = 256
 Table = tuple[np.ndarray, np.ndarray]  # `n x metrics` means and variances
 
 
@@ -133,6 +135,20 @@ class ManifoldAdapter(DirectAdapter, TorchAdapter):
             return predict_with(model.surrogate, points)
 
         return self._table(len(x), lambda metric: self._by_source(metric, x, predict))
+
+    def feature_importances(self, metric_signature: str) -> dict[str, float]:
+        """Each whole parameter's share of the predicted variation, as Sobol's total indices."""
+        if metric_signature not in self.outcomes:
+            raise NotImplementedError("There is no model yet.")
+        columns, generator = self.columns, torch.Generator().manual_seed(0)
+        a, b = columns.domain().sample(2 * IMPORTANCE_SAMPLES, generator).chunk(2)
+        column = self.history.metrics.index(metric_signature)
+        at_a, effects = self._searched_estimate(a)[0][:, column], {}
+        for name in columns.space.owners_of(n for n in columns.names if n not in columns.contexts):
+            own, mixed = [columns.index[part] for part in columns.space._columns(name)], a.clone()
+            mixed[:, own] = b[:, own]
+            effects[name] = np.mean((self._searched_estimate(mixed)[0][:, column] - at_a) ** 2)
+        return {name: each / (sum(effects.values()) or 1.0) for name, each in effects.items()}
 
     def wrong(self) -> np.ndarray:
         """`rows x metrics`: which results of the history the other trials contradict."""

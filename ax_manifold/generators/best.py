@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from functools import partial
 from typing import Any
 
@@ -14,7 +15,7 @@ from torch import Tensor
 from ax_manifold.generators.adapter import ManifoldAdapter
 from ax_manifold.generators.goals import needed_metrics
 from ax_manifold.generators.history import History
-from ax_manifold.generators.placement import nearest_allowed, settings_at
+from ax_manifold.generators.placement import as_run, nearest_allowed, settings_at
 from ax_manifold.generators.recommendation import Predictor, pareto_front, recommendable
 from ax_manifold.generators.remarks import on_kept_out, on_moved
 from ax_manifold.parameters.space import ManifoldSpace
@@ -66,12 +67,29 @@ def best_points(
         estimates = {name: (mean, var) for name, mean, var in triples if not math.isnan(mean)}
         flat = space.flatten(settings_at(history, placement, row))
         index, arm = history.keys[row]
-        best.append((space.unflatten(flat), estimates, index, arm))
+        best.append((space._unflatten(flat), estimates, index, arm))
     remarks = (
         on_moved(history, placement, points.rows, modelled=predict is not None),
         on_kept_out(history, objective, placement, points, wrong),
     )
     return best, [remark for remark in remarks if remark]
+
+
+def best_so_far(experiment: Experiment, space: ManifoldSpace) -> str:
+    """The best measured value of a sole objective that may be recommended, in a few words."""
+    config = experiment.optimization_config
+    with warnings.catch_warnings(action="ignore"):  # each suggestion gives them too
+        history = History(experiment, space)
+        objective = history.objective(config)
+    if config is None or len(objective.objectives) != 1 or objective.awaits_baseline:
+        return ""
+    best = recommendable(history, objective, as_run(history, history.columns.domain()))
+    if len(best.rows) == 0:
+        return ""
+    results, (expression,) = history.by_metric(best.means), objective.objectives
+    if metric := expression.lone_metric:
+        return f"best {experiment.signature_to_metric[metric].name} {results[metric][0]:.6g}"
+    return f"best objective {expression(results, best.x)[0]:.6g}"
 
 
 def wrong_readings(experiment: Experiment, adapter: Adapter | None) -> dict[int, list[str]]:

@@ -8,9 +8,11 @@ import inspect
 from functools import partial
 from typing import Any
 
+import torch
 from ax.core.search_space import SearchSpaceDigest
 from ax.generators.torch.botorch_modular.surrogate import Surrogate, SurrogateSpec
 from ax.generators.torch.botorch_modular.utils import ModelConfig
+from botorch.fit import fit_fully_bayesian_model_nuts
 from botorch.models import SingleTaskGP
 from botorch.models.fully_bayesian import AbstractFullyBayesianSingleTaskGP
 from botorch.models.model import Model
@@ -82,6 +84,34 @@ class AxModels:
         return partial(_fit, fitted.clone_reset(), metric, options)
 
 
+def try_model(config: ModelConfig, train_X: Tensor, train_Y: Tensor) -> None:
+    """Fit a model and ask it once, or raise. It may need the noise known, or unknown."""
+    kind = config.botorch_model_class
+    if kind is not None and issubclass(kind, AbstractFullyBayesianSingleTaskGP):
+        # Sampling would take minutes, so the arguments are only checked.
+        inspect.signature(fit_fully_bayesian_model_nuts).bind(None, **config.mll_options)
+        inputs = kind.construct_inputs(
+            _dataset("y", train_X, train_Y, None), **config.model_options
+        )
+        kind(**inputs)
+        return
+    fit = AxModels(SurrogateSpec([config]))("y")
+    try:
+        model = fit(train_X, train_Y, None)
+    except (TypeError, ValueError):
+        model = fit(train_X, train_Y, torch.full_like(train_Y, 0.01))
+    model.posterior(train_X[:2].unsqueeze(-2))
+
+
+def _dataset(
+    metric: str, train_X: Tensor, train_Y: Tensor, train_Yvar: Tensor | None
+) -> SupervisedDataset:
+    names = [f"feature_{column}" for column in range(train_X.shape[-1])]
+    return SupervisedDataset(
+        train_X, train_Y, feature_names=names, outcome_names=[metric], Yvar=train_Yvar
+    )
+
+
 def _pass_mean_on(config: ModelConfig) -> None:
     """Let `model_options` hold a `mean_module`, which BoTorch's `construct_inputs` would refuse."""
     base: Any = config.botorch_model_class or SingleTaskGP
@@ -105,11 +135,8 @@ def _fit(
     train_Y: Tensor,
     train_Yvar: Tensor | None,
 ) -> Model:
-    names = [f"feature_{column}" for column in range(train_X.shape[-1])]
-    dataset = SupervisedDataset(
-        train_X, train_Y, feature_names=names, outcome_names=[metric], Yvar=train_Yvar
-    )
-    digest = SearchSpaceDigest(names, [(0.0, 1.0)] * len(names))
+    dataset = _dataset(metric, train_X, train_Y, train_Yvar)
+    digest = SearchSpaceDigest(dataset.feature_names, [(0.0, 1.0)] * train_X.shape[-1])
     with validate_input_scaling(False):  # the features only come near the unit cube
         surrogate.fit([dataset], digest, **options)
     model: Any = surrogate.model

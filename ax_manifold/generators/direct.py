@@ -34,6 +34,7 @@ from ax_manifold.generators.options import NEED_MANIFOLDS
 from ax_manifold.generators.placement import as_planned, as_run, of_target
 from ax_manifold.generators.reading import recorded_space
 from ax_manifold.generators.rigs import rigs_of
+from ax_manifold.generators.stock import guard
 from ax_manifold.generators.support import check_supported
 from ax_manifold.parameters import checks
 from ax_manifold.parameters.contexts import Role
@@ -114,6 +115,7 @@ class DirectAdapter(Adapter):
     ) -> tuple[Any, SearchSpace]:
         """Read the experiment anew. Ax reuses an adapter between a prediction and a suggestion."""
         self._space = self._space_of(experiment) or NO_MANIFOLDS
+        guard(experiment, self._space)
         self._search_space = self._model_space = self._own_space or experiment.search_space
         self._optimization_config = self._own_goal or experiment.optimization_config
         self.is_moo_problem = bool(

@@ -11,6 +11,7 @@ import numpy as np
 from ax.core import Experiment
 from ax.core.objective import Objective as AxObjective
 from ax.core.optimization_config import MultiObjectiveOptimizationConfig, OptimizationConfig
+from ax.exceptions.core import UnsupportedError
 from torch import Tensor
 
 from ax_manifold.acquisition.objective import Expression, Formula, Linear, Objective, Results
@@ -31,7 +32,8 @@ class Formulas(AxObjective):
     """All objectives and limits of an optimisation, as they were written.
 
     Ax has no class for a formula, and refuses a limit on an objective's metric. So this one
-    objective holds everything. It tells Ax which metrics are needed, and its weights mean nothing.
+    objective holds everything. It tells Ax which metrics are needed. Its weights are NaN, so
+    that a tool of Ax's which reads them cannot rank trials the wrong way round.
 
     Args:
         expression: The objectives.
@@ -59,9 +61,16 @@ class Formulas(AxObjective):
                 f"The objective {expression!r:.200} is known without any experiment. Name a metric "
                 "in it, or in a limit."
             )
-        sums = [[(name, 1.0) for name in needed] for _ in self.objectives]
+        sums = [[(name, np.nan) for name in needed] for _ in self.objectives]
         signatures = {name: name for name in needed}
         super().__init__(expression, metric_name_to_signature=signatures, _parsed=(needed, sums))
+
+    @property
+    def minimize(self) -> bool:
+        raise UnsupportedError(
+            f"Ax's own tools cannot rank trials by the formulas of {self.expression!r:.200} and "
+            "its limits. Use the cards of ax_manifold.analysis."
+        )
 
     def record(self) -> dict[str, Any]:
         """The arguments that rebuild it."""

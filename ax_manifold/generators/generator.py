@@ -192,9 +192,6 @@ class ManifoldGenerator(Sequenced, BoTorchGenerator):
     def cross_validate(self, *arguments: Any, **options: Any) -> Any:
         raise NotImplementedError("Pass the adapter to Ax's cross_validate.")
 
-    def feature_importances(self) -> np.ndarray:
-        raise NotImplementedError("The components of a manifold have no importance of their own.")
-
 
 def _with_optimizer_kwargs(options: Options, gen_options: Mapping[str, Any]) -> Options:
     """Takes the `optimizer_kwargs` that mean here what they mean to Ax."""

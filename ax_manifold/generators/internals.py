@@ -40,11 +40,13 @@ ADDED = "added"  # in a record: the columns of each parameter or ingredient that
 # By the class of Ax's that we subclass.
 INHERITED = {
     "ax.api.client.Client": """
+        _early_stopping_strategy_or_choose
         _experiment _generation_strategy _generation_strategy_or_choose _maybe_experiment
         _maybe_generation_strategy _random_seed _save_experiment_to_db_if_possible
         _save_generation_strategy_to_db_if_possible _save_or_update_trials_in_db_if_possible
         _storage_config _to_json_snapshot _update_runner_on_experiment_in_db_if_possible
     """,
+    "ax.generation_strategy.generation_strategy.GenerationStrategy": "_experiment",
     "ax.orchestration.orchestrator.Orchestrator": """
         _get_next_trials _save_generation_strategy_to_db_if_possible
         _save_or_update_trials_in_db_if_possible

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 import weakref
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from operator import attrgetter
 from typing import Any, TypeVar
 
@@ -70,20 +70,26 @@ def columns_of(space: ManifoldSpace, search_space: SearchSpace, has_steps: bool 
     return _kept(search_space, f"columns {has_steps}", key, make)
 
 
-def points_of(columns: Columns, arms: Sequence[Arm]) -> tuple[Tensor, np.ndarray]:
+def projected(columns: Columns, points: Sequence[Mapping[str, Any]]) -> tuple[Tensor, np.ndarray]:
     """`n x width` points, projected where rounding moved them off their manifolds.
 
     Returns:
         The points, and for each the position of the first manifold that it is far from, or -1.
     """
+    x, off = columns.encode(points), np.full(len(points), -1)
+    rows = np.flatnonzero(x.isfinite().all(-1))
+    pairs = zip(columns.space.manifolds.values(), columns.layout.manifold.columns, strict=False)
+    for position, (config, own) in reversed(list(enumerate(pairs))):
+        x[rows[:, None], own], near = config.manifold.unround(x[rows[:, None], own])
+        off[rows[~near.numpy()]] = position
+    return x, off
+
+
+def points_of(columns: Columns, arms: Sequence[Arm]) -> tuple[Tensor, np.ndarray]:
+    """The `projected` points of some arms, each worked out once."""
     known: dict[int, tuple[Arm, np.ndarray, int]] = _kept(columns, "arms", None, dict)
     if new := [arm for arm in arms if id(arm) not in known]:
-        x, off = columns.encode([internals.values_of(arm) for arm in new]), np.full(len(new), -1)
-        rows = np.flatnonzero(x.isfinite().all(-1))
-        pairs = zip(columns.space.manifolds.values(), columns.layout.manifold.columns, strict=False)
-        for position, (config, own) in reversed(list(enumerate(pairs))):
-            x[rows[:, None], own], near = config.manifold.unround(x[rows[:, None], own])
-            off[rows[~near.numpy()]] = position
+        x, off = projected(columns, [internals.values_of(arm) for arm in new])
         # An arm cannot be changed, and holding it keeps its `id` from being reused.
         known |= {id(entry[0]): entry for entry in zip(new, x.numpy(), off, strict=True)}
     entries = [known[id(arm)] for arm in arms]

@@ -9,6 +9,8 @@ from ax.adapter.registry import (
     GeneratorRegistryBase,
     GeneratorSetup,
 )
+from ax.core import SearchSpace
+from ax.generation_strategy.generation_strategy import GenerationStrategy
 from ax.generation_strategy.transition_criterion import MinTrials
 from ax.storage.json_store.registry import CORE_DECODER_REGISTRY, CORE_ENCODER_REGISTRY
 from ax.storage.transform_registry import register_transform
@@ -20,6 +22,7 @@ from ax_manifold.generators.design import STATE, DesignGenerator
 from ax_manifold.generators.generator import ManifoldGenerator
 from ax_manifold.generators.objectives import AnyNameConstraint, AnyNameObjective
 from ax_manifold.generators.outcomes import StandardizeOutcomes
+from ax_manifold.generators.stock import GuardedSearchSpace, ManifoldStrategy
 from ax_manifold.parameters.record import from_record, to_record
 from ax_manifold.parameters.space import ManifoldSpace
 
@@ -47,6 +50,15 @@ def _encode_space(space: ManifoldSpace) -> dict[str, Any]:
     return {"__type": "ManifoldSpace", "record": to_record(space)}
 
 
+def _encode_search_space(search_space: GuardedSearchSpace) -> dict[str, Any]:
+    return CORE_ENCODER_REGISTRY[SearchSpace](search_space) | {"space": search_space.space}
+
+
+def _encode_strategy(strategy: ManifoldStrategy) -> dict[str, Any]:
+    """As a plain strategy, since a loaded experiment has its guard already."""
+    return CORE_ENCODER_REGISTRY[GenerationStrategy](strategy) | {"__type": "GenerationStrategy"}
+
+
 def _encode_expression(goal: AnyNameObjective | AnyNameConstraint) -> dict[str, Any]:
     return {"__type": type(goal).__name__, "expression": goal.expression}
 
@@ -65,6 +77,9 @@ def _register() -> None:
     register_transform(StandardizeOutcomes)
     CORE_ENCODER_REGISTRY[ManifoldSpace] = _encode_space
     CORE_DECODER_REGISTRY["ManifoldSpace"] = from_record
+    CORE_ENCODER_REGISTRY[GuardedSearchSpace] = _encode_search_space
+    CORE_DECODER_REGISTRY[GuardedSearchSpace.__name__] = GuardedSearchSpace
+    CORE_ENCODER_REGISTRY[ManifoldStrategy] = _encode_strategy
     for kind in (AnyNameObjective, AnyNameConstraint):
         CORE_ENCODER_REGISTRY[kind], CORE_DECODER_REGISTRY[kind.__name__] = _encode_expression, kind
     for criterion in (MinResults, MinSuggestions):

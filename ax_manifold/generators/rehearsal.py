@@ -1,4 +1,4 @@
-"""Refusing, at configuration, an acquisition function that would fail when its turn came."""
+"""Refusing, at configuration, an acquisition function or a model that would fail in its turn."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from ax.generators.torch.botorch_modular.surrogate import SurrogateSpec
 from botorch.models import SingleTaskGP
 from botorch.utils.sampling import manual_seed
 from torch import Tensor
@@ -15,6 +16,7 @@ from ax_manifold.acquisition.botorch_classes import arguments_of, is_multi_objec
 from ax_manifold.acquisition.function import AcquisitionSpec, build_acquisition
 from ax_manifold.acquisition.objective import Linear, Objective
 from ax_manifold.errors import ManifoldInputError
+from ax_manifold.generators.botorch_models import model_configs, try_model
 from ax_manifold.kernels.ard_specs import isotropic
 from ax_manifold.manifolds import Box, Product
 from ax_manifold.models.botorch_surrogate import BoTorchSurrogate, UnitFeatures
@@ -67,6 +69,25 @@ def check_acquisition(spec: AcquisitionSpec, objective: Objective | None, method
             f"{error!s:.300}). Give any arguments that it lacks in acquisition_options, or choose "
             "another."
         ) from error
+
+
+def check_model(spec: SurrogateSpec | None, manifold: Product) -> None:
+    """Build the models of a spec on made-up results at points of the experiment's manifold."""
+    if spec is None:
+        return
+    x = manifold.sample(8, torch.Generator().manual_seed(0))
+    train_X = UnitFeatures(manifold)(x)
+    train_Y = torch.linspace(-1.5, 1.5, len(x), dtype=torch.float64)[:, None]
+    for config in model_configs(spec):
+        try:
+            with manual_seed(0), warnings.catch_warnings(), torch.enable_grad():
+                warnings.simplefilter("ignore")
+                try_model(config, train_X, train_Y)
+        except Exception as error:
+            raise ManifoldInputError(
+                f"The surrogate_spec cannot be built on {train_X.shape[-1]} features "
+                f"({type(error).__name__}: {error!s:.300}). Correct its ModelConfig."
+            ) from error
 
 
 def _simplest_for(kind: type) -> Objective:

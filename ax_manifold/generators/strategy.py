@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 import warnings
-from collections.abc import Collection
 from typing import Any
 
 import torch
@@ -14,6 +13,7 @@ from ax.core import Experiment, SearchSpace
 from ax.core.experiment_status import ExperimentStatus
 from ax.core.optimization_config import OptimizationConfig
 from ax.core.trial_status import TrialStatus
+from ax.generation_strategy.center_generation_node import CenterGenerationNode
 from ax.generation_strategy.generation_node import GenerationNode
 from ax.generation_strategy.generation_strategy import GenerationStrategy
 from ax.generation_strategy.generator_spec import GeneratorSpec
@@ -29,7 +29,8 @@ from ax_manifold.generators.objectives import has_reserved_name
 from ax_manifold.generators.options import ACCEPTED, acquisition_spec, check_options, engine_options
 from ax_manifold.generators.reading import columns_of
 from ax_manifold.generators.registry import ManifoldGenerators
-from ax_manifold.generators.rehearsal import check_acquisition
+from ax_manifold.generators.rehearsal import check_acquisition, check_model
+from ax_manifold.generators.stock import ManifoldStrategy
 from ax_manifold.generators.support import check_search_space, check_supported
 from ax_manifold.parameters import checks
 from ax_manifold.parameters.space import ManifoldSpace
@@ -131,7 +132,7 @@ def manifold_generation_strategy(
     status = ExperimentStatus.INITIALIZATION
     if method == "random_search":
         node = GenerationNode(method, [design_spec], suggested_experiment_status=status)
-        return GenerationStrategy(name=method, nodes=[node])
+        return ManifoldStrategy(name=method, nodes=[node])
 
     if torch_device is not None:
         options["torch_device"] = torch.device(torch_device)
@@ -148,7 +149,7 @@ def manifold_generation_strategy(
         suggested_experiment_status=ExperimentStatus.OPTIMIZATION,
     )
     if budget == 0:
-        return GenerationStrategy(name=method, nodes=[model_node])
+        return ManifoldStrategy(name=method, nodes=[model_node])
     counted: dict[str, Any] = {
         "threshold": budget,
         "not_in_statuses": [TrialStatus.FAILED, TrialStatus.ABANDONED],
@@ -168,7 +169,7 @@ def manifold_generation_strategy(
         pausing_criteria=[] if may_grow else [MaxTrialsAwaitingData(**counted)],
         suggested_experiment_status=status,
     )
-    return GenerationStrategy(name=f"design+{method}", nodes=[design_node, model_node])
+    return ManifoldStrategy(name=f"design+{method}", nodes=[design_node, model_node])
 
 
 def let_default_design_grow(strategy: GenerationStrategy) -> None:
@@ -211,21 +212,23 @@ def space_of_strategy(strategy: GenerationStrategy | None) -> ManifoldSpace | No
     return next((space for space in spaces if isinstance(space, ManifoldSpace)), None)
 
 
-def check_no_formulas(config: OptimizationConfig | None) -> None:
-    if config is not None and formulas_of(config) is not None:
-        raise ManifoldInputError(
-            f"Ax's own generators cannot honour the formulas of "
-            f"{config.objective.expression!r:.200} and its limits. Use method='auto'."
-        )
-
-
-def check_takes_manifolds(strategy: GenerationStrategy, names: Collection[str]) -> None:
-    """Ax's own generators would leave manifolds that an experiment gains."""
+def check_generators(
+    strategy: GenerationStrategy, space: ManifoldSpace, config: OptimizationConfig | None
+) -> None:
+    """Refuse a strategy that has generators of Ax's own, if they would miss what only we hold."""
+    has_center = any(isinstance(n, CenterGenerationNode) for n in strategy.nodes_by_name.values())
     specs = specs_of(strategy)
-    if names and not all(isinstance(spec.generator_enum, ManifoldGenerators) for spec in specs):
+    if all(isinstance(s.generator_enum, ManifoldGenerators) for s in specs) and not has_center:
+        return
+    unseen = [f"parameter {name!r}" for name in (*space.manifolds, *space.choices)]
+    unseen += [f"the rule on {r!r:.200}" for r in (*space.parameter_constraints, *space.offered)]
+    if (formulas := formulas_of(config)) is not None:
+        unseen.append(f"the formulas of {formulas.expression!r:.200} and its limits")
+    if unseen:
         raise ManifoldInputError(
-            f"Ax's own generators cannot honour parameter {min(names)!r}. First call "
-            "configure_generation_strategy(method='auto')."
+            f"Ax's own generators cannot honour {unseen[0]}. Call configure_generation_strategy("
+            "method='auto'). In a strategy of your own, use ManifoldGenerators, with RANDOM_SEARCH "
+            "in place of Sobol and of the centre."
         )
 
 
@@ -240,18 +243,7 @@ def check_strategy(
     check_search_space(space, search_space)
     specs = specs_of(strategy)
     ours = [spec for spec in specs if isinstance(spec.generator_enum, ManifoldGenerators)]
-    if space.has_rules and len(ours) < len(specs):
-        rule = (*space.parameter_constraints, *space.offered)[0]
-        raise ManifoldInputError(
-            f"Ax's own generators cannot honour the rule on {rule!r:.200}. Use method='auto'."
-        )
-    if space.choices and len(ours) < len(specs):
-        raise ManifoldInputError(
-            f"Ax's own generators cannot honour parameter {next(iter(space.choices))!r}. Use "
-            "method='auto'."
-        )
-    if len(ours) < len(specs):
-        check_no_formulas(config)
+    check_generators(strategy, space, config)
     if not ours:
         for goal in config.all_constraints if config else ():
             if has_reserved_name(goal):
@@ -270,3 +262,4 @@ def check_strategy(
         register_options({key: value for key, value in given.items() if value is not None})
         objective = None if config is None else read_objective(config, columns)
         check_acquisition(options.acquisition, objective, method)
+        check_model(given.get("surrogate_spec"), columns.model_manifold)

@@ -39,9 +39,11 @@ def check_size(text: str) -> None:
     for bracket in re.findall(r"[()]", text[: MOST_CHARACTERS + 1]):
         depth += 1 if bracket == "(" else -1
         deepest = max(deepest, depth)
+    # A term of a sum has a sign and a factor. A call of `min` or `max` has one for each argument.
+    terms = len(re.findall(r"\s[-+]|[-+](?=[\s(+-])|[*/]", text)) // 2 + text.count(",")
     for size, most, what in (
         (len(text), MOST_CHARACTERS, "characters"),
-        (len(re.findall(r"\s[-+]|[-+](?=[\s(+-])|[*/]", text)) // 2, MOST_OPERATIONS, "terms"),
+        (terms, MOST_OPERATIONS, "terms"),
         (deepest, MOST_NESTING, "levels of brackets"),
     ):
         if size > most:

@@ -185,7 +185,28 @@ class ManifoldSpace:
         return flat
 
     def unflatten(self, parameters: Mapping[str, Any]) -> dict[str, Any]:
-        """Replace components by float64 arrays, and pass other entries through."""
+        """Replace components by float64 arrays, and pass other entries through.
+
+        Raises:
+            ManifoldInputError: If a value is far from its manifold, as those of Ax's own
+                generators are.
+        """
+        whole = self._unflatten(parameters)
+        for name, config in self.manifolds.items():
+            if name not in whole:
+                continue
+            x = config.manifold.pack(torch.from_numpy(whole[name]))
+            if not config.manifold.unround(x[None])[1]:
+                raise ManifoldInputError(
+                    f"Parameter {name!r} is at distance {float(config.manifold.defect(x)):.3g} "
+                    "from its manifold, so do not run this trial. Ax's own generators, such as "
+                    "Sobol, leave it. Use manifold_generation_strategy(space), or "
+                    'ManifoldGenerators with generator_kwargs={"space": space}.'
+                )
+        return whole
+
+    def _unflatten(self, parameters: Mapping[str, Any]) -> dict[str, Any]:
+        """`unflatten` for points that are known to be valid."""
         arrays = {name: _gather(config, parameters) for name, config in self.arrays.items()}
         owners = self._owners
         return {

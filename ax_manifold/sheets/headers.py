@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from ax.core import Experiment
 
 from ax_manifold.errors import ManifoldInputError, listed
-from ax_manifold.generators.wording import possible_ratios
+from ax_manifold.generators.computed import computed_metrics
 from ax_manifold.parameters.contexts import task_targets
 from ax_manifold.parameters.hierarchy import conditions_of
 from ax_manifold.parameters.space import ManifoldSpace
@@ -82,8 +82,8 @@ class Names:
     ) -> None:
         self.space, self.experiment, self.needs_results = space, experiment, needs_results
         self.parameters = experiment.search_space.parameters
-        # A table with the columns `a` and `b` shows that the objective `a/b` is a ratio.
-        self.ratios = possible_ratios(experiment)
+        # A table may give the metric `a/b` by the columns `a` and `b`.
+        self.ratios = {name: set(rule.names) for name, rule in computed_metrics(experiment).items()}
         parts = [part for each in self.ratios.values() for part in sorted(each)]
         self.metrics = list(dict.fromkeys([*experiment.metrics, *parts]))
         errors = [f"{metric}_sem" for metric in self.metrics]

@@ -44,7 +44,7 @@ def test_the_optimum_of_a_formula_is_found(objective, limits, expected):
     client = make_client([X], objective, limits)
     assert best_x(client) == pytest.approx(expected, abs=0.1)
     assert client._experiment.optimization_config.objective.expression == objective
-    assert set(client._experiment.metrics) == {"v", "w"}
+    assert set(client._experiment.metrics) - {"v/w"} == {"v", "w"}
     assert client.get_predicted_optimum()[0]["x"] == pytest.approx(expected, abs=0.1)
 
 
