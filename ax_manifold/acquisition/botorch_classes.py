@@ -9,6 +9,7 @@ from __future__ import annotations
 import copy
 import inspect
 from collections.abc import Mapping
+from contextlib import suppress
 from functools import cached_property, partial
 from typing import Any
 
@@ -274,13 +275,12 @@ def _constructed(
         ways["posterior_transform"] = ScalarizedPosteriorTransform(weights[0])
         ways["objective"] = LinearMCObjective(weights[0])
         ways |= {"maximize": False} if weights.numel() == 1 else {}
-    taken = inspect.signature(constructor).parameters
-    takes_any = any(each.kind is each.VAR_KEYWORD for each in taken.values())
-    for name in sorted(ways, key=lambda name: name not in taken):
-        if name in taken or (takes_any and name != "maximize"):
-            arguments = constructor(**given, **{name: ways[name]}, **options)
-            if arguments.get(name) is ways[name]:
+    for name, value in ways.items():
+        with suppress(TypeError):  # BoTorch drops an argument that is not taken, or refuses it
+            arguments = constructor(**given, **{name: value}, **options)
+            if arguments.get(name) is value:
                 return arguments
+    constructor(**given, **options)  # which raises if it has a fault of its own
     raise ValueError(
         "its input constructor passes on no posterior_transform, objective or maximize, so it can "
         "only maximise plain metrics"

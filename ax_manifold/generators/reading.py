@@ -63,7 +63,10 @@ def columns_of(space: ManifoldSpace, search_space: SearchSpace, has_steps: bool 
         linear = [
             rule_of(each, internals.text_of(each)) for each in search_space.parameter_constraints
         ]
-        return Columns(space, search_space.clone(), linear, has_steps)
+        # A plain copy, since one that referred to its original would keep that alive for ever.
+        parameters = [each.clone() for each in search_space.parameters.values()]
+        constraints = [each.clone() for each in search_space.parameter_constraints]
+        return Columns(space, SearchSpace(parameters, constraints), linear, has_steps)
 
     rules = space.parameter_constraints, space.offered
     key = space.arrays, space.choices, rules, _contents(search_space)

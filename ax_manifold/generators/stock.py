@@ -34,7 +34,8 @@ class GuardedSearchSpace(SearchSpace):
         space: ManifoldSpace | None = None,
     ) -> None:
         super().__init__(parameters, parameter_constraints)
-        self.space, self.original = space, self
+        self.space = space
+        self.original: SearchSpace | None = None  # of a clone
 
     def clone(self) -> SearchSpace:
         parameters = [each.clone() for each in self.parameters.values()]
@@ -43,7 +44,7 @@ class GuardedSearchSpace(SearchSpace):
         if self.space is None or not self.space._needs_our_generators:
             return SearchSpace(parameters, constraints)
         twin = GuardedSearchSpace(parameters, constraints, self.space)
-        twin.original = self.original  # Ax's adapters widen and transform their copies
+        twin.original = self.original or self  # Ax's adapters widen and transform their copies
         return twin
 
     def __eq__(self, other: object) -> bool:
@@ -55,7 +56,7 @@ class GuardedSearchSpace(SearchSpace):
     def _admits(self, points: Sequence[Mapping[str, Any]]) -> list[bool]:
         if self.space is None:
             return [True] * len(points)
-        columns = columns_of(self.space, self.original)
+        columns = columns_of(self.space, self.original or self)
         x, off = projected(columns, points)
         inside = x.isfinite().all(-1).numpy() & (off < 0)
         if inside.any():
@@ -81,7 +82,7 @@ class GuardedSearchSpace(SearchSpace):
 def guard(experiment: Experiment, space: ManifoldSpace) -> None:
     """Give an experiment the equal `GuardedSearchSpace`, if it has rules that Ax cannot see."""
     old = experiment.search_space
-    if isinstance(old, GuardedSearchSpace) and old.space is space and old.original is old:
+    if isinstance(old, GuardedSearchSpace) and old.space is space and old.original is None:
         return
     if space.manifolds or space.has_rules or contexts_of(space, old):
         parameters = list(old.parameters.values())

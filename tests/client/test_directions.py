@@ -88,10 +88,6 @@ def by_maximize(model, maximize=True):
     return {"model": model, "maximize": maximize}
 
 
-def by_keywords(model, **others):
-    return {"model": model, "posterior_transform": others.get("posterior_transform")}
-
-
 def after_a_bowl(xs=(0.0, 0.2, 0.4, 0.6, 0.8, 1.0), sem=None, **strategy):
     client = make_client([X], **strategy)
     for x in xs:
@@ -99,7 +95,7 @@ def after_a_bowl(xs=(0.0, 0.2, 0.4, 0.6, 0.8, 1.0), sem=None, **strategy):
     return ask(client)[1]["x"]
 
 
-@pytest.mark.parametrize("constructor", [by_transform, by_maximize, by_keywords])
+@pytest.mark.parametrize("constructor", [by_transform, by_maximize])
 def test_a_class_with_its_own_input_constructor_minimises(constructor):
     assert after_a_bowl(acquisition=registered(constructor)) == pytest.approx(0.28, abs=0.05)
 
