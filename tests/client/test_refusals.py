@@ -29,7 +29,7 @@ def test_bounds_that_a_unit_vector_cannot_reach_are_pointed_out():
 def test_stored_bounds_in_percent_open_with_a_warning(tmp_path):
     path = tmp_path / "a.json"
     make_client([am.SimplexParameterConfig("mix", 2, (0, 1))]).save_to_json_file(path)
-    text = path.read_text().replace('"version":3', '"version":1')
+    text = path.read_text().replace('"version":4', '"version":1')
     path.write_text(text.replace("[[0.0,1.0],[0.0,1.0]]", "[[0.0,60.0],[0.0,70.0]]"))
     with pytest.warns(am.ManifoldWarning, match=r"'mix'.*percentages"):
         assert ask(am.ManifoldClient.load_from_json_file(path))[1]["mix"].sum() == 1

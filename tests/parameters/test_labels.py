@@ -1,6 +1,5 @@
 """Labels on values and on components decide the order of entries, or are refused."""
 
-
 import numpy as np
 import pandas as pd
 import pytest
