@@ -26,6 +26,7 @@ from ax.generation_strategy.generation_strategy import GenerationStrategy
 from ax_manifold.errors import ManifoldInputError, ManifoldWarning
 from ax_manifold.progress import shown_if_slow
 from ax_manifold.storage import databases
+from ax_manifold.storage.overwrites import Provenance, records_of
 
 if TYPE_CHECKING:
     from ax_manifold.storage.transactions import Stamp, Transaction
@@ -83,6 +84,7 @@ class TransactionalClient(Client):
         self._lock = threading.RLock()
         self._unsaved: Unsaved | None = None  # None between calls
         self._stamp: Stamp | None = None  # of the stored state that memory equals, if it does
+        self._provenance = Provenance()
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_lock"}
@@ -98,6 +100,11 @@ class TransactionalClient(Client):
     def db_settings(self) -> Any:
         config = self._storage_config
         return super().db_settings if config is None else db_settings_from_storage_config(config)
+
+    def set_experiment(self, experiment: Experiment) -> None:
+        if experiment is not self._maybe_experiment:
+            self._provenance = Provenance()
+        super().set_experiment(experiment)
 
     # One call
 
@@ -185,18 +192,20 @@ class TransactionalClient(Client):
             _hand_over_live_objects(self._experiment, experiment)
         self._stamp = self._maybe_generation_strategy = None
         unsaved, self._unsaved = self._unsaved, Unsaved()  # loading writes nothing
+        provenance = self._provenance
         try:
             self.set_experiment(experiment)
             if strategy is not None:
                 self.set_generation_strategy(strategy)
         finally:
-            self._unsaved = unsaved
+            self._unsaved, self._provenance = unsaved, provenance
         self._stamp = stamp
 
     def _load(self, name: str) -> None:
         assert self._database is not None
         with self._database.transaction() as transaction:
             self._catch_up(transaction, name)
+        self._provenance.trials = records_of(self._experiment)
 
     # Ax's savers, which here only take note
 

@@ -45,9 +45,9 @@ def write_atomically(path: str | os.PathLike[str], content: str | bytes) -> None
         draft.unlink(missing_ok=True)
 
 
-def read_snapshot(path: str | os.PathLike[str]) -> dict[str, Any]:
+def parse_snapshot(content: bytes) -> dict[str, Any]:
     """The contents of a JSON snapshot, checked to hold nothing that Ax would execute."""
-    snapshot = json.loads(Path(path).read_bytes(), object_hook=refuse_code)
+    snapshot = json.loads(content, object_hook=refuse_code)
     if not isinstance(snapshot, dict) or not isinstance(snapshot.get("experiment"), dict):
         raise ValueError("it holds no experiment")
     _undo_formatting(snapshot)
