@@ -8,6 +8,7 @@ import os
 import warnings
 from collections.abc import Collection, Mapping, Sequence
 from itertools import compress
+from pathlib import Path
 from typing import Any, Self
 
 from ax.api.configs import RangeParameterConfig, StorageConfig
@@ -52,7 +53,7 @@ from ax_manifold.parameters.record import to_record
 from ax_manifold.parameters.space import Config, ManifoldSpace
 from ax_manifold.progress import shown_if_slow
 from ax_manifold.sheets.ledger import campaign_of
-from ax_manifold.storage import migrations, results, snapshots
+from ax_manifold.storage import migrations, overwrites, results, snapshots
 from ax_manifold.storage import outcomes as small
 
 logger = logging.getLogger("ax.api.client")
@@ -333,12 +334,19 @@ class ConfiguredClient(TransactionalClient):
     def save_to_json_file(
         self, filepath: str | os.PathLike[str] = "ax_client_snapshot.json"
     ) -> None:
-        """As in Ax, but atomically: a kill or an error leaves the earlier snapshot whole."""
+        """As in Ax, but atomically: a kill or an error leaves the earlier snapshot whole.
+
+        If the file holds trials or results that this client lacks, or is no snapshot, a copy of it
+        is kept beside it, with a warning.
+        """
         with shown_if_slow("Saving"):
             small.keep_small_outcomes(self._experiment, self._experiment.trials.values())
             snapshot = internals.without_results(self)._to_json_snapshot()
             snapshot["experiment"]["data_by_trial"] = results.by_trial(self._experiment.data)
-            snapshots.write_atomically(filepath, json.dumps(snapshot, separators=(",", ":")))
+            content = json.dumps(snapshot, separators=(",", ":")).encode()
+            overwrites.save_snapshot(
+                filepath, content, self._experiment, self._provenance, self._storage_config
+            )
 
     @classmethod
     def load_from_json_file(
@@ -347,13 +355,15 @@ class ConfiguredClient(TransactionalClient):
         storage_config: StorageConfig | None = None,
     ) -> Self:
         with snapshots.reporting_damage(filepath), shown_if_slow("Loading"):
-            snapshot = snapshots.read_snapshot(filepath)
+            content = Path(filepath).read_bytes()
+            snapshot = snapshots.parse_snapshot(content)
             experiment, strategy = snapshots.decode(snapshot, storage_config)
         client = cls(storage_config=storage_config)
         with client._changing(), snapshots.reporting_damage(filepath):
             client.set_experiment(experiment)
             if strategy is not None:
                 client.set_generation_strategy(strategy)
+        client._provenance.add(content)
         return client
 
     @classmethod
