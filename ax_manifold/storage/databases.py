@@ -17,9 +17,13 @@ DEFAULT_DATABASE = "ax_manifold.db"
 
 
 def prepare_database(config: StorageConfig) -> StorageConfig:
-    """Create Ax's tables in a database, SQLite by default, and point all stock clients at it."""
+    """Create Ax's tables in a database, SQLite by default, and point all stock clients at it.
+
+    Raises:
+        ManifoldInputError: If a stock client of another database is still in use.
+    """
     config = with_default(config)
-    open_database(config, force=True)
+    open_database(config, asked=True)
     return config
 
 
@@ -35,9 +39,9 @@ def storable_text(text: str) -> str:
     return text.encode(errors="backslashreplace").decode().replace("\0", "\\x00")
 
 
-def open_database(config: StorageConfig, force: bool = False) -> Database:
+def open_database(config: StorageConfig, asked: bool = False) -> Database:
     import_extra("sqlalchemy", "sql")
     import_extra("tabulate", "sql")
     from ax_manifold.storage.transactions import Database
 
-    return Database(config, force)
+    return Database(config, asked)

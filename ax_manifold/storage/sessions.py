@@ -14,16 +14,40 @@ from ax.storage.sqa_store import db
 from ax.storage.sqa_store.structs import DBSettings
 from sqlalchemy.orm import Session, scoped_session
 
+from ax_manifold.errors import ManifoldInputError
 from ax_manifold.storage import engines
 
 _LOCK = threading.RLock()
+_BORROWERS: list[object] = []  # the calls that use a factory which no stock client has asked for
 
 
 def _factory() -> scoped_session[Session]:
+    db.init_engine_and_session_factory(url="sqlite://")  # unless there is one
+    assert db.SESSION_FACTORY is not None
+    return db.SESSION_FACTORY
+
+
+def _is_unclaimed() -> bool:
+    """Whether Ax would still heed the URL of a stock client."""
+    return db.SESSION_FACTORY is None or bool(_BORROWERS)
+
+
+@contextmanager
+def _borrowed_factory() -> Iterator[scoped_session[Session]]:
+    """Ax's factory. One that is made for the block ends with it, or Ax would ignore later URLs."""
+    token = object()
     with _LOCK:
-        db.init_engine_and_session_factory(url="sqlite://")  # unless there is one
-        assert db.SESSION_FACTORY is not None
-        return db.SESSION_FACTORY
+        if _is_unclaimed():
+            _BORROWERS.append(token)
+        factory = _factory()
+    try:
+        yield factory
+    finally:
+        with _LOCK:
+            if token in _BORROWERS:
+                _BORROWERS.remove(token)
+                if not _BORROWERS:
+                    db.SESSION_FACTORY = None
 
 
 @contextmanager
@@ -32,18 +56,19 @@ def routed_to(connection: sql.Connection) -> Iterator[Session]:
 
     Ax commits after each step of a save. This session leaves the commit to the transaction.
     """
-    registry = _factory().registry
-    earlier = registry() if registry.has() else None
-    session = Session(connection, expire_on_commit=False, join_transaction_mode="rollback_only")
-    registry.set(session)
-    try:
-        with _quietly():
-            yield session
-    finally:
-        session.close()
-        registry.clear()
-        if earlier is not None:
-            registry.set(earlier)
+    with _borrowed_factory() as factory:
+        registry = factory.registry
+        earlier = registry() if registry.has() else None
+        session = Session(connection, expire_on_commit=False, join_transaction_mode="rollback_only")
+        registry.set(session)
+        try:
+            with _quietly():
+                yield session
+        finally:
+            session.close()
+            registry.clear()
+            if earlier is not None:
+                registry.set(earlier)
 
 
 @contextmanager
@@ -58,26 +83,39 @@ def _quietly() -> Iterator[None]:
         yield
 
 
-def point_stock_clients_at(url: sql.URL, creator: Callable[[], Any] | None, force: bool) -> None:
+def point_stock_clients_at(url: sql.URL, creator: Callable[[], Any] | None, asked: bool) -> None:
     """Ax keeps the first database that it is given, and ignores any later one. So switch it.
 
-    Without `force`, a stock client that is in use keeps its database. In another, it would write
-    over the rows that have the same ids as its own.
+    A stock client that is in use keeps its database. In another, it would write over the rows that
+    have the same ids as its own. That is an error if the user has `asked` for the switch.
     """
     with _LOCK:
-        is_free = db.SESSION_FACTORY is None
-        factory, current = _factory(), db.get_engine()
-        if creator is not None or engines.is_in_memory(url):
-            engine = engines.engine_for(url, creator)
-        elif current.url == url:
+        is_free, needs_our_engine = (
+            _is_unclaimed(),
+            creator is not None or engines.is_in_memory(url),
+        )
+        if is_free and not asked and not needs_our_engine:
             return
+        factory, current = _factory(), db.get_engine()
+        _BORROWERS.clear()
+        if needs_our_engine:
+            engine = engines.engine_for(url, creator)
         else:
-            engine = sql.create_engine(url, pool_recycle=10)  # as Ax would
-        if engine is not current and (force or is_free or not _has_stock_client()):
+            engine = current if current.url == url else sql.create_engine(url, pool_recycle=10)
+        if engine is current:
+            return
+        is_same = not needs_our_engine and engines.resolved(current.url) == url
+        if is_free or (asked and is_same) or not _has_stock_client():
             factory.remove()
             factory.configure(bind=engine)
             if not isinstance(current.pool, sql.StaticPool):  # which holds a whole database
                 current.dispose()
+        elif asked:
+            raise ManifoldInputError(
+                "A stock Client or AxClient uses another database, and Ax has one connection for "
+                "all of them. Delete that client and its DBSettings first, or use another process "
+                "or a ManifoldClient."
+            )
 
 
 def _has_stock_client() -> bool:

@@ -47,15 +47,15 @@ class Stamp(NamedTuple):
 class Database:
     """Where a client stores its experiment. It holds no connection, so it can be pickled."""
 
-    def __init__(self, config: StorageConfig, force: bool = False) -> None:
-        """Create any missing tables. `force` is that of `point_stock_clients_at`."""
+    def __init__(self, config: StorageConfig, asked: bool = False) -> None:
+        """Create any missing tables. `asked` is that of `point_stock_clients_at`."""
         self.bundle = config.registry_bundle
         self.creator = config.creator if config.url is None else None  # as in Ax
         self.url = engines.url_for(self.creator) if self.creator else engines.resolved(config.url)
         # Those who bring a creator for MySQL, as Ax intends it, keep their own tables.
         if self.creator is None or self.url.get_backend_name() != "mysql":
             engines.create_tables(engines.engine_for(self.url, self.creator))
-        sessions.point_stock_clients_at(self.url, self.creator, force)
+        sessions.point_stock_clients_at(self.url, self.creator, asked)
 
     @contextmanager
     def transaction(self, reconnect: bool = False) -> Iterator[Transaction]:

@@ -12,6 +12,7 @@ import psycopg2
 import pytest
 from ax import ChoiceParameterConfig, Client, RangeParameterConfig
 from ax.api.configs import StorageConfig
+from ax.storage.sqa_store import db
 from sqlalchemy import create_engine, make_url
 from sqlalchemy.exc import IntegrityError
 
@@ -128,11 +129,24 @@ def test_a_stock_client_in_use_keeps_its_database(tmp_path):
     stock.configure_experiment([SPEED], name="a")
     stock.configure_optimization("-cost")
     run(new(two), 2, lambda p: 2.0)
+    with pytest.raises(am.ManifoldInputError, match="uses another database"):
+        prepare_database(two)
     stock.complete_trial(stock.attach_trial({"speed": 1.0}), {"cost": 1.0})
     assert (costs(load(one)), costs(load(two))) == ([1], [2, 2])
     del stock
     am.ManifoldClient(two)
     assert costs(Client.load_from_database("a", two)) == [2, 2]
+
+
+def test_a_stock_client_that_comes_after_ours_gets_its_own_database(tmp_path, monkeypatch):
+    monkeypatch.setattr(db, "SESSION_FACTORY", None)  # as in a new process
+    one, two = (StorageConfig(url=f"sqlite:///{tmp_path}/{name}.db") for name in ("one", "two"))
+    new(one)
+    ours = new(two)
+    stock = Client.load_from_database("a", one)
+    stock.complete_trial(stock.attach_trial({"speed": 1.0}), {"cost": 1.0})
+    run(ours, 2, lambda p: 2.0)
+    assert (costs(load(one)), costs(load(two))) == ([1], [2, 2])
 
 
 def test_objects_of_one_database_cannot_write_over_another(tmp_path):
