@@ -65,7 +65,7 @@ class OtherWorkbook:
 
 
 def _plain(cell: Any) -> Any:
-    """As openpyxl has it, so that a title or a label 1 is not 1.0."""
+    """A cell's value as openpyxl would give it: None if empty, and 1 rather than 1.0."""
     if isinstance(cell, float) and cell.is_integer() and abs(cell) < 1e15:
         return int(cell)
     return None if cell == "" else cell

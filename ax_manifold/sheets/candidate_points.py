@@ -109,9 +109,10 @@ def _onto_manifolds(columns: Columns, x: Tensor, labels: pd.Index) -> tuple[Tens
 
 
 def _onto_rules(experiment: Experiment, columns: Columns, x: Tensor, written: Tensor) -> Tensor:
-    """Rounding excuses a missed equation. Only float32 excuses a broken limit.
+    """`n x width` points, moved onto the constraints that they miss only through rounding.
 
-    Nobody asked for 0.505 and 0.495 by offering 0.51 and 0.5 under a limit of 1 on their sum.
+    Rounded decimals excuse a missed equation, but only float32 excuses a broken inequality: the
+    candidate (0.51, 0.5) under a limit of 1 on the sum does not stand for (0.505, 0.495).
     """
     domain = Constrained(columns.layout.narrowed({}), columns.bound_rules)
     rows = (domain.base.admits(x) & ~domain.contains(x)).nonzero()[:, 0]
@@ -135,7 +136,7 @@ def _onto_rules(experiment: Experiment, columns: Columns, x: Tensor, written: Te
 
 
 def _onto_fixed(columns: Columns, domain: Product, x: Tensor, fixed: Mapping[str, Any]) -> Tensor:
-    """A candidate has a fixed value also if it holds it as float32."""
+    """`n x width` points, moved onto the `fixed` values that they miss by float32's error."""
     held = [columns.index[name] for name in fixed if name in columns.index]
     target = columns.encode([fixed])[:, held]
     alike = torch.isclose(x[:, held], target, rtol=2 * SINGLE_PRECISION, atol=0).all(-1)

@@ -157,7 +157,7 @@ def _written_columns(
 
 
 def _without_unknown_choices(names: Names, cells: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
-    """A choice that is not on offer leaves a candidate out. Other faults are errors."""
+    """The candidates without those that have an unknown choice, and warnings of them."""
     known, cautions = np.ones(len(cells), dtype=bool), []
     for name in (name for name in cells if cells[name].dtype.kind != "f"):
         values, parameter = cells[name].to_numpy(), names.parameters.get(name)
@@ -199,7 +199,7 @@ def _by_parameter(
 def _fill_components(
     config: ManifoldParameterConfig, cells: np.ndarray, table: dict[str, np.ndarray]
 ) -> None:
-    """Whole values count in the rows that do not give every component."""
+    """Fill in an array's components from its own column, in the rows that lack any."""
     parts = [table.setdefault(part, np.full(len(cells), np.nan)) for part in config.components]
     rows = np.flatnonzero(np.isnan(parts).any(0))
     for column, values in zip(parts, _components(config, cells[rows]).T, strict=True):

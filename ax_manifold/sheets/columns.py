@@ -238,6 +238,6 @@ def _take_spreads(metric: str, written: dict[str, Sequence[Any]], units: dict[st
 
 
 def _refuse_degrees(column: Quantities) -> None:
-    """Any number is a valid angle, so degrees would pass for radians."""
+    """Refuse angles that are marked as degrees, since any number would pass for radians."""
     rows = [i for i, n in column.numbers.items() if DEGREES.fullmatch(n.unit or column.unit)]
     column.refuse(rows, "is in degrees, but the period in radians. Convert it, or set period=360")

@@ -214,7 +214,7 @@ class Names:
         return has_results and len(header.told) == len(self.columns) and has_settings
 
     def may_name_trials(self, header: Header) -> bool:
-        """If so, the trials may have the values that the table lacks."""
+        """Whether rows may name trials by index, which then give the values that they lack."""
         return INDEX in self.identity and INDEX in header.positions and bool(self.experiment.trials)
 
     def rank(self, header: Header) -> tuple[bool, int]:
@@ -263,5 +263,5 @@ def _as_dict(argument: str, value: Any) -> dict[Any, Any]:
 
 
 def _same_aims(title: str, metric: str) -> bool:
-    """False for `foam (target)` and `foam`: what was hoped for is not what came out."""
+    """Whether a title and a metric agree in words such as `target`, which mark no result."""
     return NOT_A_RESULT.findall(title) == NOT_A_RESULT.findall(folded(metric))

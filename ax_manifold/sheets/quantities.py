@@ -92,7 +92,7 @@ class Quantities:
                 self.cells[row] = comma if use_comma else point
 
     def check_units(self) -> None:
-        """A unit beside a number is dropped if it is the header's, or that of every number."""
+        """Refuse numbers with a unit that is neither the header's nor that of every number."""
         units = {number.unit for number in self.numbers.values()}
         for unit in units - {"", "%"}:
             text = folded(unit)
@@ -131,7 +131,7 @@ def _has_point(ambiguous: Number) -> bool:
 
 
 def scale_mixture(columns: Sequence[Quantities], total: float) -> None:
-    """A percentage is a share of the total. So are plain numbers under `%` that sum to 100."""
+    """Read percentages, and plain numbers under `%` that sum to 100, as shares of `total`."""
     if any(PERCENT.search(column.unit) for column in columns):
         rows = zip(*(column.cells for column in columns), strict=True)
         sums = [s for row in rows if (s := sum(v for v in row if isinstance(v, float)))]

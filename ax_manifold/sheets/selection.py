@@ -37,7 +37,7 @@ def select_columns(
 
 
 def spelled_once(names: Names, header: Header) -> dict[str, list[int]]:
-    """The columns in their order. Of an array given both ways, the components count if all are."""
+    """The columns to read. An array's own column is left out if all its components have one."""
     used = {name: each for name, each in header.positions.items() if name not in names.identity}
     for name, config in names.space.arrays.items():
         if name in used and name not in names.parameters:
@@ -173,7 +173,7 @@ def _numbered_replicates(names: Names, header: Header) -> list[str]:
 
 
 def _absent_settings(names: Names, header: Header, similar: Sequence[SimilarColumn]) -> list[str]:
-    """A column under another title may hold what was really run."""
+    """A warning if parameters have no column, while an unused one may hold what was run."""
     missing = names.missing(header)[:MOST_SHOWN]
     unused = [header.labels[at] for at in header.unused_titles]
     guesses = [_guesses(names, header, name, similar) for name in missing]
@@ -194,9 +194,7 @@ def _absent_metrics(names: Names, header: Header, similar: Sequence[SimilarColum
         if is_ratio or metric not in names.experiment.metrics:
             continue
         guesses = _guesses(names, header, metric, similar)
-        needed = (
-            config is not None and metric in config.metric_names and STATUS not in header.labels
-        )
+        needed = config and metric in config.metric_names and STATUS not in header.labels
         alike = any(each.name == metric for each in similar)
         if needed or guesses or alike or f"{metric}_sem" in found:
             message = f"No column is named {metric!r}, so these trials have no result for it."

@@ -69,8 +69,11 @@ def _by_title(names: Names, header: Header) -> Iterator[SimilarColumn]:
         elif name := series.get(unnumbered(label)):  # `R3`, where the user has named `R1` and `R2`
             yield SimilarColumn(name, at, name in names.metrics)
         elif name := by_words.get(own):
-            is_rival = _is_rival(label, own, name in names.metrics and name in header.positions)
-            if name not in names.columns.values():
+            is_rival = _is_rival(label, own, name in names.metrics)
+            # Without its column, a metric would have no results, and the trials count as failures.
+            if name in names.metrics and name not in header.positions and may_be_a_result(label):
+                yield SimilarColumn(name, at, True)
+            elif name not in names.columns.values():
                 yield SimilarColumn(name, at, is_rival)
             # The user has said which column holds it, but may have overlooked a measurement.
             elif is_rival or (name in names.metrics and may_be_a_result(label)):

@@ -84,7 +84,7 @@ def unnumbered(title: Any) -> tuple[str, ...]:
 
 
 def may_be_a_result(title: Any) -> bool:
-    """False for a target, a standard deviation and the like."""
+    """Whether a title is free of words such as `target` and `sd`, which mark no result."""
     text = " ".join([folded(title)[:LONGEST], *words_of(title)])
     return not (NOT_A_RESULT.search(text) or NOT_A_UNIT.search(text))
 

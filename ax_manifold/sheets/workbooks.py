@@ -33,6 +33,8 @@ MOST_UNPACKED_BYTES = 100_000_000
 UNCALCULATED = Unreadable(
     "its formula has no saved result. Open the workbook in a spreadsheet, recalculate and save it"
 )
+# Formulas, merged cells and hidden rows, of which openpyxl tells nothing when it streams a sheet
+LAYOUT = re.compile(rb"[<:]f[\s>/]|mergeCell|hidden")
 DATE = Unreadable("it is a date or time. Format the cell as a number, and retype it")
 # Excel's built-in East Asian and Thai formats (ECMA-376, part 1, 18.8.30), which openpyxl lacks
 LOCAL_DATE_FORMATS = {*range(27, 37), *range(50, 59), *range(71, 82)}
@@ -143,9 +145,15 @@ class _Workbook:
             for at, cell in enumerate(cells):
                 if cell.value is not None:
                     _put(rows, number, at, _shown(cell))
-        # A streamed sheet tells nothing of formulas, merged cells and hidden rows.
+        source = self.archive.read(sheet._worksheet_path)
+        hidden = self._read_layout(source, rows) if LAYOUT.search(source) else set()
+        numbers = sorted(rows)
+        return Grid([rows[number] for number in numbers], numbers, hidden=hidden)
+
+    def _read_layout(self, source: bytes, rows: dict[int, list[Any]]) -> set[int]:
+        """Mark uncalculated formulas and merged cells in `rows`, and return the hidden rows."""
         hidden, number = set(), 0
-        for _, element in ElementTree.iterparse(self.archive.open(sheet._worksheet_path)):
+        for _, element in ElementTree.iterparse(io.BytesIO(source)):
             if element.tag.endswith("}row"):
                 number = int(float(element.get("r", number + 1)))
                 if element.get("hidden") in ("1", "true"):
@@ -154,8 +162,7 @@ class _Workbook:
                 element.clear()
             elif element.tag.endswith("}mergeCell"):
                 self._fill_merged(element.attrib["ref"], rows, number)
-        numbers = sorted(rows)
-        return Grid([rows[number] for number in numbers], numbers, hidden=hidden)
+        return hidden
 
     def _count(self, cells: int, row_number: int) -> None:
         self.cells += cells

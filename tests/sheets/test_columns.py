@@ -153,6 +153,16 @@ def test_columns_says_what_a_column_is(attach):
     assert table[["water", "oil", "foam"]].values.tolist() == [[60, 40, 7]] and columns == before
 
 
+def test_results_under_a_longer_title_are_not_dropped():
+    client = make_client([HEAT], "foam")
+    client.configure_tracking_metrics(["cost"])
+    frame = pd.DataFrame({"Heat": [30], "Cost": 2, "Foam height": 7})
+    with refused("'Foam height' may hold 'foam'") as caught:
+        client.attach_dataframe(frame)
+    client.attach_dataframe(frame, columns=calls_in(caught.value.message)[0])
+    assert client.summarize()["foam"].tolist() == [7]
+
+
 def test_a_column_named_status_is_read(attach):
     text = "Heat,Foam,Status\n30,7,OK\n40,,Failed\n50,,cancelled\n60,,ok\n"
     expected = ["COMPLETED", "FAILED", "ABANDONED", "RUNNING"]
