@@ -36,6 +36,7 @@ from ax_manifold.benchmark.soak_checks import (
 from ax_manifold.benchmark.soak_knowledge import COSTS, Knowledge
 from ax_manifold.benchmark.soak_rules import Point
 from ax_manifold.benchmark.soak_setup import Setup
+from ax_manifold.benchmark.soak_tables import table_episode
 from ax_manifold.progress import progress_bar
 
 Check = Callable[[list[Any], Point], None]
@@ -403,6 +404,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         for seed in range(options.first_seed, options.first_seed + options.experiments):
             try:
                 totals.update(episode(seed, Path(folder), url=options.url))
+                totals.update(table_episode(seed, Path(folder)))
             except Exception as error:
                 error.add_note(f"To repeat it: --first-seed {seed} --experiments 1")
                 raise

@@ -6,8 +6,7 @@ import itertools
 import math
 import os
 import shutil
-import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -25,10 +24,13 @@ from ax_manifold.generators.goals import needed_metrics
 from ax_manifold.progress import counted
 from ax_manifold.sheets import ledger, writing
 from ax_manifold.sheets.changes import Change, Changes
+from ax_manifold.sheets.defaults import ResultNames
 from ax_manifold.sheets.files import naming_file, read_file
 from ax_manifold.sheets.frames import read_frame
-from ax_manifold.sheets.headers import Names
-from ax_manifold.sheets.rows import LOST, TableError
+from ax_manifold.sheets.matching import OnConflict
+from ax_manifold.sheets.overwriting import unread_content
+from ax_manifold.sheets.rows import LOST, ORIGIN
+from ax_manifold.sheets.units import remember_units
 from ax_manifold.storage.snapshots import write_atomically
 
 WRITERS = {".xlsx": writing.as_workbook, ".csv": writing.as_csv}
@@ -42,8 +44,8 @@ class TableClient(AmendingClient):
         """Write the running trials as `.xlsx` or `.csv`, to be filled in and read by `attach_file`.
 
         It has one header row, then a row for each trial in the order of their indices, with the
-        columns of `summarize()` and empty cells for results. An earlier file is replaced in one
-        step. If that holds results which were never read, a copy of it is kept, with a warning.
+        columns of `summarize()` and the results so far. An earlier file is replaced in one step. If
+        that holds anything which the experiment lacks, a copy of it is kept, with a warning.
         """
         if not isinstance(path, str | os.PathLike):
             raise ManifoldInputError(f"path must be a file name, not {path!r:.80}.")
@@ -60,24 +62,35 @@ class TableClient(AmendingClient):
         if not columns[0].cells:
             logger.warning("No trial is running, so the sheet has no rows. Call get_next_trials.")
         try:
-            if self._has_unread_results(target):
+            if lost := unread_content(ResultNames(self.space, self._experiment), target):
                 names = (target.with_stem(f"{target.stem} (kept {n})") for n in itertools.count(1))
                 copy = shutil.copy2(target, next(name for name in names if not name.exists()))
-                cause = f"{target.name!r} may have results that were not read"
-                warn([f"{cause}, so it is kept as '{copy}'."])
+                warn([f"{target.name!r} {lost}, so it is kept as '{copy}'."])
             write_atomically(target, content)
         except OSError as error:
             error.add_note("The sheet was not written. If it is open in a spreadsheet, close it.")
             raise
 
-    def _has_unread_results(self, path: Path) -> bool:
-        names = Names(self.space, self._experiment)
-        try:
-            with warnings.catch_warnings(action="ignore"):
-                found = Changes(names, read_file(names, path, None)).each
-        except ManifoldInputError as error:
-            return isinstance(error, TableError)
-        return any(c.outcomes or c.status in LOST or (c.entry and c.settings) for c in found)
+    @reads
+    def summarize(
+        self, trial_indices: Iterable[int] | None = None, trial_statuses: Any = None
+    ) -> pd.DataFrame:
+        """As in Ax, but results are always as measured, and never relative to a baseline."""
+        experiment = self._experiment
+        statuses = trial_statuses and [TrialStatus[name.upper()] for name in trial_statuses]
+        frame = experiment.to_df(trial_indices, statuses, omit_empty_columns=True)
+        marks = (
+            ledger.notes_of(trial).get("mark") for _, trial in sorted(experiment.trials.items())
+        )
+        if mark := next(filter(None, marks), None):
+            frame.attrs[ORIGIN] = mark
+        return frame
+
+    @reads
+    def get_comments(self) -> dict[int, list[str]]:
+        """The texts that tables had beside each trial, such as `{3: ["Notes: split"]}`."""
+        notes = {index: ledger.notes_of(trial) for index, trial in self._experiment.trials.items()}
+        return {index: [*each["comments"]] for index, each in notes.items() if "comments" in each}
 
     @changes
     def attach_dataframe(
@@ -86,6 +99,7 @@ class TableClient(AmendingClient):
         *,
         columns: Mapping[Any, str | None] | None = None,
         defaults: Mapping[str, Any] | None = None,
+        on_conflict: OnConflict = None,
     ) -> list[int]:
         """Attach a table of results, all or nothing, and return the trial index of each row.
 
@@ -93,17 +107,20 @@ class TableClient(AmendingClient):
         other row becomes a new trial. Reading a table again changes nothing.
 
         Columns are matched by name: components, metrics, `{metric}_sem` for standard errors, and
-        those of `summarize()`. Other columns and empty rows are passed over. A row with no outcome
-        stays running, unless its `trial_status` says what became of it.
+        those of `summarize()`. Texts in other columns are kept for `get_comments`. A row with no
+        outcome stays running, unless its `trial_status` says what became of it.
 
         Args:
             frame: The table.
             columns: What a column is, by its title, as in `{"Aqua": "water"}`. None leaves it out.
                 Several columns for one metric are replicates, and give a mean and standard error.
             defaults: Values for missing columns and empty cells, as in `{"supplier": "old"}`.
+            on_conflict: What a row without a mark is, if it has a trial's settings and another
+                result: `"correct"` replaces the result, and `"repeat"` makes a new trial. By
+                default the rest of the table must show which, or it is refused.
         """
-        names = Names(self.space, self._experiment, columns, defaults)
-        return self._apply(Changes(names, read_frame(names, frame)))
+        names = ResultNames(self.space, self._experiment, columns, defaults)
+        return self._apply(Changes(names, read_frame(names, frame), on_conflict))
 
     @changes
     def attach_file(
@@ -114,6 +131,7 @@ class TableClient(AmendingClient):
         columns: Mapping[Any, str | None] | None = None,
         defaults: Mapping[str, Any] | None = None,
         encoding: str | None = None,
+        on_conflict: OnConflict = None,
     ) -> list[int]:
         """`attach_dataframe` for CSV and TSV files and workbooks, as people save them.
 
@@ -123,11 +141,12 @@ class TableClient(AmendingClient):
             columns: What a column is, by its title, as in `attach_dataframe`.
             defaults: Values for missing columns and empty cells.
             encoding: Of a text file, such as `"cp1250"`. By default it is UTF-8, or else detected.
+            on_conflict: `"correct"` or `"repeat"`, as in `attach_dataframe`.
         """
-        names = Names(self.space, self._experiment, columns, defaults)
+        names = ResultNames(self.space, self._experiment, columns, defaults)
         rows = read_file(names, path, sheet, encoding)
         with naming_file(path):
-            found = Changes(names, rows)
+            found = Changes(names, rows, on_conflict)
         return self._apply(found)
 
     def _apply(self, found: Changes) -> list[int]:
@@ -141,15 +160,20 @@ class TableClient(AmendingClient):
         for remark in found.remarks:
             logger.warning(remark)
         self._track(sorted({metric for change in found.each for metric in change.outcomes}))
+        if remember_units(experiment, found.units):
+            self._save_experiment_to_db_if_possible(experiment)
         self._revise([change for change in found.each if change.entry])
         data = []
         for index, change in counted(list(by_index.items()), "Rows"):
             if change.entry is None:
                 self._new_trial(change.settings or {}, is_planned=not change.outcomes)
-            if change.notes:
-                ledger.note(experiment.trials[index], **change.notes)
-            if change.notes or change.outcomes:
-                self._save_trial(experiment.trials[index])
+            trial = experiment.trials[index]
+            before = ledger.notes_of(trial)
+            ledger.note(trial, **change.notes)
+            for key, values in change.additions.items():
+                ledger.add_to_note(trial, key, values)
+            if change.outcomes or ledger.notes_of(trial) != before:
+                self._save_trial(trial)
             data += self._rows_of(index, change)
         if data:
             self._attach_rows(data)
@@ -164,20 +188,14 @@ class TableClient(AmendingClient):
             assert entry is not None
             if change.settings:
                 settings[entry.index] = change.settings
-                plan = entry.notes.get("plan", entry.settings)
-                ledger.note(entry.trial, plan=ledger.as_earlier(plan, change.settings))
-            if change.status in LOST and not entry.is_open:
+            if change.status in LOST and not entry.is_open and not entry.is_lost:
                 withdrawn.add(entry.index)
-            outdated = entry.notes.get("outdated_results", {})
-            if outdated.keys() & change.outcomes.keys():  # the table has moved on from those
-                kept = {
-                    name: each for name, each in outdated.items() if name not in change.outcomes
-                }
-                ledger.note(entry.trial, outdated_results=kept)
+            elif replaced := [m for m in change.outcomes if m in entry.results]:
+                ledger.outdate_results(entry.trial, [entry.results[m][-1] for m in replaced])
         if settings:
             self._replace_settings(settings)
         if withdrawn:
-            self._drop_results(withdrawn)
+            self._withdraw(withdrawn)
 
     def _rows_of(self, index: int, change: Change) -> list[DataRow]:
         trial, rows = self._experiment.trials[index], []

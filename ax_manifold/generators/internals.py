@@ -88,17 +88,14 @@ def arm_of(trial: Trial) -> Arm | None:
     return run and next((entry.arm for entry in run._arm_weight_table.values()), None)  # type: ignore[return-value]
 
 
-def replace_arm(
-    trial: Trial, arm: Arm, strategy: GenerationStrategy | None, is_shared: bool
-) -> None:
+def replace_arm(trial: Trial, arm: Arm, copies: Sequence[GeneratorRun], is_shared: bool) -> None:
     """Put another arm in the place of a trial's, and in its row of the database.
 
     Unless other trials have the old arm too, the experiment forgets it, also as its status quo.
+    `copies` are those of the trial's run that a loaded strategy would write over the same row.
     """
     experiment, own, old = trial.experiment, trial.generator_runs[0], trial.arms[0]
-    # A loaded strategy has its own copy of the run, which it would write over the same row.
-    runs = strategy._generator_runs if strategy and own.db_id is not None else []
-    for run in [own, *(run for run in runs if run.db_id == own.db_id and run is not own)]:
+    for run in [own, *(run for run in copies if run is not own)]:
         (entry,) = run._arm_weight_table.values()
         twin = arm.clone()
         twin._db_id = entry.arm.db_id
@@ -110,6 +107,12 @@ def replace_arm(
         if experiment.status_quo is not None and experiment.status_quo.name == old.name:
             experiment._status_quo = arm.clone()
     experiment._register_arm(trial.arms[0])
+
+
+def stored_runs(strategy: GenerationStrategy | None) -> dict[int | None, list[GeneratorRun]]:
+    """A strategy's runs that are in a database, by their row."""
+    runs = strategy._generator_runs if strategy and strategy.db_id is not None else []
+    return {run.db_id: [run] for run in runs if run.db_id is not None}
 
 
 def reopen(trial: BaseTrial) -> None:

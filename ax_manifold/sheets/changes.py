@@ -18,10 +18,11 @@ from ax_manifold.parameters.space import ManifoldSpace
 from ax_manifold.sheets.comparison import NEAR, Comparison, shows
 from ax_manifold.sheets.digits import decimals_of
 from ax_manifold.sheets.headers import Names
-from ax_manifold.sheets.ledger import Entry, Notes, entries_of, notes_of, step_of
-from ax_manifold.sheets.matching import Matching
+from ax_manifold.sheets.ledger import Entry, Notes, entries_of, notes_of
+from ax_manifold.sheets.matching import Matching, OnConflict
 from ax_manifold.sheets.quantities import span_of
 from ax_manifold.sheets.rows import STATUS, Row, refuse_rows
+from ax_manifold.sheets.units import checked_units
 
 MOST_PENDING = 12  # new rows that say so. More are a list of candidates.
 MANY_RUNNING = 100
@@ -38,7 +39,8 @@ class Change:
         outcomes: The results that are new or differ.
         status: The trial's new one, if any.
         completes: Whether the trial is completed, if it then has all that the optimisation reads.
-        notes: For the ledger.
+        notes: The trial's notes that it sets.
+        additions: What it appends to those that are lists.
     """
 
     row: Row
@@ -48,6 +50,7 @@ class Change:
     status: TrialStatus | None = None
     completes: bool = False
     notes: Notes = field(default_factory=Notes)
+    additions: dict[str, list[Any]] = field(default_factory=dict)
 
     @property
     def is_news(self) -> bool:
@@ -78,12 +81,22 @@ class Changes:
         each: One for every row that is not passed over.
         cautions: What the user must hear of.
         remarks: What is worth a line in the log.
+        units: The unit of each parameter and metric that has one.
     """
 
-    def __init__(self, names: Names, rows: Sequence[Row]) -> None:
+    def __init__(self, names: Names, rows: Sequence[Row], on_conflict: OnConflict = None) -> None:
+        if on_conflict not in (None, "correct", "repeat"):
+            raise ManifoldInputError(
+                f"on_conflict must be 'correct', 'repeat' or None, not {on_conflict!r:.80}."
+            )
+        self.units = checked_units(names.experiment, rows)
+        config = names.experiment.optimization_config
+        self._needed = set(config.metric_names) if config else set()
         self._names, entries = names, entries_of(names.experiment)
         self._compare = Comparison(names, rows, list(entries.values()))
-        self._matching = matching = Matching(rows, entries, self._compare)
+        self._matching = matching = Matching(
+            rows, entries, self._compare, self._needed, on_conflict
+        )
         self._problems = [
             f"row {row.label!r}: trial {row.index} has no single arm. Use attach_data"
             for row in rows
@@ -91,6 +104,7 @@ class Changes:
         ]
         self._moved: dict[Any, str] = {}
         self._corrections: list[str] = []
+        self._outdated: set[Row] = set()  # the rows that show what was replaced
         self.cautions, self.remarks = list(matching.cautions), list[str]()
         untried = self._untried()
         self.each = [
@@ -99,7 +113,7 @@ class Changes:
             if row not in untried
         ]
         refuse_rows(matching.problems + self._problems)
-        self._note_table()
+        self._take_notes()
         self._sum_up()
 
     def _untried(self) -> set[Row]:
@@ -127,12 +141,12 @@ class Changes:
     def _new(self, row: Row) -> Change:
         matching = self._matching
         original, settings = matching.originals.get(row), row.parameters
-        if original and (not row.faults or self._compare.distance(row, original) == 0):
+        if original and (row.parameters or self._compare.distance(row, original) == 0):
             # A repeat is the very same point, and not the one that its digits spell.
-            same = [s for s in original.all_settings if not self._compare.differing(row, s)]
+            same = [s for s in original.versions if not self._compare.differing(row, s)]
             settings = {n: v for n, v in same[0].items() if v is not None} if same else settings
         if settings is row.parameters:
-            self._problems += [f"row {row.label!r}{fault}" for fault in row.faults]
+            self._problems += [f"row {row.label!r}{fault}" for fault in row.faults + row.gaps]
             self._caution(row, row.cautions)
         status = row.status
         # Only in another experiment's summary is a result beside RUNNING an interim one.
@@ -140,9 +154,9 @@ class Changes:
             status = TrialStatus.COMPLETED if row.outcomes else TrialStatus.RUNNING
         if status.is_early_stopped and not row.outcomes:
             status = TrialStatus.ABANDONED
-        notes = Notes(imported=True, awaited=row.is_blank, lost_in_table=row.is_lost)
-        if row.claim is not None and row not in matching.foreign:
-            notes["claim"] = row.claim
+        notes = Notes(imported=True, awaited=row.is_blank, failed_metrics=row.failed)
+        if row.claim is not None:
+            notes["foreign_claim" if row in matching.foreign else "claim"] = row.claim
         return Change(row, None, settings, row.outcomes, status, notes=notes)
 
     def _caution(self, row: Row, cautions: Sequence[str]) -> None:
@@ -153,62 +167,95 @@ class Changes:
 
     def _update(self, row: Row, entry: Entry) -> Change:
         change = Change(row, entry)
-        if row.is_lost:
-            self._lose(change, entry)
+        news = self._take_results(change, entry)
+        if row.status is not None and row.is_lost:
+            self._lose(change, entry, row.status)
         elif entry.is_lost:
-            self._revive(change, entry)
-        else:
-            self._take_results(change, entry)
+            self._revive(change, entry, news)
+        elif entry.is_open and (change.outcomes or row not in self._outdated):
+            self._end(change, entry)
         try:
             self._amend(change, entry)
         except ManifoldInputError as error:
             self._problems.append(f"row {row.label!r}: {error.message}")
         return change
 
-    def _lose(self, change: Change, entry: Entry) -> None:
-        status = change.row.status
-        if status is entry.trial.status or (entry.is_lost and "lost_in_table" not in entry.notes):
-            return
-        change.status, change.notes["lost_in_table"] = status, True
-        if not entry.is_open and status is not None:
-            means = {metric: rows[-1].mean for metric, rows in entry.results.items()}
-            withdrawn = f", and its results {means} are withdrawn" if means else ""
-            self._corrections.append(f"trial {entry.index} is now {status.name}{withdrawn}")
-
-    def _revive(self, change: Change, entry: Entry) -> None:
+    def _take_results(self, change: Change, entry: Entry) -> set[str]:
+        """Take the means and standard errors that the trial never had, and name the new means."""
         row = change.row
-        if row.outcomes and (entry.notes.get("lost_in_table") or self._compare.news(row, entry)):
-            change.outcomes, change.completes = row.outcomes, True
-            change.status, change.notes["lost_in_table"] = TrialStatus.RUNNING, False
-            self._corrections.append(
-                f"trial {entry.index} was {entry.trial.status.name}, and now has {row.means}"
-            )
-
-    def _take_results(self, change: Change, entry: Entry) -> None:
-        row, news = change.row, self._compare.news(change.row, entry)
+        news, departures = self._compare.news(row, entry), self._compare.departures(row, entry)
+        if departures - news:
+            self._outdated.add(row)
         for metric, outcome in row.outcomes.items():
             last = entry.results[metric][-1] if metric in entry.results else None
             mean, sem = outcome if isinstance(outcome, tuple) else (outcome, None)
             if metric in news:
                 change.outcomes[metric] = outcome
-                if last and not (entry.is_open and math.isfinite(step_of(last))):  # a curve goes on
+                if last and not entry.has_open_curve(metric):
                     self._correct(entry, metric, last.mean, mean)
             elif last and sem is not None and shows(mean, last.mean, decimals_of(mean)):
                 known = math.nan if last.se is None else last.se
-                if not shows(sem, known, decimals_of(sem)):
+                earlier = entry.notes.get("outdated_errors", {}).get(metric, [])
+                if not any(shows(sem, each, decimals_of(sem)) for each in (known, *earlier)):
                     change.outcomes[metric] = outcome
                     if not math.isnan(known):
                         self._correct(entry, f"{metric}_sem", known, sem)
-        if not entry.is_open:
+        return news
+
+    def _lose(self, change: Change, entry: Entry, status: TrialStatus) -> None:
+        """A row fails or abandons its trial only once, and does not fail an abandoned one."""
+        row = change.row
+        change.additions["losses"] = [status.name]
+        if status.name in entry.losses or entry.trial.status.is_abandoned:
+            if not entry.is_lost:
+                self._outdated.add(row)
             return
+        change.status, change.notes["failed_metrics"] = status, row.failed
+        if entry.is_open:
+            return
+        if row.failed:  # the numbers beside that word still hold
+            departures = self._compare.departures(row, entry)
+            change.outcomes |= {m: v for m, v in row.outcomes.items() if m not in departures}
+        means = {m: rows[-1].mean for m, rows in entry.results.items() if m not in change.outcomes}
+        withdrawn = (
+            f", and its results {means} are withdrawn" if means and not entry.is_lost else ""
+        )
+        self._corrections.append(f"trial {entry.index} is now {status.name}{withdrawn}")
+
+    def _revive(self, change: Change, entry: Entry, news: set[str]) -> None:
+        """A rerun has new results for all that failed, or that was withdrawn."""
+        row, status = change.row, entry.trial.status
+        lost = set(entry.notes.get("failed_metrics") or self._needed or row.outcomes)
+        outdated = self._compare.departures(row, entry) - news
+        is_whole = bool(row.outcomes) and lost <= row.outcomes.keys()
+        was_run = status.is_failed or not lost.isdisjoint(entry.notes.get("outdated_results", ()))
+        is_stated = row.status is TrialStatus.COMPLETED and not lost <= outdated
+        if is_whole and (is_stated or (was_run and lost <= news)):
+            change.outcomes, change.completes = row.outcomes, True
+            change.status, change.notes["failed_metrics"] = TrialStatus.RUNNING, []
+            self._outdated.discard(row)
+            self._corrections.append(
+                f"trial {entry.index} was {status.name}, and now has {row.means}"
+            )
+        elif news:
+            (self.cautions if is_whole else self.remarks).append(
+                f"Trial {entry.index} stays {status.name}, so its results for "
+                f"{listed(sorted(news))} are stored but not used. If it is to count, give it a row "
+                f"with {listed(sorted(lost))} and the {STATUS} COMPLETED."
+            )
+
+    def _end(self, change: Change, entry: Entry) -> None:
+        """Settle whether a row ends a running trial."""
+        row = change.row
         if row.status is not None and row.status.is_terminal:
             if row.outcomes or entry.results:
                 change.status = row.status
             elif row.status.is_early_stopped:
                 change.status = TrialStatus.ABANDONED
         elif row.outcomes:
-            # A summary shows what a running trial has reported so far. A sheet does not.
-            change.completes = bool(change.outcomes or row.mark or row.status is None)
+            # Sheets and summaries show what a running trial has reported so far.
+            is_first = row.status is None and "table" not in entry.notes
+            change.completes = bool(change.outcomes) or is_first
 
     def _correct(self, entry: Entry, name: str, old: Any, new: Any) -> None:
         old, new = (f"{v:.10g}" if isinstance(v, float) else repr(v) for v in (old, new))
@@ -216,17 +263,11 @@ class Changes:
 
     def _amend(self, change: Change, entry: Entry) -> None:
         row, compare, space = change.row, self._compare, self._names.space
-        changed = differing = compare.differing(row, entry.settings)
         self._check_gaps(row, entry)
-        # A row with all of the trial's results is the one that amended it, and not an old copy.
-        is_latest = bool(entry.results) and row.outcomes.keys() >= entry.results.keys()
-        for earlier in entry.outdated_settings + ([] if is_latest else entry.plans):
-            changed = changed & compare.differing(row, earlier)
-        if changed != differing and change.outcomes:
-            self.remarks.append(
-                f"Row {row.label!r} shows earlier values of {listed(sorted(differing - changed))}."
-                f" Trial {entry.index} keeps those that it was amended to."
-            )
+        differing = [compare.differing(row, each) for each in entry.spellings]
+        if any(differing[0] - each for each in differing[1 : len(entry.versions)]):
+            self._outdated.add(row)
+        changed = set.intersection(*differing)
         if not changed:
             return
         given = {n: v for n, v in row.written.items() if space.owners_of([n])[0] in changed}
@@ -245,7 +286,7 @@ class Changes:
         """An empty cell means the trial's value, but an empty ingredient may have been left out."""
         for config in self._names.space.arrays.values():
             gaps = [part for part in config.components if part not in row.written]
-            used = [part for part in gaps if entry.settings.get(part)]
+            used = [part for part in gaps if all(s.get(part) for s in entry.versions)]
             if isinstance(config, SimplexParameterConfig) and used and gaps != [*config.components]:
                 raise ManifoldInputError(
                     f"{used[0]!r} is missing, of which trial {entry.index} has "
@@ -265,23 +306,32 @@ class Changes:
 
     # The table as a whole
 
-    def _note_table(self) -> None:
-        """Only a table that brings news becomes the one that its trials belong to."""
-        if not any(change.is_news for change in self.each):
-            return
-        table = self._matching.table
+    def _take_notes(self) -> None:
+        """Note what the next reading needs to know each row's trial again, and its comments."""
+        matching, table = self._matching, self._matching.table
         if table is None:
             trials = self._names.experiment.trials.values()
             table = 1 + max((notes_of(each).get("table", -1) for each in trials), default=-1)
         for change in self.each:
-            if change.entry is None or "table" not in change.entry.notes:
-                change.notes |= Notes(table=table, unnamed=not self._matching.names(change.row))
+            row, notes = change.row, change.entry.notes if change.entry else Notes()
+            is_unnamed = not matching.names(row)
+            if (change.is_news and "table" not in notes) or (is_unnamed and "unnamed" not in notes):
+                change.notes |= Notes(table=table, unnamed=is_unnamed)
+            if change.settings and self._compare.adjusts(row, change.settings):
+                change.additions["written"] = [row.written]
+            change.additions["comments"] = row.comments
 
     def _sum_up(self) -> None:
         if self._moved:
             first, caution = next(iter(self._moved.items()))
             self.cautions.append(
                 f"Rows {listed([*self._moved])} are not read as written. Row {first!r}: {caution}"
+            )
+        if outdated := [change.row.label for change in self.each if change.row in self._outdated]:
+            self.remarks.append(
+                f"Rows {listed(outdated)} show values or failures that have been replaced "
+                "since, and these are passed over. To return to one, call attach_data, amend_trial "
+                "or mark_trial_failed."
             )
         if corrections := self._corrections:
             more = len(corrections) - MOST_SHOWN

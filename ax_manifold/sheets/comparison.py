@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -91,7 +91,8 @@ class Comparison:
     def _of(self, row: Row) -> tuple[np.ndarray, ...]:
         """Its values as written and as read, and their two errors."""
         if row not in self._vectors:
-            written, read = self._encode(row.written), self._encode(row.parameters)
+            stated = {n: v for n, v in row.parameters.items() if n not in row.unstated}
+            written, read = self._encode(row.written), self._encode(stated)
             errors = np.array([*map(self._errors, self.columns, written.tolist())])
             self._vectors[row] = written, read, *errors.reshape(-1, 2).T
         return self._vectors[row]
@@ -108,11 +109,16 @@ class Comparison:
         differs = ~self._agree(row, self._encode(settings)) & ~np.isnan(self._of(row)[0])
         return {self._owner[self.columns[at]] for at in np.flatnonzero(differs)}
 
+    def adjusts(self, row: Row, settings: Mapping[str, Any]) -> bool:
+        """Whether settings that were made of a row differ from it by more than its digits hide."""
+        written, _, _, error = self._of(row)
+        return bool((np.abs(written - self._encode(settings)) > error).any())
+
     def distance(self, row: Row, entry: Entry) -> float:
         """The largest change as a share of its range: 0 for none, and 1 for another label."""
-        return min(self.distance_to(row, settings) for settings in entry.all_settings)
+        return min(self._distance(row, settings) for settings in entry.spellings)
 
-    def distance_to(self, row: Row, settings: Mapping[str, Any]) -> float:
+    def _distance(self, row: Row, settings: Mapping[str, Any]) -> float:
         written, x = self._of(row)[0], self._encode(settings)
         differs = ~self._agree(row, x) & ~np.isnan(written)
         with np.errstate(all="ignore"):
@@ -127,7 +133,7 @@ class Comparison:
     @cached_property
     def _known(self) -> tuple[list[Entry], np.ndarray, int]:
         """All settings that trials have or had, whose they are, and the most varied column."""
-        pairs = [(entry, each) for entry in self._entries for each in entry.all_settings]
+        pairs = [(entry, each) for entry in self._entries for each in entry.spellings]
         x = np.array([self._encode(each) for _, each in pairs]).reshape(-1, len(self.columns))
         counts = [len(np.unique(column[:200])) for column in x.T[:50]]
         return [entry for entry, _ in pairs], np.asfortranarray(x), int(np.argmax(counts))
@@ -144,7 +150,7 @@ class Comparison:
         return list(dict.fromkeys(owners[at] for at in found))
 
     def surely_with_settings_of(self, row: Row) -> list[Entry]:
-        """As above, but not by chance, which two decimals of one or two ranges leave room for."""
+        """The trials with a row's settings, to more digits if they could agree by chance."""
         return self.with_settings_of(row, strict=len(self._continuous) < 3)
 
     # Results
@@ -157,26 +163,40 @@ class Comparison:
                 most[metric] = max(most.get(metric, 0), decimals_of(mean))
         return most
 
-    def news(self, row: Row, entry: Entry) -> set[str]:
-        """The metrics of which a row has a result that the trial does not know."""
+    def _unlike(self, row: Row, known: Callable[[str], list[float]]) -> set[str]:
         return {
             metric
             for metric, mean in row.means.items()
-            if not any(
-                shows(mean, known, self._result_decimals[metric])
-                for known in entry.known_means(metric, row.status)
-            )
+            if not any(shows(mean, each, self._result_decimals[metric]) for each in known(metric))
         }
 
+    def departures(self, row: Row, entry: Entry) -> set[str]:
+        """The metrics of which a row has a result that the trial does not have now."""
+        return self._unlike(row, lambda metric: entry.means(metric, row.status))
+
+    def news(self, row: Row, entry: Entry) -> set[str]:
+        """The metrics of which a row has a result that the trial never had."""
+        return self._unlike(row, lambda m: entry.means(m, row.status) + entry.outdated_means(m))
+
     def conflicts(self, row: Row, entry: Entry) -> set[str]:
-        """The metrics of which a row has another result than the trial."""
+        """The metrics of which a row has another result than the trial has or had."""
         return self.news(row, entry) & entry.metrics
+
+    def repeats_results(self, row: Row, entry: Entry) -> bool:
+        """Whether a row has results that the trial has or had, and contradicts none."""
+        return not entry.metrics.isdisjoint(row.outcomes) and not self.overwrites(row, entry)
+
+    def overwrites(self, row: Row, entry: Entry) -> bool:
+        """Whether a row would replace or withdraw one of the trial's results."""
+        if row.is_lost and not entry.losses and entry.results and not entry.is_open:
+            return True
+        return any(not entry.has_open_curve(metric) for metric in self.conflicts(row, entry))
 
     def same_outcome(self, row: Row, entry: Entry) -> bool:
         """Whether a row tells all that is known of how the trial went, and nothing else."""
         if row.is_lost:
-            return entry.is_lost and not self.conflicts(row, entry)
-        if entry.is_lost and (entry.notes.get("lost_in_table") or not row.outcomes):
+            return bool(entry.losses) and not self.conflicts(row, entry)
+        if entry.is_lost and not row.outcomes:
             return False
         return row.outcomes.keys() == entry.metrics and not self.news(row, entry)
 

@@ -3,20 +3,42 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Any
 
 from ax_manifold.errors import ManifoldInputError
+from ax_manifold.generators import internals
 from ax_manifold.inputs import cast
+from ax_manifold.parameters.contexts import task_targets
 from ax_manifold.parameters.hierarchy import is_present
 from ax_manifold.sheets.cells import Unreadable
 from ax_manifold.sheets.columns import read_columns
-from ax_manifold.sheets.headers import Names
+from ax_manifold.sheets.headers import Header, Names
+
+
+class ResultNames(Names):
+    """The names in a table of results, which may be older than some of the experiment's columns."""
+
+    def missing(self, header: Header) -> list[str]:
+        missing = super().missing(header)
+        return [name for name in missing if not (self.experiment.trials and name in self.optional)]
+
+    @cached_property
+    def optional(self) -> set[str]:
+        return optional_columns(self)
+
+
+def optional_columns(names: Names) -> set[str]:
+    """The tasks, and the columns that the experiment gained late. Only a new trial needs them."""
+    added = internals.properties(names.experiment).get(internals.KEY, {}).get(internals.ADDED, [])
+    tasks = task_targets(names.space, names.experiment.search_space)
+    return {*tasks, *(name for group in added for name in group)}
 
 
 def read_defaults(names: Names) -> dict[str, Any]:
     """The defaults, each read as a cell of its column would be, but in the experiment's units."""
     defaults = {}
-    for name, given in names.defaults.items():
+    for name, given in names.given_defaults.items():
         columns, _ = read_columns(names, {name: [given]}, {name: ""}, trusts_points=True)
         (value,) = columns[name]
         try:

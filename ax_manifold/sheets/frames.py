@@ -20,11 +20,12 @@ from ax_manifold.progress import counted
 from ax_manifold.sheets import summary_rows as asides
 from ax_manifold.sheets.cells import MISSING_TEXT, Grid, Unreadable, Word, folded, is_missing
 from ax_manifold.sheets.columns import read_columns, refuse_hidden_percentages
-from ax_manifold.sheets.defaults import fill_defaults, read_defaults
+from ax_manifold.sheets.defaults import fill_defaults, optional_columns, read_defaults
 from ax_manifold.sheets.headers import Header, Names
-from ax_manifold.sheets.rows import LOST, STATUS, Row, refuse_rows
+from ax_manifold.sheets.rows import LOST, NODE, ORIGIN, STATUS, Row, refuse_rows
 from ax_manifold.sheets.selection import select_columns
-from ax_manifold.sheets.tables import Table, table_under
+from ax_manifold.sheets.tables import Table, comments_in, table_under
+from ax_manifold.sheets.units import units_in
 
 FOOTER_ROWS = 8  # how far from the end summaries without a clear label are looked for
 SHORTFALL = 2e-3  # the share of a total that rounding may leave open beside empty ingredients
@@ -38,7 +39,10 @@ def read_frame(names: Names, frame: pd.DataFrame) -> list[Row]:
             "attach_file."
         )
     grid = grid_of(frame, names.columns)
-    return read_grid(names, grid, names.find_header(grid))
+    rows = read_grid(names, grid, header := names.find_header(grid))
+    for row in rows if NODE in header.positions else ():
+        row.origin = frame.attrs.get(ORIGIN)
+    return rows
 
 
 def index_levels(frame: pd.DataFrame) -> list[int]:
@@ -96,6 +100,8 @@ def _trials(
     """The trials, the problems, and warnings of rows that are, or may be, something else."""
     rows, problems, passed_over, doubtful = list[Row](), list[str](), list[Any](), list[Any]()
     above: list[dict[int, Any]] = []
+    optional, unused = optional_columns(names), header.unused
+    units = units_in(names, header, table)
     identity = {
         name: header.positions[name][0] for name in names.identity if name in header.positions
     }
@@ -114,7 +120,14 @@ def _trials(
         in_footer = only_numbers and index >= len(table.rows) - FOOTER_ROWS
         row = Row(number)
         row.identify({name: cells[at] for name, at in identity.items()})
-        unreadable = _checked(names, row, _averaged(by_name), defaults)
+        unreadable = _checked(names, row, _averaged(by_name), defaults, optional)
+        row.units = [(name, unit) for name, unit, at in units if values[at] is not None]
+        row.comments = comments_in(header, unused, cells)
+        if _is_relative(names, row, cells):
+            unreadable.append(
+                ": the baseline's result is 0%, as in a summary of Ax's own client, whose results "
+                "are relative to it. Use ManifoldClient.summarize(). If it was measured, write 0"
+            )
         faults = unreadable + row.faults
         if (
             asides.is_note([cells[at] for at in values], [*values.values()])
@@ -144,6 +157,14 @@ def _trials(
     return rows, problems, doubts
 
 
+def _is_relative(names: Names, row: Row, cells: Sequence[Any]) -> bool:
+    """Whether a row is the baseline's in a summary that gives percentages of change from it."""
+    baseline = getattr(names.experiment.status_quo, "name", "baseline")
+    if row.arm not in (baseline, "baseline", "status_quo") or not row.means:
+        return False
+    return not any(row.means.values()) and any(str(cell).strip() == "0%" for cell in cells)
+
+
 def _averaged(replicates: Mapping[str, Sequence[Any]]) -> dict[str, Any]:
     """One value for each name. Replicates give a mean, and a standard error if there is none."""
     values = {name: each[0] for name, each in replicates.items()}
@@ -166,11 +187,12 @@ def _averaged(replicates: Mapping[str, Sequence[Any]]) -> dict[str, Any]:
 
 
 def _checked(
-    names: Names, row: Row, values: dict[str, Any], defaults: Mapping[str, Any]
+    names: Names, row: Row, values: dict[str, Any], defaults: Mapping[str, Any], optional: set[str]
 ) -> list[str]:
     """Fill a row in. Its faults, and the unreadable cells that are returned, follow its number."""
     _fill_unused_ingredients(names.space, values)
-    implied = {n for n in defaults if n not in names.given_defaults and values.get(n) is None}
+    stated = (name for name, value in values.items() if value is not None)
+    row.unstated = optional - {part for name in stated for part in names.space._columns(name)}
     if defaults:
         fill_defaults(names, defaults, values)
         _fill_unused_ingredients(names.space, values)
@@ -188,27 +210,29 @@ def _checked(
                 unreadable.append(f", column {name!r}: {error}")
     values = {name: value for name, value in values.items() if value is not None}
     spelled = {part for name in values for part in names.space._columns(name)}
-    row.faults = [
-        f", column {name!r}: the value is missing. {_remedy(names.parameters[name])}"
-        for name in names.required
-        if name not in spelled
-    ]
+    for name in (name for name in names.required if name not in spelled):
+        fault = f", column {name!r}: the value is missing. {_remedy(names.parameters[name])}"
+        (row.gaps if name in optional else row.faults).append(fault)
     if unreadable:
         return unreadable
     given = {k: v for k, v in values.items() if k in names.parameters or k in names.space.arrays}
     outcomes = {m: (values[m], values.get(f"{m}_sem")) for m in names.metrics if m in values}
     try:
         row.outcomes = check_outcomes(outcomes) if outcomes else {}
-        row.written = _as_written(names.space, {k: v for k, v in given.items() if k not in implied})
+        row.written = _as_written(names.space, given)
     except (ValueError, RuntimeError) as error:
         return [f": {error}"]
-    row.status, row.is_pending = _status(names, row, values, words), Word.PENDING in words.values()
+    row.defaults = {name: row.written.pop(name) for name in row.unstated & row.written.keys()}
+    row.failed, row.is_pending = _failed(names, row, words), Word.PENDING in words.values()
+    row.status = values.get(STATUS) if isinstance(values.get(STATUS), TrialStatus) else None
+    if row.failed and row.status not in LOST:
+        row.status = TrialStatus.FAILED
     if not row.faults:
         try:
             search_space = names.experiment.search_space
             row.parameters, row.cautions = read_parameters(names.space, search_space, given)
         except (ValueError, RuntimeError) as error:
-            row.faults = [f": {error}"]
+            row.faults = [] if row.gaps else [f": {error}"]
     return []
 
 
@@ -223,22 +247,20 @@ def _as_written(space: ManifoldSpace, given: Mapping[str, Any]) -> dict[str, Any
     return written
 
 
-def _status(
-    names: Names, row: Row, values: Mapping[str, Any], words: Mapping[str, Word]
-) -> TrialStatus | None:
-    """`failed` fails the trial, unless only a metric that is merely tracked says so."""
-    stated = values.get(STATUS) if isinstance(values.get(STATUS), TrialStatus) else None
-    failed = {name for name, word in words.items() if word is Word.FAILED and name in names.metrics}
+def _failed(names: Names, row: Row, words: Mapping[str, Word]) -> list[str]:
+    """The metrics that say `failed`. Beside results, one that is merely tracked does not count."""
+    failed = [name for name in names.metrics if words.get(name) is Word.FAILED]
     config = names.experiment.optimization_config
-    if row.outcomes:
-        failed &= config.metric_names if config else set()
-    return TrialStatus.FAILED if failed and stated not in LOST else stated
+    return [name for name in failed if not row.outcomes or (config and name in config.metric_names)]
 
 
 def _remedy(parameter: Any) -> str:
     if lost := [v for v in getattr(parameter, "values", []) if folded(v) in MISSING_TEXT]:
         return f"Fill it in. pandas drops {lost[0]!r} unless it reads with keep_default_na=False"
-    return f"Fill it in, drop the row, or pass defaults={{{parameter.name!r}: ...}}"
+    return (
+        f"Fill it in, or pass defaults={{{parameter.name!r}: ...}}. If its column has another "
+        f"title, pass columns={{'its title': {parameter.name!r}}}"
+    )
 
 
 def _fill_unused_ingredients(space: ManifoldSpace, values: dict[str, Any]) -> None:

@@ -1,7 +1,7 @@
-"""What a trial remembers, so that a table can be read again and again.
+"""What a trial remembers, so that tables can be read again and in any order.
 
-A master sheet goes on showing a result that was withdrawn, and a plan that was amended. Such cells
-are no news, so each trial keeps what was replaced.
+An old table goes on showing a result that was corrected, a failure that a rerun overcame, and a
+plan that was amended. Each trial keeps what was replaced, and a cell that shows it changes nothing.
 """
 
 from __future__ import annotations
@@ -10,8 +10,9 @@ import hashlib
 import math
 import string
 import uuid
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, TypedDict, Unpack
 
 from ax.core import Experiment, Trial
@@ -33,12 +34,17 @@ class Notes(TypedDict, total=False):
     table: int  # is shared by the trials that were read from versions of one table
     unnamed: bool  # its row there does not name it
     imported: bool  # a row made it
-    claim: str  # that row named a trial, but was a copy or was numbered by hand
+    claim: str  # that row named one of our trials, but was a copy or was numbered by hand
+    foreign_claim: str  # that row named a trial of another campaign
     awaited: bool  # that row had no result
-    lost_in_table: bool  # a row said that it failed
-    plan: dict[str, Any]  # the settings that a row replaced
-    outdated_settings: list[dict[str, Any]]  # those that a call replaced
-    outdated_results: dict[str, list[float | None]]  # those that a call replaced or withdrew
+    written: list[dict[str, Any]]  # its settings as rows spelled them, where they were adjusted
+    comments: list[str]  # the texts in its rows' other columns
+    losses: list[str]  # FAILED and ABANDONED, if it ever was or a row said so
+    failed_metrics: list[str]  # those of which a row said `failed`
+    outdated_settings: list[dict[str, Any]]  # those that were replaced, oldest first
+    plan: dict[str, Any]  # the last of those, in experiments of format 3
+    outdated_results: dict[str, list[float | None]]  # the means that were replaced or withdrawn
+    outdated_errors: dict[str, list[float]]  # their standard errors
 
 
 def notes_of(trial: BaseTrial) -> Notes:
@@ -65,18 +71,48 @@ def give_mark(trial: BaseTrial) -> None:
     note(trial, mark="".join(letters[:7]))
 
 
+def add_to_note(trial: BaseTrial, key: str, values: Iterable[Any]) -> None:
+    """Append to a note that is a list the values that it lacks."""
+    notes: Any = notes_of(trial)
+    known = notes.get(key, [])
+    if new := [value for value in values if value not in known]:
+        note(trial, **{key: [*known, *new]})  # type: ignore[arg-type]
+
+
 def outdate_results(trial: BaseTrial, rows: Iterable[DataRow]) -> None:
-    """Remember the last result of each metric among a trial's rows, which a call replaces."""
-    outdated = dict(notes_of(trial).get("outdated_results", {}))
-    for row in {row.metric_name: row for row in sorted(rows, key=step_of)}.values():
+    """Remember the last result of each metric among a trial's rows, which are being replaced."""
+    notes = notes_of(trial)
+    means, errors = dict(notes.get("outdated_results", {})), dict(notes.get("outdated_errors", {}))
+    for name, row in {row.metric_name: row for row in sorted(rows, key=step_of)}.items():
         mean = None if row.mean is None or math.isnan(row.mean) else float(row.mean)
-        outdated[row.metric_name] = [*outdated.get(row.metric_name, []), mean]
-    note(trial, outdated_results=outdated)
+        means[name] = [*dict.fromkeys([*means.get(name, []), mean])]
+        if row.se is not None and not math.isnan(row.se):
+            errors[name] = [*dict.fromkeys([*errors.get(name, []), float(row.se)])]
+    note(trial, outdated_results=means, outdated_errors=errors)
 
 
-def as_earlier(old: Mapping[str, Any], new: Mapping[str, Any]) -> dict[str, Any]:
-    """Settings as the notes keep them."""
-    return dict.fromkeys(new) | dict(old)
+def outdate_before_call(trial: BaseTrial, metrics: Collection[str], step: float | None) -> None:
+    """Remember the results that `attach_data` replaces. A running curve keeps its other steps."""
+    rows = [
+        row
+        for row in internals.rows_of(trial.experiment.data)
+        if row.trial_index == trial.index and row.metric_name in metrics
+        if trial.status.is_terminal or step_of(row) in (math.inf, step)
+    ]
+    if rows:
+        outdate_results(trial, rows)
+
+
+def outdate_settings(trial: BaseTrial, old: Mapping[str, Any], new: Mapping[str, Any]) -> None:
+    """Remember the settings `old`, which `new` replace."""
+    earlier = [dict.fromkeys(new) | each for each in (*_outdated(notes_of(trial), old), dict(old))]
+    note(trial, outdated_settings=earlier, plan={})
+
+
+def _outdated(notes: Notes, settings: Mapping[str, Any]) -> list[dict[str, Any]]:
+    """Earlier settings, with the present values of the parameters that were added since."""
+    earlier = (*notes.get("outdated_settings", ()), notes.get("plan"))
+    return [{**settings, **each} for each in earlier if each]
 
 
 @dataclass(eq=False)
@@ -112,31 +148,40 @@ class Entry:
             return self.notes.get("imported", False)
         return internals.generator_key(self.trial.generator_runs[0]) in (None, "Manual")
 
-    @property
+    @cached_property
     def metrics(self) -> set[str]:
-        """Those of which it has, or had, a result."""
+        """The metrics of which it has, or had, a result."""
         return {*self.results, *self.notes.get("outdated_results", ())}
 
     @property
-    def outdated_settings(self) -> list[dict[str, Any]]:
-        return [self.settings | each for each in self.notes.get("outdated_settings", ())]
+    def losses(self) -> set[str]:
+        """The names of the statuses in `LOST` that are no news of it."""
+        return {*self.notes.get("losses", ()), *([self.trial.status.name] * self.is_lost)}
 
-    @property
-    def plans(self) -> list[dict[str, Any]]:
-        """The settings that a row replaced, if one did."""
-        return [self.settings | self.notes["plan"]] if "plan" in self.notes else []
+    @cached_property
+    def versions(self) -> list[dict[str, Any]]:
+        """Its settings, followed by those that it had before."""
+        return [self.settings, *_outdated(self.notes, self.settings)]
 
-    @property
-    def all_settings(self) -> list[dict[str, Any]]:
-        return [self.settings, *self.outdated_settings, *self.plans]
+    @cached_property
+    def spellings(self) -> list[dict[str, Any]]:
+        """All settings by which a row may know it."""
+        return self.versions + [self.versions[-1] | each for each in self.notes.get("written", ())]
 
-    def known_means(self, metric: str, status: TrialStatus | None) -> list[float]:
-        """The values that are no news in a row of this status."""
+    def has_open_curve(self, metric: str) -> bool:
+        """Whether the trial is running and reports the metric by steps, so that more may follow."""
+        rows = self.results.get(metric)
+        return bool(self.is_open and rows and math.isfinite(step_of(rows[-1])))
+
+    def means(self, metric: str, status: TrialStatus | None) -> list[float]:
+        """The values of a metric that are up to date in a row of this status."""
         rows = self.results.get(metric, [])
         # The summary of a running trial may be from any of its steps.
-        means = [row.mean for row in (rows if status is TrialStatus.RUNNING else rows[-1:])]
+        return [row.mean for row in (rows if status is TrialStatus.RUNNING else rows[-1:])]
+
+    def outdated_means(self, metric: str) -> list[float]:
         outdated = self.notes.get("outdated_results", {}).get(metric, [])
-        return [math.nan if mean is None else mean for mean in (*means, *outdated)]
+        return [math.nan if mean is None else mean for mean in outdated]
 
 
 def entries_of(experiment: Experiment) -> dict[int, Entry]:

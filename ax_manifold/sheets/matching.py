@@ -1,52 +1,72 @@
 """Which trial each row of a table stands for. No two rows stand for one trial.
 
 A row that names a trial stands for it, once the table has proved to be of this campaign. Any other
-row stands for a trial with its settings and results, or else is new.
+row stands for a trial with its settings and results, or else is new. Without a mark, a row replaces
+a result only in a table that repeats as many results unchanged, or if the user says so.
 """
 
 from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Literal
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
 
 from ax_manifold.errors import listed
 from ax_manifold.sheets.comparison import NEAR, Comparison
 from ax_manifold.sheets.ledger import Entry
 from ax_manifold.sheets.rows import INDEX, NODE, Row
 
+OnConflict = Literal["correct", "repeat"] | None
 LEAST_KEPT = 1 / 3  # of the values of a plan, in a row that has nothing else to vouch for it
 
 
 class Matching:
     """The rows of one table, paired with trials.
 
+    Args:
+        rows: All of the table's.
+        entries: The experiment's trials, by index.
+        comparison: Of those rows with those trials.
+        needed: The metrics that the optimisation reads.
+        on_conflict: What the user says of rows with a trial's settings and another result.
+
     Attributes:
         trials: The trial of each row that has one.
         originals: The trial that a row names, even if another row stands for that.
         foreign: The rows that name the trials of another campaign.
-        table: What the notes call an earlier version of this table, if one was read.
+        table: What the notes call the earlier table that shares most rows with this one, if any.
         problems: Why the table cannot be attached.
         cautions: What the user should hear of.
     """
 
     def __init__(
-        self, rows: Sequence[Row], entries: Mapping[int, Entry], comparison: Comparison
+        self,
+        rows: Sequence[Row],
+        entries: Mapping[int, Entry],
+        comparison: Comparison,
+        needed: set[str],
+        on_conflict: OnConflict,
     ) -> None:
         self._rows, self._entries, self._compare = rows, entries, comparison
+        self._needed, self._on_conflict = needed, on_conflict
         self.trials: dict[Row, Entry] = {}
         self.originals: dict[Row, Entry] = {}
         self.foreign: set[Row] = set()
-        self.table: int | None = None
         self.problems: list[str] = []
         self.cautions: list[str] = []
         self._taken: set[Entry] = set()
         self._alike: dict[Row, list[Entry]] = {}
+        self._reread: set[int | None] = set()  # tables whose rows are here despite other defaults
+        self._marked = {e.notes["mark"]: e for e in entries.values() if "mark" in e.notes}
         named = self._by_mark() | self._by_index()
         self.originals |= named
         self._pair_named(named)
         self._check_order(named)
         self._pair_by_content()
-        self._pair_with_earlier_version()
+        self.table = self._pair_with_earlier_tables()
         self._point_out_foreign_rows()
 
     @property
@@ -64,12 +84,21 @@ class Matching:
                 self.trials[row] = entry
                 self._taken.add(entry)
 
-    def _with_settings_of(self, row: Row) -> list[Entry]:
-        """Another campaign's rows can only stand for what was imported."""
+    def _with_settings_of(self, row: Row, any_defaults: bool = False) -> list[Entry]:
+        """The trials with a row's settings. Another campaign's rows only fit what was imported."""
         if row not in self._alike:
-            alike = self._compare.with_settings_of(row)
-            self._alike[row] = [e for e in alike if row not in self.foreign or e.is_imported]
-        return self._alike[row]
+            self._alike[row] = self._compare.with_settings_of(row)
+        alike = self._alike[row]
+        if row in self.foreign:
+            alike = [entry for entry in alike if entry.is_imported]
+        if row.defaults and not any_defaults:
+            alike = [
+                e for e in alike if _has_defaults(row, e) or e.notes.get("table") in self._reread
+            ]
+        return alike
+
+    def _free(self, row: Row, any_defaults: bool = False) -> Iterable[Entry]:
+        return (e for e in self._with_settings_of(row, any_defaults) if e not in self._taken)
 
     def _entry_at(self, row: Row) -> Entry | None:
         return None if row.index is None else self._entries.get(row.index)
@@ -78,15 +107,14 @@ class Matching:
         """The trials that were made of a row like this one, which was not the trial it named."""
         if row.claim is None:
             return []
-        return [e for e in self._with_settings_of(row) if e.notes.get("claim") == row.claim]
+        return [e for e in self._with_settings_of(row, True) if e.notes.get("claim") == row.claim]
 
     # Rows that name a trial
 
     def _by_mark(self) -> dict[Row, Entry]:
-        marked = {e.notes["mark"]: e for e in self._entries.values() if "mark" in e.notes}
         has_indices, named = any(row.index is not None for row in self._rows), {}
         for row in (row for row in self._rows if row.mark):
-            if (entry := marked.get(row.mark or "")) is None:
+            if (entry := self._marked.get(row.mark or "")) is None:
                 self.foreign.add(row)
             elif row.index == entry.index or not has_indices:
                 named[row] = entry
@@ -95,30 +123,42 @@ class Matching:
         return named
 
     def _by_index(self) -> dict[Row, Entry]:
-        """Without marks, the settings must show that the indices are this campaign's."""
+        """Without marks, settings and results must show that the indices are this campaign's."""
         rows = [row for row in self._rows if row.index is not None and not row.mark]
-        pairs = {row: entry for row in rows if (entry := self._entry_at(row))}
-        distances = {row: self._compare.distance(row, entry) for row, entry in pairs.items()}
-        near = {row: entry for row, entry in pairs.items() if distances[row] <= NEAR}
-        confirmed = set(near.values())
-        far = {
-            row: entry
-            for row, entry in pairs.items()
-            if entry not in confirmed and not self._made_from(row)
-        }
-        # Ax named these, so they were not numbered by hand.
-        unknown = [row for row in rows if row not in pairs and row.arm == f"{row.index}_0"]
-        if not self._is_own(near, far, unknown):
-            self.foreign.update(rows)
-            self._alike.clear()
+        if not rows:
             return {}
-        is_disputed = any(self._compare.conflicts(row, entry) for row, entry in near.items())
+        compare, origin = self._compare, rows[0].origin
+        pairs = {row: entry for row in rows if (entry := self._entry_at(row))}
+        near = {row: e for row, e in pairs.items() if compare.distance(row, e) <= NEAR}
+        confirmed = set(near.values())
+        far = {r: e for r, e in pairs.items() if e not in confirmed and not self._made_from(r)}
+        unchanged = {entry for row, entry in near.items() if compare.repeats_results(row, entry)}
+        changed = {
+            row: entry
+            for row, entry in near.items()
+            if row.written and entry not in unchanged and compare.overwrites(row, entry)
+            if not self._made_from(row)
+        }
+        if origin not in self._marked:
+            # Ax named these, so they were not numbered by hand.
+            unknown = [row for row in rows if row not in pairs and row.arm == f"{row.index}_0"]
+            says_foreign = origin is not None or not all(map(_has_defaults, near, near.values()))
+            if (
+                not self._is_own(near, far, unknown)
+                or (says_foreign and not unchanged)
+                or (changed and (origin is not None or self._on_conflict == "repeat"))
+                or any(map(self._came_as_foreign, changed))
+            ):
+                self.foreign.update(rows)
+                return {}
+            if len(changed) > len(unchanged):
+                self._refuse_conflicts(changed, "repeats or another campaign's")
         for row, entry in far.items():
             if row.arm not in (None, entry.arm):
                 continue
             is_settled = bool(row.outcomes) and self._compare.same_outcome(row, entry)
             is_akin = self._compare.share_kept(row, entry) >= LEAST_KEPT
-            if is_settled or (entry.is_open and is_akin and not is_disputed):
+            if is_settled or (entry.is_open and is_akin and not changed):
                 near[row] = entry
             else:
                 self.problems.append(
@@ -128,6 +168,21 @@ class Matching:
                     f"columns={{{INDEX!r}: None}}"
                 )
         return near
+
+    def _came_as_foreign(self, row: Row) -> bool:
+        """Whether this very row has been attached before, as another campaign's."""
+        alike = self._with_settings_of(row, any_defaults=True)
+        made = (entry for entry in alike if entry.notes.get("foreign_claim") == row.claim)
+        return any(e.index != row.index and self._compare.same_outcome(row, e) for e in made)
+
+    def _refuse_conflicts(self, changed: Mapping[Row, Entry], other_reading: str) -> None:
+        if self._on_conflict is None:
+            self.problems.append(
+                f"rows {listed([row.label for row in changed])} have the settings of trials "
+                f"{listed([entry.index for entry in changed.values()])}, and other results. If "
+                f"they are corrections, pass on_conflict='correct'. If they are {other_reading}, "
+                "pass on_conflict='repeat'"
+            )
 
     def _is_own(
         self, near: Mapping[Row, Entry], far: Mapping[Row, Entry], unknown: Sequence[Row]
@@ -148,6 +203,7 @@ class Matching:
         distances = {row: compare.distance(row, entry) for row, entry in named.items()}
         rows = sorted(named, key=lambda row: (distances[row], row.is_blank))
         told = [row for row in rows if not row.is_blank and distances[row] == 0]
+        told.sort(key=lambda row: len(compare.departures(row, named[row])))
         self._pair(told, lambda r: [named[r]] if compare.same_outcome(r, named[r]) else [])
         copies = [row for row in self._rows if not (row.is_blank and row in named)]
         self._pair(copies, lambda r: (e for e in self._made_from(r) if compare.same_outcome(r, e)))
@@ -179,108 +235,138 @@ class Matching:
     # Other rows
 
     def _pair_by_content(self) -> None:
-        compare = self._compare
+        """Pair the rows that contradict nothing: known results first, and then new ones."""
+        compare, filled = self._compare, [row for row in self._rows if not row.is_blank]
 
-        def alike(row: Row) -> Iterable[Entry]:
-            return (entry for entry in self._with_settings_of(row) if entry not in self._taken)
+        def same(row: Row) -> Iterable[Entry]:
+            unaltered = (e for e in self._free(row) if "outdated_results" not in e.notes)
+            return (
+                e for e in unaltered if e.is_lost == row.is_lost and compare.same_outcome(row, e)
+            )
+
+        def waiting(row: Row) -> Iterable[Entry]:
+            offers = [e for e in self._free(row) if self._awaits(e, row)]
+            sure = set(compare.surely_with_settings_of(row)) if offers else set()
+            return (e for e in offers if e in sure and not row.faults)
 
         def renumbered(row: Row) -> Iterable[Entry]:
             entry = self.originals.get(row)
-            return (
-                [entry] if entry and entry.is_open and compare.distance(row, entry) <= NEAR else []
-            )
+            is_near = entry and entry.is_open and compare.distance(row, entry) <= NEAR
+            return [entry] if entry and is_near else []
 
-        def same(row: Row) -> Iterable[Entry]:
-            return (e for e in alike(row) if not row.is_blank and compare.same_outcome(row, e))
-
-        def in_part(row: Row) -> Iterable[Entry]:
-            sharing = (e for e in alike(row) if row.outcomes.keys() & e.metrics)
-            return (e for e in sharing if not compare.conflicts(row, e) and not row.is_lost)
-
-        def waiting(row: Row) -> Iterable[Entry]:
-            offers = [e for e in alike(row) if e.is_open and not compare.conflicts(row, e)]
-            sure = compare.surely_with_settings_of(row) if offers else []
-            return (e for e in offers if e in sure and not row.faults)
-
-        def answered(row: Row) -> Iterable[Entry]:
-            offers = [e for e in alike(row) if e.notes.get("awaited") or not e.is_imported]
-            sure = compare.surely_with_settings_of(row) if offers else []
-            return (e for e in offers if e in sure)
-
-        blank = [row for row in self._rows if row.is_blank]
-        filled = [row for row in self._rows if not row.is_blank]
         self._pair(filled, same)
-        self._pair(filled, in_part)
-        self._pair([*filled, *blank], waiting)
+        self._pair_known(filled)
+        if self._on_conflict != "repeat":
+            # The defaults may be meant only for the new rows of a master sheet.
+            old = [
+                row for row in filled if row.defaults and row.outcomes and row not in self.trials
+            ]
+            self._pair_known(old, any_defaults=True)
+            self._reread = {self.trials[r].notes.get("table") for r in old if r in self.trials} - {
+                None
+            }
+            self._pair_known(filled if self._reread else [])
+        self._pair([*filled, *self._rows], waiting)
         self._pair(filled, renumbered)
-        self._pair(blank, answered)
 
-    def _pair_with_earlier_version(self) -> None:
+    def _pair_known(self, rows: Iterable[Row], any_defaults: bool = False) -> None:
+        """Pair as many rows as possible with trials that have or had their results.
+
+        Among repeats of one point, a value may be one trial's result and another's outdated one.
+        """
+        compare, groups = self._compare, defaultdict(list)
+        for row in (row for row in rows if row not in self.trials):
+            groups[tuple(self._free(row, any_defaults))].append(row)
+
+        def gain(row: Row, entry: Entry) -> float:
+            is_known = row.is_lost and compare.same_outcome(row, entry)
+            if not (is_known or compare.repeats_results(row, entry)):
+                return 0
+            misfits = len(compare.departures(row, entry)) + (row.is_lost != entry.is_lost)
+            return 1 + 0.01 / (1 + misfits + len(entry.metrics - row.outcomes.keys()))
+
+        for offered, group in groups.items():
+            if entries := [entry for entry in offered if entry not in self._taken]:
+                gains = np.array([[gain(row, entry) for entry in entries] for row in group])
+                for i, j in zip(*linear_sum_assignment(gains, maximize=True), strict=True):
+                    if gains[i, j]:
+                        self.trials[group[i]] = entries[j]
+                        self._taken.add(entries[j])
+
+    def _awaits(self, entry: Entry, row: Row) -> bool:
+        """Whether a trial is running, or a row has only some metrics, which the trial lacks."""
+        if entry.is_open:
+            return not self._compare.conflicts(row, entry)
+        is_part = bool(row.outcomes) and not row.is_lost and not self._needed <= row.outcomes.keys()
+        return is_part and entry.metrics.isdisjoint(row.outcomes)
+
+    def _pair_with_earlier_tables(self) -> int | None:
         """Another result is a repeat in a new table, and a correction in one that was read."""
-        tables: dict[int, list[Entry]] = defaultdict(list)
+        compare, tables = self._compare, defaultdict(list)
         for entry in (e for e in self._entries.values() if "table" in e.notes):
             tables[entry.notes["table"]].append(entry)
         # A summary names the trials of a master sheet, but is no version of it.
-        alike = {
-            e for r, e in self.trials.items() if self.names(r) != e.notes.get("unnamed", False)
-        }
-        found = {key: sum(entry in alike for entry in each) for key, each in tables.items()}
-        versions = [key for key, count in found.items() if 2 * count >= len(tables[key])]
-        self.table = max(versions, key=found.__getitem__, default=None)
+        shared: dict[int, dict[Row, Entry]] = defaultdict(dict)
+        for row, entry in self.trials.items():
+            if "table" in entry.notes and self.names(row) != entry.notes.get("unnamed", False):
+                shared[entry.notes["table"]][row] = entry
         # A trial that some row named is not meant by a row that does not name it.
-        unnamed = {e: None for key in versions for e in tables[key] if e.notes.get("unnamed")}
-        # A row with another result has a better claim to a finished trial than one with none.
-        yielding = {r: e for r, e in self.trials.items() if r.is_blank and not self.names(r)}
-        yielding = {row: entry for row, entry in yielding.items() if not entry.is_open}
-        for row in yielding:
-            self._taken.remove(self.trials.pop(row))
+        earlier = {e: None for key in shared for e in tables[key] if e.notes.get("unnamed")}
 
-        def earlier(row: Row) -> Iterable[Entry]:
-            return (entry for entry in self._with_settings_of(row) if entry in unnamed)
+        def corrected(row: Row) -> Iterable[Entry]:
+            offers = (e for e in self._free(row) if e in earlier or self._on_conflict == "correct")
+            return sorted(offers, key=lambda e: (e not in earlier, len(compare.conflicts(row, e))))
 
-        self._pair([row for row in self._rows if not row.is_blank], earlier)
-        self._pair(yielding, lambda row: [yielding[row]])
-        self._pair(self._rows, earlier)
-        compare, gone = self._compare, [entry for entry in unnamed if entry not in self._taken]
+        def planned(row: Row) -> Iterable[Entry]:
+            offers = [e for e in self._free(row) if e.notes.get("awaited") or not e.is_imported]
+            sure = set(compare.surely_with_settings_of(row)) if offers else set()
+            return [e for e in offers if e in sure] + [e for e in self._free(row) if e in earlier]
 
         def weighed(row: Row) -> Iterable[Entry]:
             free = (e for e in gone if e not in self._taken and row.written)
             fitting = (e for e in free if e.is_open or compare.same_outcome(row, e))
             return (e for e in fitting if compare.distance(row, e) <= NEAR)
 
+        others = [row for row in self.new if not row.is_blank]
+        self._pair(others if self._on_conflict != "repeat" else [], corrected)
+        self._pair([row for row in self._rows if row.is_blank], planned)
+        gone = [entry for entry in earlier if entry not in self._taken]
         self._pair([row for row in self._rows if row not in self.foreign], weighed)
-        if self.new:
-            self._point_out_doubts(tables, versions, [e for e in gone if e not in self._taken])
+        changed: dict[int | None, dict[Row, Entry]] = defaultdict(dict)
+        for row in others:
+            if row in self.trials and compare.overwrites(row, self.trials[row]):
+                changed[self.trials[row].notes.get("table")][row] = self.trials[row]
+        for key, pairs in shared.items():
+            absent = [e.index for e in tables[key] if e in earlier and self._is_absent(e)]
+            unchanged = {row: e for row, e in pairs.items() if compare.repeats_results(row, e)}
+            if changed[key] and (absent or len(changed[key]) > len(unchanged)):
+                self._refuse_conflicts(changed[key], "repeats")
+            elif absent and unchanged and len(self.trials) < len(self._rows):
+                self._point_out_partial_table(unchanged, absent)
+        self._point_out_repeated_tables([each for key, each in tables.items() if key not in shared])
+        return max(shared, key=lambda key: len(shared[key]), default=None)
 
-    def _point_out_doubts(
-        self, tables: Mapping[int, list[Entry]], versions: Sequence[int], gone: Sequence[Entry]
-    ) -> None:
-        if kept := [entry.index for entry in gone if not entry.is_lost]:
-            self.cautions.append(
-                f"The rows of trials {listed(kept)} are no longer in this table, and the trials "
-                "are kept. If new rows replace them, call mark_trial_abandoned."
-            )
-        repeated = {e for row in self.new if row.outcomes for e in self._with_settings_of(row)}
-        for key in (key for key in tables if key not in versions):
-            unnamed = [e for e in tables[key] if e.notes.get("unnamed") and not e.is_lost]
-            if len(self.new) >= len(unnamed) == len(tables[key]) and repeated >= set(unnamed):
+    def _is_absent(self, entry: Entry) -> bool:
+        return entry not in self._taken and not entry.is_lost
+
+    def _point_out_partial_table(self, known: Mapping[Row, Entry], absent: Sequence[int]) -> None:
+        self.cautions.append(
+            f"Rows {listed([row.label for row in known])} have the settings and results of trials "
+            f"{listed([entry.index for entry in known.values()])}, and are not attached again. If "
+            f"they are repeats, use attach_trial. The rows of trials {listed(absent)} are no "
+            "longer in this table. If new rows replace them, call mark_trial_abandoned."
+        )
+
+    def _point_out_repeated_tables(self, tables: Sequence[list[Entry]]) -> None:
+        new = [row for row in self.new if row.outcomes and self._on_conflict is None]
+        repeated = {entry for row in new for entry in self._with_settings_of(row)}
+        for entries in tables:
+            if all(e in repeated and e.notes.get("unnamed") and not e.is_lost for e in entries):
                 self.cautions.append(
-                    f"This table has other results for trials {listed([e.index for e in unnamed])}"
+                    f"This table has other results for trials {listed([e.index for e in entries])}"
                     ", which are attached as repeats. If they are corrections, withdraw the "
                     "earlier ones with mark_trial_abandoned."
                 )
-        twins = {
-            row.label: entry.index
-            for row, entry in self.trials.items()
-            if row.index is None and row.outcomes and not entry.is_open
-            if "table" in entry.notes and entry.notes["table"] not in versions
-        }
-        if twins:
-            self.cautions.append(
-                f"Rows {listed([*twins])} have the settings and results of trials "
-                f"{listed([*twins.values()])}, and are not attached again. If they are repeats, "
-                "use attach_trial."
-            )
 
     def _point_out_foreign_rows(self) -> None:
         pairs = ((row, self._entry_at(row)) for row in self.new if row in self.foreign)
@@ -298,3 +384,8 @@ class Matching:
                 f"and pass columns={{{NODE!r}: None}}."
             )
         self.cautions.append(message)
+
+
+def _has_defaults(row: Row, entry: Entry) -> bool:
+    """Whether a trial has the values that `defaults=` gives for a row's optional columns."""
+    return all(entry.settings.get(name) == value for name, value in row.defaults.items())

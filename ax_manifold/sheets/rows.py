@@ -17,6 +17,7 @@ INDEX, ARM, STATUS, NODE = "trial_index", "arm_name", "trial_status", "generatio
 IDENTITY = (INDEX, ARM, NODE)
 MARK = re.compile(r"#([a-z]{7})\s*$", re.IGNORECASE)
 LOST = (TrialStatus.FAILED, TrialStatus.ABANDONED)  # the ends that leave no result
+ORIGIN = "ax_manifold_origin"  # in the `attrs` of a summary: the mark of its first trial
 MOST_PROBLEMS = 10
 
 
@@ -40,28 +41,42 @@ class Row:
     Attributes:
         label: What the user calls it.
         written: The parameters and components that it gives, as they are written.
+        unstated: The optional columns (see `ResultNames`) that it has no cell for.
+        defaults: The values that `defaults=` gives for those. They never change a trial.
         parameters: A whole and valid parameterization, unless there are `faults`.
         faults: Why it cannot be a new trial. An existing trial may make up for them.
+        gaps: The further faults of lacking an optional column.
         cautions: How `parameters` differ much from what is written.
         outcomes: As `complete_trial` takes them.
         status: What it says became of the trial, if it does.
+        failed: The metrics that fail it by saying `failed`.
         is_pending: Whether a result says `pending`.
         index: Its `trial_index`.
         arm: Its `arm_name`, which is empty for an empty cell, and None without that column.
         mark: The code that `save_sheet` gave it.
+        origin: The mark of a trial of the campaign whose `summarize()` it comes from, if known.
+        units: Pairs of a parameter or metric that it gives, and a unit in which it is written.
+        comments: The texts in the columns that are not read, each after its title.
     """
 
     label: Any
     written: dict[str, Any] = field(default_factory=dict)
+    unstated: set[str] = field(default_factory=set)
+    defaults: dict[str, Any] = field(default_factory=dict)
     parameters: dict[str, Any] = field(default_factory=dict)
     faults: list[str] = field(default_factory=list)
+    gaps: list[str] = field(default_factory=list)
     cautions: list[str] = field(default_factory=list)
     outcomes: dict[str, Any] = field(default_factory=dict)
     status: TrialStatus | None = None
+    failed: list[str] = field(default_factory=list)
     is_pending: bool = False
     index: int | None = None
     arm: str | None = None
     mark: str | None = None
+    origin: str | None = None
+    units: list[tuple[str, str]] = field(default_factory=list)
+    comments: list[str] = field(default_factory=list)
 
     @property
     def is_lost(self) -> bool:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -9,7 +10,10 @@ from ax_manifold.sheets import summary_rows as asides
 from ax_manifold.sheets.cells import Grid, Merged, Unreadable, folded, is_blank, is_missing
 from ax_manifold.sheets.columns import cell_reader
 from ax_manifold.sheets.headers import Header, Names
+from ax_manifold.sheets.similar_columns import SUMMARY_COLUMNS
 from ax_manifold.sheets.titles import as_replicate, unit_of
+
+NUMBER = re.compile(r"[-+\d.,eE\s]+")
 
 
 class Table(NamedTuple):
@@ -41,7 +45,8 @@ def table_under(
     """The table without empty rows, repeated headers and a row of units."""
     width = len(header.titles)
     units = {
-        name: _common_unit([_unit(header.titles[at], each) for at in each]) or unit_of(name)
+        name: _common_unit([unit_of_column(header.titles[at], each) for at in each])
+        or unit_of(name)
         for name, each in positions.items()
     }
     table = Table([], [], positions, units, [])
@@ -93,8 +98,18 @@ def table_under(
     return table
 
 
-def _unit(title: Any, replicates: Sequence[int]) -> str:
-    """A replicate's number may follow its unit."""
+def comments_in(header: Header, unused: Sequence[int], row: Sequence[Any]) -> list[str]:
+    """The texts in a row's `unused` columns, each after its title. Plain numbers are left out."""
+    return [
+        ("" if header.is_untitled(at) else f"{header.labels[at].strip()}: ") + cell.strip()
+        for at in unused
+        if isinstance(cell := row[at], str) and not is_missing(cell)
+        if not NUMBER.fullmatch(cell) and header.labels[at] not in SUMMARY_COLUMNS
+    ]
+
+
+def unit_of_column(title: Any, replicates: Sequence[int]) -> str:
+    """The unit in a title, where a replicate's number may follow it."""
     parts = as_replicate(title) if len(replicates) > 1 else None
     return unit_of(title) or unit_of(parts[0] if parts else "")
 

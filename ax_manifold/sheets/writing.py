@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import csv
 import io
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -36,14 +37,15 @@ class Column(NamedTuple):
         if not isinstance(cell, float):
             return "" if cell is None else str(cell)
         decimals = self.decimals_of(cell)
-        return repr(cell) if decimals > MOST_DECIMALS else f"{cell:.{decimals}f}"
+        is_exact = self.is_result and round(cell, decimals) != cell
+        return repr(cell) if decimals > MOST_DECIMALS or is_exact else f"{cell:.{decimals}f}"
 
     def decimals_of(self, cell: float) -> int:
         return decimals_of(cell) if self.decimals is None else self.decimals
 
 
 def sheet_of(space: ManifoldSpace, experiment: Experiment) -> list[Column]:
-    """The columns of `summarize()`, in its order, for the running trials."""
+    """The columns of `summarize()`, in its order, for the running trials and their results."""
     entries = [e for e in entries_of(experiment).values() if e.trial.status.is_running]
     own = [
         Column(INDEX, [entry.index for entry in entries]),
@@ -53,7 +55,11 @@ def sheet_of(space: ManifoldSpace, experiment: Experiment) -> list[Column]:
     ]
     parameters, scales = experiment.search_space.parameters, Scales(space, experiment.search_space)
     columns = [c for c in own if c.title not in {*parameters, *experiment.metrics}]
-    columns += [Column(name, [None] * len(entries), is_result=True) for name in experiment.metrics]
+    for name in experiment.metrics:
+        means = (e.results[name][-1].mean if name in e.results else math.nan for e in entries)
+        columns.append(
+            Column(name, [None if math.isnan(m) else float(m) for m in means], None, True)
+        )
     for name, parameter in parameters.items():
         cells = [entry.settings.get(name) for entry in entries]
         if parameter.python_type is not float:

@@ -76,10 +76,10 @@ def test_thousands_of_source_rows_leave_room_for_every_result_of_the_target():
     assert model_of(client).outcome.ids.tolist() == [1500, 1501, 1502]
 
 
-def test_a_missing_task_is_the_target_and_a_missing_fidelity_is_refused():
+def test_a_trial_without_a_task_is_the_targets_and_one_without_a_fidelity_is_refused():
     client = make_client([SPHERE, TASK])
     client.attach_trial({"u": BEST})
-    client.attach_dataframe(earlier(distance, 2).assign(year=["old", None]))
+    client.attach_dataframe(earlier(distance, 2).assign(year=["old", "new"]))
     assert client.summarize()["year"].tolist() == ["new", "old", "new"]
     with pytest.raises(am.ManifoldInputError, match="rig"):
         make_client([SPHERE, RIG]).attach_trial({"u": BEST})

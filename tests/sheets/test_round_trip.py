@@ -66,7 +66,7 @@ def test_the_sheet_lists_the_running_trials_as_the_summary_does(path):
     client.attach_data(2, {"foam": 3.0})
     sheet, summary = sheet_of(client, path), client.summarize().drop(index=1)
     assert list(sheet) == list(summary) and sheet["trial_index"].tolist() == [0, 2, 3]
-    assert sheet[["foam", "cost"]].isna().all(axis=None)
+    assert sheet["foam"].fillna(0).tolist() == [0, 3, 0] and sheet["cost"].isna().all()
     np.testing.assert_allclose(sheet[PARTS].astype(float), summary[PARTS], atol=0.005)
     assert sheet["water"][0] == 33.33
 
@@ -171,15 +171,13 @@ def test_amounts_as_weighed_replace_the_plan(csv, source):
     assert now[2:] == [plan[2] | {"heat": sheet["heat"][2]}, plan[3]] and statuses(client) == "CCCC"
 
 
-def test_an_amendment_outlasts_an_old_copy_but_can_be_taken_back(csv):
+def test_an_amendment_outlasts_old_copies(csv):
     client = campaign([HEAT], "foam, -cost", running=1)
     sheet = sheet_of(client, csv)
     attach(client, sheet.assign(heat=56.5, foam=1))
     attach(client, sheet.assign(cost=2))
+    attach(client, sheet.assign(foam=1, cost=2))
     assert (settings(client), statuses(client)) == ([{"heat": 56.5}], "C")
-    with warns("'heat' of trial 0 is now 55, not 56.5"):
-        attach(client, sheet.assign(foam=1, cost=2))
-    assert settings(client) == [{"heat": 55}]
 
 
 @pytest.mark.parametrize("seconds", [[8, 9], [1, 1]])
