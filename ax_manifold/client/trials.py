@@ -251,11 +251,7 @@ class TrialClient(ConfiguredClient):
                 f"Trial {trial_index} needs one arm, and a number as its progression, to take data."
             )
         self._track(outcomes)
-        if "table" in ledger.notes_of(trial) or trial.status.is_terminal:
-            own = (
-                row for row in internals.rows_of(experiment.data) if row.trial_index == trial.index
-            )
-            ledger.outdate_results(trial, [row for row in own if row.metric_name in outcomes])
+        ledger.outdate_before_call(trial, outcomes, progression)
         self._attach_rows(self._data_rows(trial, outcomes, progression))
         self._save_trial(trial)
 
