@@ -186,7 +186,7 @@ class _Campaign:
         other = self.new_client()
         for index in other.get_next_trials(3):
             other.complete_trial(index, {metric: next(self.numbers) for metric in METRICS})
-        summary = other.summarize()
+        self.archive.append((summary := other.summarize(), {}))
         for row, index in zip(
             summary.to_dict("records"), self.client.attach_dataframe(summary), strict=True
         ):

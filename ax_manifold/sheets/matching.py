@@ -147,7 +147,7 @@ class Matching:
                 not self._is_own(near, far, unknown)
                 or (says_foreign and not unchanged)
                 or (changed and (origin is not None or self._on_conflict == "repeat"))
-                or any(map(self._came_as_foreign, changed))
+                or any(self._came_as_foreign(r) for r, e in near.items() if e not in unchanged)
             ):
                 self.foreign.update(rows)
                 return {}
@@ -171,7 +171,7 @@ class Matching:
 
     def _came_as_foreign(self, row: Row) -> bool:
         """Whether this very row has been attached before, as another campaign's."""
-        alike = self._with_settings_of(row, any_defaults=True)
+        alike = self._with_settings_of(row, any_defaults=True) if row.outcomes else []
         made = (entry for entry in alike if entry.notes.get("foreign_claim") == row.claim)
         return any(e.index != row.index and self._compare.same_outcome(row, e) for e in made)
 

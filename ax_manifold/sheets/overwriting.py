@@ -35,10 +35,10 @@ def unread_content(names: Names, path: Path) -> str | None:
     data = path.read_bytes()
     try:
         with warnings.catch_warnings(action="ignore"):
-            is_workbook = data.startswith(ZIP)
-            grid, header = (
-                read_workbook(names, data, None)[1:] if is_workbook else read_delimited(names, data)
-            )
+            if is_workbook := data.startswith(ZIP):
+                _, grid, header = read_workbook(names, data, None)
+            else:
+                grid, header = read_delimited(names, data.decode("utf-8-sig", errors="replace"))
             rows = read_grid(names, grid, header)
             changes = Changes(names, rows).each
     except ManifoldInputError:

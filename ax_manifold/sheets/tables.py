@@ -101,7 +101,7 @@ def table_under(
 def comments_in(header: Header, unused: Sequence[int], row: Sequence[Any]) -> list[str]:
     """The texts in a row's `unused` columns, each after its title. Plain numbers are left out."""
     return [
-        ("" if header.is_untitled(at) else f"{header.labels[at].strip()}: ") + cell.strip()
+        ("" if is_blank(header.titles[at]) else f"{header.labels[at].strip()}: ") + cell.strip()
         for at in unused
         if isinstance(cell := row[at], str) and not is_missing(cell)
         if not NUMBER.fullmatch(cell) and header.labels[at] not in SUMMARY_COLUMNS
