@@ -181,15 +181,15 @@ class _Campaign:
 
     def read_foreign_summary(self) -> None:
         """A campaign of the same space and seed must leave ours alone."""
-        if self.year or self.has_salt:
+        first = self.samples.get(0)
+        if self.year or self.has_salt or not (first and first.row and first.status == "COMPLETED"):
             return
         other = self.new_client()
         for index in other.get_next_trials(3):
             other.complete_trial(index, {metric: next(self.numbers) for metric in METRICS})
         self.archive.append((summary := other.summarize(), {}))
-        for row, index in zip(
-            summary.to_dict("records"), self.client.attach_dataframe(summary), strict=True
-        ):
+        indices = self.client.attach_dataframe(summary, on_conflict="repeat")
+        for row, index in zip(summary.to_dict("records"), indices, strict=True):
             self.require(index not in self.samples, "another campaign's row took one of our trials")
             results = {metric: row[metric] for metric in METRICS}
             self.samples[index] = _Sample(row["heat"], None, "COMPLETED", results)
@@ -227,7 +227,7 @@ class _Campaign:
             self.extend_master: 2,
             self.read_again: 7,
             self.keep_summary: 1,
-            self.read_foreign_summary: 0.4,
+            self.read_foreign_summary: 1.5,
             self.reload: 1,
             self.change_plan: 0.7,
         }

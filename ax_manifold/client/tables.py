@@ -6,7 +6,7 @@ import itertools
 import math
 import os
 import shutil
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +19,7 @@ from ax_manifold.client.rules import warn_of_broken_rules
 from ax_manifold.client.transactions import changes, reads
 from ax_manifold.client.trials import logger, warn
 from ax_manifold.errors import ManifoldInputError, listed
-from ax_manifold.generators.computed import computed_metrics
+from ax_manifold.generators import internals
 from ax_manifold.generators.goals import needed_metrics
 from ax_manifold.progress import counted
 from ax_manifold.sheets import ledger, writing
@@ -29,7 +29,7 @@ from ax_manifold.sheets.files import naming_file, read_file
 from ax_manifold.sheets.frames import read_frame
 from ax_manifold.sheets.matching import OnConflict
 from ax_manifold.sheets.overwriting import unread_content
-from ax_manifold.sheets.rows import LOST, ORIGIN
+from ax_manifold.sheets.rows import LOST
 from ax_manifold.sheets.units import remember_units
 from ax_manifold.storage.snapshots import write_atomically
 
@@ -70,21 +70,6 @@ class TableClient(AmendingClient):
         except OSError as error:
             error.add_note("The sheet was not written. If it is open in a spreadsheet, close it.")
             raise
-
-    @reads
-    def summarize(
-        self, trial_indices: Iterable[int] | None = None, trial_statuses: Any = None
-    ) -> pd.DataFrame:
-        """As in Ax, but results are always as measured, and never relative to a baseline."""
-        experiment = self._experiment
-        statuses = trial_statuses and [TrialStatus[name.upper()] for name in trial_statuses]
-        frame = experiment.to_df(trial_indices, statuses, omit_empty_columns=True)
-        marks = (
-            ledger.notes_of(trial).get("mark") for _, trial in sorted(experiment.trials.items())
-        )
-        if mark := next(filter(None, marks), None):
-            frame.attrs[ORIGIN] = mark
-        return frame
 
     @reads
     def get_comments(self) -> dict[int, list[str]]:
@@ -181,7 +166,7 @@ class TableClient(AmendingClient):
         return list(by_index)
 
     def _revise(self, found: Sequence[Change]) -> None:
-        """Replace settings, and clear the way for results that replace others."""
+        """Replace settings, and withdraw the results of trials that a row fails or abandons."""
         settings, withdrawn = {}, set()
         for change in found:
             entry = change.entry
@@ -190,8 +175,6 @@ class TableClient(AmendingClient):
                 settings[entry.index] = change.settings
             if change.status in LOST and not entry.is_open and not entry.is_lost:
                 withdrawn.add(entry.index)
-            elif replaced := [m for m in change.outcomes if m in entry.results]:
-                ledger.outdate_results(entry.trial, [entry.results[m][-1] for m in replaced])
         if settings:
             self._replace_settings(settings)
         if withdrawn:
@@ -209,15 +192,12 @@ class TableClient(AmendingClient):
     def _settle(self, by_index: Mapping[int, Change]) -> None:
         """A trial waits for all its metrics. Completed without one, it would count as a failure."""
         needed, waiting = set(needed_metrics(self._experiment.optimization_config)), []
-        signatures = {name: metric.signature for name, metric in self._experiment.metrics.items()}
-        computed = computed_metrics(self._experiment)
+        rows = internals.rows_of(self._experiment.data)
+        known = {(row.trial_index, row.metric_signature) for row in rows}
         for index, change in by_index.items():
             status = change.status
-            if change.entry and change.completes:
-                has = {*change.entry.results, *change.outcomes}
-                has |= {name for name, rule in computed.items() if has >= set(rule.names)}
-                given = {signatures.get(metric, metric) for metric in has}
-                if needed <= given:
+            if change.completes:
+                if all((index, metric) in known for metric in needed):
                     status = TrialStatus.COMPLETED
                 else:
                     waiting.append(index)

@@ -91,7 +91,12 @@ class Changes:
             )
         self.units = checked_units(names.experiment, rows)
         config = names.experiment.optimization_config
-        self._needed = set(config.metric_names) if config else set()
+        given = {metric for row in rows for metric in row.outcomes}
+        self._needed = {
+            part
+            for metric in (config.metric_names if config else ())
+            for part in ([metric] if metric in given else names.ratios.get(metric, [metric]))
+        }
         self._names, entries = names, entries_of(names.experiment)
         self._compare = Comparison(names, rows, list(entries.values()))
         self._matching = matching = Matching(

@@ -251,7 +251,8 @@ def _failed(names: Names, row: Row, words: Mapping[str, Word]) -> list[str]:
     """The metrics that say `failed`. Beside results, one that is merely tracked does not count."""
     failed = [name for name in names.metrics if words.get(name) is Word.FAILED]
     config = names.experiment.optimization_config
-    return [name for name in failed if not row.outcomes or (config and name in config.metric_names)]
+    needed = set(config.metric_names if config else ()).union(*names.ratios.values())
+    return [name for name in failed if not row.outcomes or name in needed]
 
 
 def _remedy(parameter: Any) -> str:

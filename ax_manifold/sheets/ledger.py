@@ -10,18 +10,19 @@ import hashlib
 import math
 import string
 import uuid
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, TypedDict, Unpack
 
+import pandas as pd
 from ax.core import Experiment, Trial
 from ax.core.base_trial import BaseTrial
 from ax.core.data import DataRow
 from ax.core.trial_status import TrialStatus
 
 from ax_manifold.generators import internals
-from ax_manifold.sheets.rows import LOST
+from ax_manifold.sheets.rows import LOST, ORIGIN
 
 CAMPAIGN = f"{internals.KEY}_campaign"
 NOTES = internals.NOTES
@@ -79,6 +80,14 @@ def add_to_note(trial: BaseTrial, key: str, values: Iterable[Any]) -> None:
         note(trial, **{key: [*known, *new]})  # type: ignore[arg-type]
 
 
+def with_origin(summary: pd.DataFrame, experiment: Experiment) -> pd.DataFrame:
+    """Put the experiment's first mark into the `attrs` of its summary, to know that again."""
+    marks = (notes_of(experiment.trials[index]).get("mark") for index in sorted(experiment.trials))
+    if mark := next(filter(None, marks), None):
+        summary.attrs[ORIGIN] = mark
+    return summary
+
+
 def outdate_results(trial: BaseTrial, rows: Iterable[DataRow]) -> None:
     """Remember the last result of each metric among a trial's rows, which are being replaced."""
     notes = notes_of(trial)
@@ -91,16 +100,17 @@ def outdate_results(trial: BaseTrial, rows: Iterable[DataRow]) -> None:
     note(trial, outdated_results=means, outdated_errors=errors)
 
 
-def outdate_before_call(trial: BaseTrial, metrics: Collection[str], step: float | None) -> None:
-    """Remember the results that `attach_data` replaces. A running curve keeps its other steps."""
-    rows = [
-        row
-        for row in internals.rows_of(trial.experiment.data)
-        if row.trial_index == trial.index and row.metric_name in metrics
-        if trial.status.is_terminal or step_of(row) in (math.inf, step)
-    ]
-    if rows:
-        outdate_results(trial, rows)
+def outdate_replaced(experiment: Experiment, new: Iterable[DataRow]) -> None:
+    """Remember the results that `new` ones replace. A running curve keeps its other steps."""
+    steps = {(row.trial_index, row.metric_name): step_of(row) for row in new}
+    replaced: dict[int, list[DataRow]] = {}
+    for row in internals.rows_of(experiment.data):
+        if (step := steps.get((row.trial_index, row.metric_name))) is not None:
+            has_ended = experiment.trials[row.trial_index].status.is_terminal
+            if has_ended or step_of(row) in (math.inf, step):
+                replaced.setdefault(row.trial_index, []).append(row)
+    for index, rows in replaced.items():
+        outdate_results(experiment.trials[index], rows)
 
 
 def outdate_settings(trial: BaseTrial, old: Mapping[str, Any], new: Mapping[str, Any]) -> None:

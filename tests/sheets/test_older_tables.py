@@ -106,6 +106,18 @@ def test_a_number_beside_a_failure_is_kept(blank, earlier):
     assert state(client)[1:] == ("CFC", {"foam": {0: 1, 2: 3}, "cost": {0: 4, 1: 5, 2: 6}})
 
 
+def test_a_computed_result_follows_corrections_and_reruns(blank):
+    client, table = blank("foam/price")
+    attach(client, first := table(foam=[2, 8, "failed"], price=2))
+    assert statuses(client) == "CCF"
+    old = client.summarize()
+    attach(client, table(foam=[2, 4, 6], price=2))
+    for each in (first, old):
+        attach(client, each)
+    assert statuses(client) == "CCC" and results(client) == {0: 2, 1: 4, 2: 6}
+    assert client.summarize()["foam/price"].tolist() == [1, 2, 3]
+
+
 def test_a_late_result_revives_an_abandoned_trial_only_if_its_row_says_so(tmp_path):
     client = campaign([HEAT], running=1)
     sheet = sheet_of(client, tmp_path / "week.csv").assign(foam=7)
@@ -142,19 +154,16 @@ def test_a_changed_result_in_a_part_of_a_table_needs_the_users_word(choice, expe
     assert results(client) == dict(enumerate(expected))
 
 
-@pytest.mark.parametrize("source", ["frame", "file"])
-def test_the_summary_of_a_campaign_with_the_same_seed_replaces_nothing(tmp_path, source):
+def test_the_summary_of_a_campaign_with_the_same_seed_replaces_nothing(tmp_path):
     client, other = campaign(running=3), campaign(running=3)
     for index in range(3):
         other.complete_trial(index, {"foam": 10.0 + index})
     for index in range(2):
         client.complete_trial(index, {"foam": float(index)})
-    table = other.summarize()
-    if source == "file":
-        table = store(table, tmp_path / "theirs.csv")
-        with refused("another campaign's, pass on_conflict='repeat'"):
-            client.attach_file(table)
-        client.attach_file(table, on_conflict="repeat")
+    table = store(other.summarize(), tmp_path / "theirs.csv")
+    with refused("another campaign's, pass on_conflict='repeat'"):
+        client.attach_file(table)
+    client.attach_file(table, on_conflict="repeat")
     assert attach(client, table) == [3, 4, 5]
     assert state(client)[1:] == ("CCRCCC", {"foam": {0: 0, 1: 1, 3: 10, 4: 11, 5: 12}})
 
