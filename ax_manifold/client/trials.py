@@ -251,12 +251,13 @@ class TrialClient(ConfiguredClient):
                 f"Trial {trial_index} needs one arm, and a number as its progression, to take data."
             )
         self._track(outcomes)
-        ledger.outdate_before_call(trial, outcomes, progression)
         self._attach_rows(self._data_rows(trial, outcomes, progression))
         self._save_trial(trial)
 
     def _attach_rows(self, rows: Sequence[DataRow]) -> None:
-        self._experiment.attach_data(Data([*rows, *computed_rows(self._experiment, rows)]))
+        rows = [*rows, *computed_rows(self._experiment, rows)]
+        ledger.outdate_replaced(self._experiment, rows)
+        self._experiment.attach_data(Data(rows))
 
     @changes
     def complete_trial(
