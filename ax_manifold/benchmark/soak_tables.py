@@ -153,10 +153,12 @@ class _Campaign:
         if len(rows) > 2:
             index = int(self.rng.choice(list(self.master)))
             self.master[index]["foam"] = self.samples[index].results["foam"] = next(self.numbers)
-        new = {}
+        new: dict[int, dict[str, Any]] = {}
         for label in range(-int(self.rng.integers(1, 4)), 0):
             amounts = (100 * self.rng.dirichlet([3, 3, 3])).round(1)  # which may miss the total
-            row = dict(zip(INGREDIENTS, amounts, strict=True), heat=self.rng.integers(20, 90))
+            row: dict[str, Any] = dict(
+                zip(INGREDIENTS, amounts, strict=True), heat=self.rng.integers(20, 90)
+            )
             if rows and self.year is None and len(rows) <= 2:
                 row = rows[0]
             new[label] = row | {metric: next(self.numbers) for metric in METRICS}
