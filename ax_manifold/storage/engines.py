@@ -39,7 +39,7 @@ def is_in_memory(url: sql.URL) -> bool:
     )
 
 
-def resolved(text: str | sql.URL) -> sql.URL:
+def resolved(text: Any) -> sql.URL:
     """A checked URL that names the same file after a change of directory."""
     url = _parsed(text) if isinstance(text, str) else sql.make_url(text)
     if url.get_backend_name() != "sqlite" or is_in_memory(url) or "uri" in url.query:
