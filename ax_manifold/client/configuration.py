@@ -363,7 +363,7 @@ class ConfiguredClient(TransactionalClient):
             client.set_experiment(experiment)
             if strategy is not None:
                 client.set_generation_strategy(strategy)
-        client._provenance.add(content)
+        client._note_loaded(content)
         return client
 
     @classmethod

@@ -106,6 +106,9 @@ class TransactionalClient(Client):
             self._provenance = Provenance()
         super().set_experiment(experiment)
 
+    def _note_loaded(self, snapshot: bytes) -> None:
+        self._provenance.add(snapshot)
+
     # One call
 
     @contextmanager
