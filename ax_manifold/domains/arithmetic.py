@@ -166,7 +166,8 @@ class Comparisons:
 
     Attributes:
         optional: Which are parts of a rule with logic, and so need not hold everywhere.
-        involved: Which of the columns they read.
+        reads: `rules x width`: which columns each reads.
+        involved: Which columns any reads.
         linear: Which rules are linear in the columns.
         equal: Which are equations, or the two opposite halves of one.
         strict: Which exclude their boundary.
@@ -188,6 +189,7 @@ class Comparisons:
             for rule in rules
         ]
         reads = np.array([each.matrix.any(0) for each in self._readings], bool).reshape(-1, width)
+        self.reads = reads
         self.involved: Any = reads.any(0)
         self.linear = ~(reads & self._logarithms).any(1) & np.array(
             [rule.is_linear for rule in rules], dtype=bool

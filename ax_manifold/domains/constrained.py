@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 
 from ax_manifold.domains.alternatives import Alternatives
-from ax_manifold.domains.projection import Projection
+from ax_manifold.domains.equations import projection_onto
+from ax_manifold.domains.level_sets import LevelSetWalk, level_set_walk
 from ax_manifold.domains.recipe import Recipe
 from ax_manifold.domains.rules import Rules
 from ax_manifold.manifolds.base import Manifold
@@ -35,7 +36,7 @@ class Constrained(Product):
         super().__init__(base.factors, base.columns)
         self.base, self.rules = base, rules
         self.restricted, self.discrete = True, base.discrete
-        self._projection = Projection(base, rules)
+        self._projection = projection_onto(base, rules)
 
     def replacing(self, factors: Sequence[Manifold]) -> Constrained:
         return Constrained(self.base.replacing(factors), self.rules)
@@ -78,7 +79,7 @@ class Constrained(Product):
         return self._projection(self.base.move(x, u))
 
     def feasible_part(self, x: Tensor, u: Tensor) -> Tensor:
-        return self._projection.along(x, self.base.feasible_part(x, u))
+        return self._projection.feasible_part(x, u)
 
     def center(self) -> Tensor | None:
         middle = self.base.center()
@@ -99,11 +100,11 @@ class Constrained(Product):
 
     def _onto_grid(self, x: Tensor) -> Tensor:
         """Project with the same ingredients, round, step towards the rules, and move the rest."""
-        x = self.base.snap(Projection(self.base.relaxed(x), self.rules)(x))
+        x = self.base.snap(projection_onto(self.base.relaxed(x), self.rules)(x))
         for factor, columns in zip(self.factors, self.columns, strict=True):
             if isinstance(factor, Recipe) and factor.step_size:
                 x = self._stepped(x, factor, columns)
-        return Projection(self.base.pinned(x), self.rules)(x)
+        return projection_onto(self.base.pinned(x), self.rules)(x)
 
     def _stepped(self, x: Tensor, recipe: Recipe, columns: list[int]) -> Tensor:
         points = self._projection.spelled(x).cpu().numpy().copy()
@@ -123,7 +124,7 @@ class Constrained(Product):
         # Dropping a trace of an ingredient may push the others over a limit.
         tidy = self.base.canonical(x)
         if not self.met(tidy).all():
-            tidy = Projection(self.base.pinned(tidy), self.rules)(tidy)
+            tidy = projection_onto(self.base.pinned(tidy), self.rules)(tidy)
         return torch.where(self.contains(tidy)[..., None], tidy, self._projection.spelled(x))
 
     def perturb(self, x: Tensor, radius: Tensor, generator: torch.Generator) -> Tensor:
@@ -180,11 +181,20 @@ class Constrained(Product):
         return corners
 
     @cached_property
+    def _level_sets(self) -> LevelSetWalk | None:
+        return level_set_walk(self.base, self.rules)
+
+    @cached_property
     def population(self) -> Tensor:
         """Points that are spread nearly uniformly over the domain, however small a part it is."""
         generator = torch.Generator().manual_seed(0)
         if len(x := self._by_rejection(POPULATION, generator)) == POPULATION:
             return x
+        if self._level_sets is not None:
+            drawn = self.base.snap(self.base.sample(4 * POPULATION, generator))
+            x = torch.cat([x, self._valid(self._level_sets.onto(drawn, generator))])[:POPULATION]
+            if len(x) == POPULATION:
+                return self._walk(x, None, 60, generator)
         x = torch.cat([x, self.seeds])
         x = x[torch.arange(POPULATION) % len(x)]
         for _ in range(3):  # projected points lie in faces, which the walk could never leave
@@ -194,7 +204,7 @@ class Constrained(Product):
         for _ in range(6):
             other = x[torch.randperm(POPULATION, generator=generator)]
             x = self._accepted(x, self._shifted(x, other, x, 0.5))
-        most = 30 if self._projection.has_curved_equations else 60 if self.discrete else 400
+        most = 120 if self._level_sets is not None else 60 if self.discrete else 400
         return self._walk(x, None, min(40 + 10 * self.dim, most), generator)
 
     def _by_rejection(self, count: int, generator: torch.Generator) -> Tensor:
@@ -209,6 +219,8 @@ class Constrained(Product):
 
     def _shifted(self, x: Tensor, to: Tensor, away: Tensor, share: Tensor | float) -> Tensor:
         """`x` plus a share of the way from one point to another. It keeps sums and equations."""
+        if self._level_sets is not None:
+            return self._level_sets.shifted(x, to, away, share)
         parts = []
         for factor, own, a, b in zip(self.factors, *map(self.split, (x, to, away)), strict=True):
             if isinstance(factor, Flat):
@@ -216,10 +228,7 @@ class Constrained(Product):
             else:
                 way = factor.displacement(own, a) - factor.displacement(own, b)
                 parts.append(factor.retr(own, share * way))
-        moved = self.join(parts)
-        if self._projection.has_curved_equations:
-            moved = self._projection(torch.where(self.base.contains(moved)[:, None], moved, x))
-        return moved
+        return self.join(parts)
 
     def _walk(
         self, x: Tensor, others: Tensor | None, rounds: int, generator: torch.Generator
@@ -229,7 +238,9 @@ class Constrained(Product):
             pool = x if others is None else others
             to, away = pool[torch.randint(len(pool), (2, len(x)), generator=generator)].to(x)
             share = (4 * self.dim) ** -uniform(len(x), 1, generator=generator).to(x)
-            if self.discrete and number % 2:
+            if self._level_sets is not None and number % 3 == 2:
+                x = self._accepted(x, self._level_sets.turned(x, generator))
+            elif self.discrete and number % 2:
                 x = self._accepted(x, self.base.perturb(x, share**2, generator))
             else:  # a whole difference stays on a grid
                 whole = self.discrete and number % 4 == 0

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ax_manifold.domains.arithmetic import Array
 from ax_manifold.domains.rules import Rules
+from ax_manifold.manifolds.base import Manifold
 from ax_manifold.manifolds.flat import Flat
 from ax_manifold.manifolds.polytope import nearest_in_polytope
 from ax_manifold.manifolds.product import Product
@@ -46,7 +47,6 @@ class Projection:
         self._sums = np.array(sums, dtype=float).reshape(-1, base.width)
         self._equal = np.r_[comparisons.equal, np.ones(len(sums), dtype=bool)]
         self._margins = np.where(comparisons.strict, STRICT_MARGIN, MARGIN) * ~comparisons.equal
-        self.has_curved_equations = bool(comparisons.matrix[comparisons.equal][:, ~self.flat].any())
 
     def spelled(self, x: Tensor) -> Tensor:
         """`n x width` points as the rules read them."""
@@ -154,13 +154,18 @@ class Projection:
                 break
         return y
 
-    def _onto(self, x: Array, limits: Array, binding: Array | None) -> Array:
+    def _onto(
+        self, x: Array, limits: Array, binding: Array | None, levels: Array | None = None
+    ) -> Array:
+        """With `n x comparisons` `levels`, each excess is taken to its level instead of to zero."""
         x, waiting, comparisons = x.copy(), np.arange(len(x)), self.comparisons
         # A weight of zero stays so, unless the rules cannot be met without it.
         floor, failures = np.zeros((len(x), 1)), np.zeros(len(x))
         for _ in range(ROUNDS):
             own = None if binding is None else binding[waiting]
             excess = comparisons.excess(x[waiting], with_slopes=True, binding=own)
+            if levels is not None:
+                excess = excess._replace(values=excess.values - levels[waiting])
             open_ = ~comparisons.met(excess, 1e-13 * comparisons.equal).all(-1)
             open_ &= np.isfinite(excess.values).all(-1) & (failures[waiting] < 3)
             if not open_.any():
@@ -184,8 +189,7 @@ class Projection:
         room[:, : excess.shape[1]] = -excess / lengths[:, : excess.shape[1]] - self._margins
         low, high = np.where(scale > 0, (limits - x) / scale, 0.0)
         low, high = np.where(self.flat, low, -0.5), np.where(self.flat, high, 0.5)
-        polytope = rows / lengths[..., None], room.clip(-1e3, 1e3), self._equal
-        step, _, error = nearest_in_polytope(np.zeros_like(x), low, high, *polytope, MARGIN / 2, 12)
+        step, error = self._step(x, low, high, rows / lengths[..., None], room.clip(-1e3, 1e3))
         y = np.where(scale > 0, (x + scale * step).clip(*limits), x)
         for factor, columns in self._straight:
             own = y[:, columns]
@@ -197,13 +201,36 @@ class Projection:
                 )
         for factor, columns in self._curved:
             start, way = torch.from_numpy(x[:, columns]), torch.from_numpy(step[:, columns])
-            y[:, columns] = factor.canonical(factor.move(start, factor.proju(start, way))).numpy()
+            y[:, columns] = self._moved(factor, start, factor.proju(start, way)).numpy()
         # A step of full length on a curved factor is progress, though it does not arrive.
         solved = (error < 10 * MARGIN) | (np.abs(step[:, ~self.flat]) >= 0.5).any(-1)
-        return y, solved, np.abs(step).max(-1)
+        return self._tidied(y, slopes), solved, np.abs(step).max(-1)
+
+    def _step(
+        self, x: Array, low: Array, high: Array, rows: Array, room: Array
+    ) -> tuple[Array, Array]:
+        """The shortest steps between `low` and `high` with `rows @ step <= room`, and their errors."""
+        polytope = low, high, rows, room, self._equal
+        return nearest_in_polytope(np.zeros_like(x), *polytope, MARGIN / 2, 12)[::2]
+
+    def _moved(self, factor: Manifold, x: Tensor, step: Tensor) -> Tensor:
+        return factor.move(x, step)
+
+    def _tidied(self, x: Array, slopes: Array) -> Array:
+        """The points after a step, as the next round reads them."""
+        return self.spelled(torch.from_numpy(x)).numpy()
+
+    def _direction(self, x: Array, u: Array, low: Array, high: Array, rows: Array) -> Array:
+        """The nearest to unit directions `u` between `low` and `high` that cross none of `rows`."""
+        room = np.zeros(rows.shape[:2])
+        return nearest_in_polytope(u, low, high, rows, room, self._equal, 1e-6, 6)[0]
+
+    def feasible_part(self, points: Tensor, directions: Tensor) -> Tensor:
+        """`n x width` directions without the part that leaves the base or breaks a rule at once."""
+        return self._along(points, self.base.feasible_part(points, directions))
 
     @np.errstate(all="ignore")
-    def along(self, points: Tensor, directions: Tensor) -> Tensor:
+    def _along(self, points: Tensor, directions: Tensor) -> Tensor:
         """`n x width` directions without the part that crosses a rule which the points touch."""
         spelled = self.spelled(points.reshape(-1, self.base.width)).cpu().numpy()
         x, u = (each.reshape(spelled.shape).cpu().numpy() for each in (points, directions))
@@ -225,8 +252,7 @@ class Projection:
         low = np.where(read & (x - low <= 1e-12 * scale), 0.0, -np.inf)
         high = np.where(read & (high - x <= 1e-12 * scale), 0.0, np.inf)
         size = np.linalg.norm(u, axis=-1, keepdims=True) + 1e-300
-        polytope = rows, np.zeros_like(lengths), self._equal
-        free = nearest_in_polytope(u / size, low, high, *polytope, 1e-6, 6)[0] * size
+        free = self._direction(x, u / size, low, high, rows) * size
         return torch.from_numpy(free).to(directions).view(directions.shape)
 
 
