@@ -16,6 +16,7 @@ from ax_manifold.domains.arithmetic import Array
 from ax_manifold.domains.projection import Projection
 from ax_manifold.domains.rules import Rules
 from ax_manifold.manifolds.base import Manifold
+from ax_manifold.manifolds.categorical import Categorical
 from ax_manifold.manifolds.flat import Flat
 from ax_manifold.manifolds.polytope import nearest_in_polytope
 from ax_manifold.manifolds.product import Product
@@ -62,7 +63,7 @@ class EquationProjection(Projection):
     def _nearest(
         self, x: Array, u: Array, low: Array, high: Array, rows: Array, room: Array
     ) -> tuple[Array, Array]:
-        """The steps nearest to `u` that meet linear rules and cross no boundary, and their errors."""
+        """The steps nearest to `u` that meet `rows` and cross no boundary, and their errors."""
         equal = self._equal
         step, _, error = nearest_in_polytope(u, low, high, rows, room, equal, 1e-15, 12)
         for _ in range(CUTS):
@@ -82,14 +83,16 @@ class EquationProjection(Projection):
     ) -> tuple[Array, Array]:
         for factor, columns in self._curved:
             if isinstance(factor, Torus):  # an equation reads an angle within its range
-                ends = factor.radians(factor.component_bounds()[:, None] - torch.from_numpy(x[:, columns]))
+                ends = factor.radians(
+                    factor.component_bounds()[:, None] - torch.from_numpy(x[:, columns])
+                )
                 low[:, columns], high[:, columns] = ends.clamp(-0.5, 0.5).numpy()
         return self._nearest(x, np.zeros_like(x), low, high, rows, room)
 
     def _moved(self, factor: Manifold, x: Tensor, step: Tensor) -> Tensor:
         if isinstance(factor, Torus):
             last = torch.nextafter(factor.high, factor.low)
-            return (x + step / factor.to_radians).clamp(factor.low, last)
+            return factor.confine((x + step / factor.to_radians).clamp(factor.low, last))
         return factor.move(x, step)
 
     @cached_property
@@ -102,8 +105,11 @@ class EquationProjection(Projection):
         It comes before the spelling, which a w of -1e-17 would turn into the negative quaternion.
         """
         noise, equal = np.zeros_like(x), self.comparisons.equal
-        for (_, columns), extent in zip(self._curved, self._extents, strict=True):
+        for (factor, columns), extent in zip(self._curved, self._extents, strict=True):
             size = np.linalg.norm(x[:, columns], axis=-1, keepdims=True) + 1e-3 * extent
+            if isinstance(factor, Torus | Categorical):  # fixed angles and choices keep their bits
+                own = torch.from_numpy(x[:, columns])
+                size = size * (factor.egrad2rgrad(own, torch.ones_like(own)) != 0).numpy()
             noise[:, columns] = ROUNDING * size
         slopes = slopes[:, equal]  # which are zero for the parts of an `or` that do not bind
         x = np.where(slopes.any(1) & (np.abs(x) < noise), 0.0, x)

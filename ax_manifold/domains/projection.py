@@ -209,7 +209,7 @@ class Projection:
     def _step(
         self, x: Array, low: Array, high: Array, rows: Array, room: Array
     ) -> tuple[Array, Array]:
-        """The shortest steps between `low` and `high` with `rows @ step <= room`, and their errors."""
+        """The shortest steps within two limits with `rows @ step <= room`, and their errors."""
         polytope = low, high, rows, room, self._equal
         return nearest_in_polytope(np.zeros_like(x), *polytope, MARGIN / 2, 12)[::2]
 
