@@ -14,7 +14,13 @@ from torch import Tensor
 from ax_manifold.manifolds.base import TOLERANCE, Manifold, perpendicular, unit_angle
 from ax_manifold.manifolds.linalg import as_double, dot, norm, normalize, unit_to_normal
 from ax_manifold.manifolds.spectrum import ZonalSpectrum
-from ax_manifold.manifolds.unit_box import innermost, nearest_unit_vector, outermost, pairwise_walk
+from ax_manifold.manifolds.unit_box import (
+    innermost,
+    nearest_facing_away,
+    nearest_unit_vector,
+    outermost,
+    pairwise_walk,
+)
 
 
 class Sphere(Manifold):
@@ -49,11 +55,19 @@ class Sphere(Manifold):
                 f"the domain is empty: vectors within the bounds have lengths from {shortest:.4g} "
                 f"to {longest:.4g}, never 1. Widen the bounds"
             )
-        if self.pole is not None and not self._in_cap(self._into_bounds(self.pole)):
+        if self.pole is not None and not self._in_cap(self._into_bounds(self._anchor)):
             raise ValueError(
                 "the domain is empty: no unit vector within the bounds lies within max_angle of "
                 "the center. Widen the bounds or max_angle"
             )
+
+    @cached_property
+    def _anchor(self) -> Tensor:
+        """A vector that the bounds take into the cap, if any: the pole, unless it faces away."""
+        assert self.pole is not None and self.bounds is not None
+        if self._in_cap(self._into_bounds(self.pole)):
+            return self.pole
+        return nearest_facing_away(self.pole, *self.bounds)
 
     def embed(self, x: Tensor) -> Tensor:
         return normalize(x)
@@ -153,7 +167,7 @@ class Sphere(Manifold):
         nearest = self._into_bounds(x)
         outside = ~self._in_cap(nearest)
         if outside.any():
-            nearest[outside] = self._pull_into_cap(x[outside], pole)
+            nearest[outside] = self._pull_into_cap(x[outside], self._anchor.to(x))
         return nearest
 
     def _in_cap(self, x: Tensor, slack: float = 1e-13) -> Tensor:

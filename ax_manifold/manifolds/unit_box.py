@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+import heapq
 import math
 from collections.abc import Callable
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ax_manifold.manifolds.linalg import TINY, dot, uniform
+
+MOST_BRANCHES = 5_000
 
 
 def innermost(low: Tensor, high: Tensor) -> Tensor:
@@ -60,6 +64,47 @@ def nearest_unit_vector(x: Tensor, low: Tensor, high: Tensor) -> Tensor:
     added = torch.zeros_like(y).scatter(-1, order, taken)
     grown = (far.sign() * (y**2 + added).sqrt()).clamp(low, high)
     return torch.where((added > 0) & (missing > 1e-13), grown, y)
+
+
+def nearest_facing_away(x: Tensor, low: Tensor, high: Tensor) -> Tensor:
+    """The unit vector of the box that is nearest to one `x`, also if `x` points away from the box.
+
+    The corner that `x` points to is then too short, and the cost of the squared length that each
+    component adds is concave. That is a knapsack problem, solved by branch and bound (Falk and
+    Soland 1969).
+    """
+    corner = torch.where(x > 0, high, torch.where(x < 0, low, innermost(low, high))).numpy()
+    if (missing := 1 - corner @ corner) <= 0:
+        return nearest_unit_vector(x, low, high)
+    far = outermost(low, high).numpy()
+
+    def grown(added: np.ndarray) -> np.ndarray:
+        return np.where(added > 0, np.sign(far) * np.sqrt(corner**2 + added), corner)
+
+    def costs(added: np.ndarray) -> np.ndarray:
+        return x.numpy() * (corner - grown(added))
+
+    best, least_cost = nearest_unit_vector(x, low, high), math.inf
+    waiting = [(0.0, 0, np.zeros_like(far), (far**2 - corner**2).clip(min=0))]
+    for number in range(1, MOST_BRANCHES):
+        if not waiting or waiting[0][0] >= least_cost - 1e-12:
+            break
+        _, _, least, most = heapq.heappop(waiting)
+        room, needed = most - least, missing - least.sum()
+        if not -1e-13 <= needed <= room.sum() + 1e-13:
+            continue
+        # Chords lie below the costs, and the cheapest are filled first.
+        slopes = (costs(most) - costs(least)) / np.maximum(room, TINY)
+        order, added = slopes.argsort(kind="stable"), least.copy()
+        left = needed - room[order].cumsum() + room[order]
+        added[order] += np.where(left > 1e-13, left.clip(max=room[order]), 0.0)
+        chords, true = costs(least) + slopes * (added - least), costs(added)
+        if true.sum() < least_cost:
+            best, least_cost = torch.from_numpy(grown(added)).clamp(low, high), true.sum()
+        split = np.arange(len(far)) == (true - chords).argmax()
+        heapq.heappush(waiting, (chords.sum(), -number, least, np.where(split, added, most)))
+        heapq.heappush(waiting, (chords.sum(), number, np.where(split, added, least), most))
+    return best
 
 
 def pairwise_walk(
