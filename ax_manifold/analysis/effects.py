@@ -19,6 +19,7 @@ from ax_manifold.analysis.scene import Scene
 MOST_MOVES = 1_000  # of one parameter
 CLOSELY = 24  # among more moves than this, a rough look picks those that get a close one
 ROUGH_POINTS, ATTEMPTS, LEAST_PAIRS = 8, 4, 4
+BATCH = 512  # points in one forecast
 
 
 class Effect(NamedTuple):
@@ -86,21 +87,33 @@ def _usable(campaign: Campaign, x: Tensor) -> np.ndarray:
     return usable
 
 
+def _changes(
+    scene: Scene, group: list[Effect], pool: Tensor, before: np.ndarray
+) -> list[list[float]]:
+    """How each effect changes the forecasts `before` of the pool's first points, in one batch."""
+    campaign, count = scene.campaign, len(before)
+    changes: list[list[float]] = [[] for _ in group]
+    for attempt in range(1, ATTEMPTS + 1):
+        if not (lacking := [i for i, found in enumerate(changes) if len(found) < 0.7 * count]):
+            break
+        x, others = pool[:count], pool.roll(attempt, 0)[:count]
+        moved = torch.cat([_changed(campaign, group[i], x, others, attempt) for i in lacking])
+        usable, after = _usable(campaign, moved), np.full(len(moved), np.nan)
+        after[usable] = scene.forecast(moved[usable]).middle
+        for i, differences in zip(lacking, after.reshape(-1, count) - before, strict=True):
+            changes[i] += differences[~np.isnan(differences)].tolist()
+    return changes
+
+
 def _measured(scene: Scene, effects: list[Effect], pool: Tensor, count: int) -> list[Effect]:
     """Jansen's estimate of total effects: half the mean squared change, from `count` points."""
-    campaign, x, result = scene.campaign, pool[:count], []
-    before = scene.forecast(x).middle
-    for effect in effects:
-        changes: list[float] = []
-        for attempt in range(1, ATTEMPTS + 1):
-            moved = _changed(campaign, effect, x, pool.roll(attempt, 0)[:count], attempt)
-            usable = _usable(campaign, moved)
-            differences = scene.forecast(moved[usable]).middle - before[usable]
-            changes += differences[~np.isnan(differences)].tolist()
-            if len(changes) >= 0.7 * len(x):
-                break
-        size = np.sqrt(np.mean(np.square(changes)) / 2) if len(changes) >= LEAST_PAIRS else np.nan
-        result.append(effect._replace(size=float(size)))
+    before, result = scene.forecast(pool[:count]).middle, []
+    step = max(BATCH // len(before), 1)
+    for group in (effects[start : start + step] for start in range(0, len(effects), step)):
+        for effect, changes in zip(group, _changes(scene, group, pool, before), strict=True):
+            is_known = len(changes) >= LEAST_PAIRS
+            size = np.sqrt(np.mean(np.square(changes)) / 2) if is_known else np.nan
+            result.append(effect._replace(size=float(size)))
     return sorted(result, key=lambda effect: -np.nan_to_num(effect.size, nan=-1))
 
 

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import lru_cache
+
 import numpy as np
 import torch
 
@@ -32,6 +35,16 @@ def scale(values: Array, percents: Array) -> Array:
     return values * (1 + percents[:, None] / 100)
 
 
+def _scaled_within(shares: Array, low: Array, high: Array, sums: Array) -> Array:
+    """The least multiples of `n x d` shares that reach `n x 1` sums once they are clipped."""
+    below, above = np.full_like(sums, -40.0), np.full_like(sums, 75.0)
+    for _ in range(60):  # bisection on the logarithm of the common factor
+        middle = (below + above) / 2
+        enough = (shares * np.exp(middle)).clip(low, high).sum(1, keepdims=True) >= sums
+        below, above = np.where(enough, below, middle), np.where(enough, middle, above)
+    return (shares * np.exp(above)).clip(low, high)
+
+
 def dose(bounds: Array, total: float, chosen: list[int], values: Array, amounts: Array) -> Array:
     """Give some ingredients `n x chosen` amounts, and scale the rest within their `bounds`.
 
@@ -41,15 +54,11 @@ def dose(bounds: Array, total: float, chosen: list[int], values: Array, amounts:
     rest = np.setdiff1d(np.arange(values.shape[1]), chosen)
     (low, high), left = bounds[:, rest], total - amounts.sum(1, keepdims=True)
     shares = np.maximum(values[:, rest], 1e-30 * total)
-    below, above = np.full_like(left, -40.0), np.full_like(left, 75.0)
-    for _ in range(60):  # bisection on the logarithm of the common factor
-        middle = (below + above) / 2
-        enough = (shares * np.exp(middle)).clip(low, high).sum(1, keepdims=True) >= (
-            left - 1e-13 * total
-        )
-        below, above = np.where(enough, below, middle), np.where(enough, middle, above)
+    scaled = shares * (left / shares.sum(1, keepdims=True))
+    if (rows := ((scaled < low) | (scaled > high)).any(1)).any():
+        scaled[rows] = _scaled_within(shares[rows], low, high, left[rows] - 1e-13 * total)
     result = np.empty_like(values)
-    result[:, chosen], result[:, rest] = amounts, (shares * np.exp(above)).clip(low, high)
+    result[:, chosen], result[:, rest] = amounts, scaled
     result[np.abs(result) < 1e-14 * total] = 0.0
     valid = (np.abs(result.sum(1) - total) <= 1e-10 * total) & (result >= 0).all(1)
     return np.where(valid[:, None], result, np.nan)
@@ -79,21 +88,37 @@ def turn_rows(size: int, first: int, second: int, values: Array, degrees: Array)
     return frames.reshape(values.shape)
 
 
-def _composed(manifold: Manifold, eigenvalues: Array, axes: Array) -> Array:
-    return manifold.pack(as_double((axes * eigenvalues[:, None]) @ axes.swapaxes(1, 2))).numpy()
+class Spectra:
+    """The moves of a symmetric matrix, which all decompose the same few batches of values."""
 
+    def __init__(self, manifold: Manifold) -> None:
+        self.manifold = manifold
+        self._cached: Callable[[bytes], tuple[Array, Array]] = lru_cache(8)(self._decomposed)
 
-def set_eigenvalue(manifold: Manifold, rank: int, values: Array, logarithms: Array) -> Array:
-    eigenvalues, axes = principal_axes(manifold.unpack(as_double(values)).numpy())
-    return _composed(manifold, set_component(rank, eigenvalues, 10.0**logarithms), axes)
+    def _decomposed(self, data: bytes) -> tuple[Array, Array]:
+        values = as_double(np.frombuffer(data).reshape(-1, self.manifold.width))
+        return principal_axes(self.manifold.unpack(values).numpy())
 
+    def of(self, values: Array) -> tuple[Array, Array]:
+        """The `n x size` eigenvalues and the `n x size x size` axes of `n x width` values."""
+        repeats = len(values) if (values == values[:1]).all() else 1  # a curve has one start
+        eigenvalues, axes = self._cached((values[:1] if repeats > 1 else values).tobytes())
+        return eigenvalues.repeat(repeats, 0), axes.repeat(repeats, 0)
 
-def turn_axes(manifold: Manifold, first: int, second: int, values: Array, degrees: Array) -> Array:
-    """Turn one principal direction of a matrix towards another."""
-    eigenvalues, axes = principal_axes(manifold.unpack(as_double(values)).numpy())
-    (cos, sin), a, b = _cos_sin(degrees), axes[..., first], axes[..., second]
-    axes[..., first], axes[..., second] = cos * a + sin * b, cos * b - sin * a
-    return _composed(manifold, eigenvalues, axes)
+    def _composed(self, eigenvalues: Array, axes: Array) -> Array:
+        matrices = (axes * eigenvalues[:, None]) @ axes.swapaxes(1, 2)
+        return self.manifold.pack(torch.from_numpy(matrices)).numpy()
+
+    def set_eigenvalue(self, rank: int, values: Array, logarithms: Array) -> Array:
+        eigenvalues, axes = self.of(values)
+        return self._composed(set_component(rank, eigenvalues, 10.0**logarithms), axes)
+
+    def turn_axes(self, first: int, second: int, values: Array, degrees: Array) -> Array:
+        """Turn one principal direction of a matrix towards another."""
+        eigenvalues, axes = self.of(values)
+        (cos, sin), a, b = _cos_sin(degrees), axes[..., first], axes[..., second]
+        axes[..., first], axes[..., second] = cos * a + sin * b, cos * b - sin * a
+        return self._composed(eigenvalues, axes)
 
 
 def follow_geodesic(manifold: Manifold, index: int, values: Array, distances: Array) -> Array:

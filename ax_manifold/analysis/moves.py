@@ -14,7 +14,7 @@ from scipy.spatial.transform import Rotation
 
 from ax_manifold import parameters as configs
 from ax_manifold.analysis import motions
-from ax_manifold.analysis.text import direction, number, principal_axes
+from ax_manifold.analysis.text import direction, number
 from ax_manifold.manifolds import Manifold
 from ax_manifold.manifolds.linalg import as_double
 
@@ -180,25 +180,25 @@ def _(config: configs.StiefelParameterConfig, value: Array) -> Iterator[Move]:
 
 @moves_of.register
 def _(config: configs.SPDParameterConfig, value: Array) -> Iterator[Move]:
-    manifold, size = config.manifold, config.size
+    spectra, size = motions.Spectra(config.manifold), config.size
     names = ["middle direction" if size == 3 else f"direction {k + 1}" for k in range(size)]
     names[-1], names[0] = "softest direction", "stiffest direction"
-    axes = principal_axes(manifold.unpack(as_double(value)).numpy())[1]
+    axes = spectra.of(value[None])[1][0]
 
     def eigenvalue(k: int, values: Array) -> Array:
-        return np.log10(principal_axes(manifold.unpack(as_double(values)).numpy())[0][:, k])
+        return np.log10(spectra.of(values)[0][:, k])
 
     for k, name in enumerate(names):
         yield Move(
             name,
             f"{name}: eigenvalue along {direction(axes[:, k])}",
             tuple(np.log10(config.eigenvalue_bounds)),
-            partial(motions.set_eigenvalue, manifold, k),
+            partial(spectra.set_eigenvalue, k),
             partial(eigenvalue, k),
             to_user=partial(np.power, 10.0),
             log=True,
         )
     for first, second in _planes(size):
         start, end = (names[k].removesuffix(" direction") for k in (first, second))
-        apply = partial(motions.turn_axes, manifold, first, second)
+        apply = partial(spectra.turn_axes, first, second)
         yield _turn(f"turn of {start} towards {end}", 90.0, apply)

@@ -12,6 +12,7 @@ from ax_manifold.analysis.campaign import Campaign
 from ax_manifold.analysis.scene import forecast
 from ax_manifold.domains.constrained import Constrained
 from ax_manifold.domains.recipe import Recipe
+from ax_manifold.manifolds.correlation import Correlation
 from ax_manifold.models.surrogate import QueryPoints
 
 OUTSIDE, FAILING, NO_VALUE = "outside the domain", "likely to fail", "no finite value"
@@ -46,7 +47,9 @@ def obstacles(campaign: Campaign, x: Tensor) -> list[Obstacle]:
         for text, color in zip(dict.fromkeys(texts.tolist()), cycle(RULE_COLORS)):
             found.append(Obstacle(f"breaks {text}", (~met[:, texts == text]).sum(1) > 0, color))
     outside = ~campaign.domain.contains(x).numpy() & ~blocked(found, len(x))
-    found.insert(0, Obstacle(OUTSIDE, outside | ~columns.layout.manifold.contains(x).numpy(), GREY))
+    if campaign.domain is not columns.layout.manifold:
+        outside |= ~columns.layout.manifold.contains(x).numpy()
+    found.insert(0, Obstacle(OUTSIDE, outside, GREY))
     for name, config in campaign.space.arrays.items():
         if isinstance(recipe := config.manifold, Recipe) and recipe.sparse:
             many, traces = recipe.breaches(x[:, campaign.parameters[name]].numpy())
@@ -85,6 +88,10 @@ def on_manifold(campaign: Campaign, x: Tensor) -> np.ndarray:
     manifold, valid = campaign.columns.layout.manifold, x.isfinite().all(-1)
     doubtful = valid.clone()
     doubtful[valid] = ~manifold.contains(x[valid]) if valid.any() else False
+    for factor, own in zip(manifold.factors, manifold.split(x), strict=True):
+        if isinstance(factor, Correlation) and doubtful.any():  # whose defect takes a long search
+            valid[doubtful] = factor.least_eigenvalue(own[doubtful]) > -1e-6
+            doubtful &= valid
     if doubtful.any():
         valid[doubtful] = manifold.defect(x[doubtful]) <= 1e-9 * (1 + x[doubtful].norm(dim=-1))
     return valid.numpy()

@@ -19,6 +19,7 @@ SLIGHT = 0.02
 TO_A_STEP = 0.1  # if it lies between two steps, and goes to one of them
 TRACE = 0.005  # if that adds an ingredient, or leaves it out
 ROUNDINGS = 32  # tried where the nearest steps break a rule
+MOST_NUMBERS = 2**22  # that one comparison of two batches of points holds
 
 
 def _separation(factor: Manifold, x: Tensor, y: Tensor) -> Tensor:
@@ -45,6 +46,26 @@ def separation(manifold: Product, x: Tensor, y: Tensor) -> Tensor:
     """
     parts = zip(manifold.factors, manifold.split(x), manifold.split(y), strict=True)
     return manifold.join([_separation(*each) for each in parts])
+
+
+def is_near(manifold: Product, x: Tensor, others: Tensor, share: float) -> Tensor:
+    """Which of `n x width` points have a `separation` of at most `share` from one of `others`."""
+    parts = []
+    for factor, a, b in zip(manifold.factors, *map(manifold.split, (x, others)), strict=True):
+        # Each point is embedded once, which for a matrix is most of the cost.
+        is_curved = not isinstance(factor, Box | Torus | Categorical | Simplex)
+        parts.append((factor, is_curved, *(factor.embed(z) if is_curved else z for z in (a, b))))
+    far, step = torch.arange(len(x)), max(1, MOST_NUMBERS // max(x.numel(), 1))
+    for start in range(0, len(others), step):
+        gaps = []
+        for factor, is_curved, a, b in parts:
+            a, b = a[far], b[start : start + step]
+            if is_curved:
+                gaps.append(torch.cdist(a, b) / (2 * factor.spread))
+            else:
+                gaps.append(_separation(factor, a[:, None], b).amax(-1))
+        far = far[(torch.stack(gaps).amax(0) > share + TOLERANCE).all(-1)]
+    return ~torch.isin(torch.arange(len(x)), far)
 
 
 def enclosing_steps(manifold: Product, x: Tensor) -> Tensor:
