@@ -3,13 +3,19 @@
 from __future__ import annotations
 
 import importlib
+import inspect
+import logging
 import re
+import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from types import ModuleType
 from typing import Any
 
 from ax.exceptions.core import UserInputError
+
+logger = logging.getLogger("ax.api.client")  # the one that users of Ax already listen to
+_PASSED_OVER = ("ax_manifold.", "contextlib", "functools")
 
 
 class ManifoldInputError(UserInputError, ValueError):
@@ -18,6 +24,16 @@ class ManifoldInputError(UserInputError, ValueError):
 
 class ManifoldWarning(RuntimeWarning):
     """The run goes on, but not quite as asked."""
+
+
+def warn(*messages: str) -> None:
+    """Give each message that is not empty as a `ManifoldWarning`, at the user's own line."""
+    frame: Any = inspect.currentframe()
+    level = 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(_PASSED_OVER):
+        frame, level = frame.f_back, level + 1
+    for message in filter(None, messages):
+        warnings.warn(message, ManifoldWarning, stacklevel=level)
 
 
 @contextmanager

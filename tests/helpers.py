@@ -1,5 +1,8 @@
 """Clients, a cost and validity checks that use none of the package's own geometry."""
 
+import tempfile
+from pathlib import Path
+
 import numpy as np
 from ax import ChoiceParameterConfig, RangeParameterConfig
 from scipy.spatial.transform import Rotation
@@ -59,6 +62,13 @@ def make_client(
     client.configure_optimization(objective=objective, outcome_constraints=outcome_constraints)
     client.configure_generation_strategy(**strategy)
     return client
+
+
+def snapshot(client):
+    """All that a client would store."""
+    with tempfile.TemporaryDirectory() as folder:
+        client.save_to_json_file(path := Path(folder, "a.json"))
+        return path.read_text()
 
 
 def ask(client, **options):

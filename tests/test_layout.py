@@ -7,16 +7,16 @@ import re
 import subprocess
 import sys
 import textwrap
+from graphlib import TopologicalSorter
 from pathlib import Path
 
-from ax_manifold.generators.internals import INHERITED
+from ax_manifold.bridge.internals import INHERITED
 
 PACKAGE = Path(__file__).parents[1] / "ax_manifold"
 LAYERS = [
     *("manifolds", "domains", "embeddings", "kernels", "optim", "models", "acquisition", "engine"),
-    *("errors", "progress", "parameters", "generators", "storage", "analysis"),
-    *("inputs", "sheets", "client", "__init__"),
-    "benchmark",
+    *("errors", "progress", "expressions", "parameters", "campaign", "bridge", "storage"),
+    *("sheets", "analysis", "client", "__init__", "benchmark"),
 ]
 
 
@@ -37,22 +37,46 @@ def test_imports_go_downward_only():
                     assert level.get(part, level["__init__"]) <= level[layer], path
 
 
-def test_private_names_of_other_packages_are_reached_for_in_one_module():
+def test_no_modules_import_one_another_in_a_circle():
+    imports = {}
+    for path, _, nodes in modules():
+        name = ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts)
+        found = [node for node in nodes if isinstance(node, ast.ImportFrom)]
+        imports[name] = {node.module for node in found}
+        imports[name] |= {f"{node.module}.{each.name}" for node in found for each in node.names}
+    assert len(list(TopologicalSorter(imports).static_order())) > len(imports)
+
+
+def test_only_the_bridge_and_what_stores_or_serves_it_see_an_experiment():
+    for path, layer, nodes in modules():
+        if layer in ("expressions", "parameters", "campaign", "sheets"):
+            names = {
+                n.name for node in nodes if isinstance(node, ast.ImportFrom) for n in node.names
+            }
+            assert names.isdisjoint({"Experiment", "Adapter", "GenerationStrategy"}), path
+
+
+def reached(nodes):
+    """The private attributes of other objects that some code reads or writes."""
+    return {
+        node.attr
+        for node in nodes
+        if isinstance(node, ast.Attribute)
+        and re.fullmatch("_[a-z].*[^_]", node.attr)
+        and ast.unparse(node.value) not in ("self", "cls", "super()")
+    }
+
+
+def test_few_private_names_of_ax_are_used_and_all_in_one_module():
     ours = {"_max_workers", "_mp_context", "_initializer", "_initargs", "_replace", "_asdict"}
-    ours |= {"_worksheet_path"}  # openpyxl's
+    ours |= {"_worksheet_path", "_store"}  # openpyxl's, and the client's
     for _, _, nodes in modules():
         ours |= {node.name for node in nodes if isinstance(node, ast.FunctionDef)}
     for path, layer, nodes in modules():
-        if LAYERS.index("errors") < LAYERS.index(layer) < LAYERS.index("__init__"):
-            reached = {
-                node.attr
-                for node in nodes
-                if isinstance(node, ast.Attribute)
-                and node.attr.startswith("_")
-                and not node.attr.endswith("__")
-                and ast.unparse(node.value) not in ("self", "cls", "super()")
-            }
-            assert path.name == "internals.py" or reached <= ours, path
+        if path.name == "internals.py":
+            assert len(reached(nodes).union(*map(str.split, INHERITED.values()))) < 25
+        elif LAYERS.index("errors") < LAYERS.index(layer) < LAYERS.index("__init__"):
+            assert reached(nodes) <= ours, path
 
 
 def private_names(kind):

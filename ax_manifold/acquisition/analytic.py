@@ -10,8 +10,7 @@ from typing import Any
 import numpy as np
 from scipy.special import erfcx, log_ndtr
 
-from ax_manifold.models.data import Array
-from ax_manifold.models.surrogate import HasPosterior, QueryPoints
+from ax_manifold.models.query import Array, HasPosterior, QueryPoints
 
 # Takes `n x k` means and standard deviations to `n` log values, and their derivatives by the two.
 LogUtility = Callable[[Array, Array], tuple[Array, Array, Array]]

@@ -12,7 +12,7 @@ from ax_manifold.acquisition.objective import Objective
 from ax_manifold.domains.nearness import is_slight
 from ax_manifold.manifolds import Manifold
 from ax_manifold.manifolds.product import as_product
-from ax_manifold.models.data import Array, as_array
+from ax_manifold.models.query import Array, as_array
 
 ANCHORS = 5
 

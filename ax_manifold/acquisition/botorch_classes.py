@@ -42,8 +42,7 @@ from ax_manifold.acquisition.analytic import signed_log
 from ax_manifold.acquisition.baseline import Baseline
 from ax_manifold.acquisition.composite import ExpressionPosterior, LinearPosterior
 from ax_manifold.manifolds import Manifold
-from ax_manifold.models.data import Array, as_array
-from ax_manifold.models.surrogate import QueryPoints
+from ax_manifold.models.query import Array, QueryPoints, as_array
 from ax_manifold.optim.one_shot import OneShot
 
 # Arguments that stand for the experiment, in units that users never see. They are no options.
@@ -293,7 +292,7 @@ def _build(
     accepted = arguments_of(kind)
     if (constructor := users_constructor(kind)) is not None:
         return kind(**_constructed(kind, constructor, options, inputs))
-    given = {name: value for name, value in DEFAULTS.items() if accepted.get(name)}
+    given: dict[str, Any] = {name: value for name, value in DEFAULTS.items() if accepted.get(name)}
     for name in SUPPLIED:
         if name in accepted and name != "constraints" and hasattr(_Inputs, name):
             given[name] = getattr(inputs, name)

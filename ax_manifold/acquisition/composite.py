@@ -11,8 +11,8 @@ from torch import Tensor
 
 from ax_manifold.acquisition.formula import FormulaPosterior
 from ax_manifold.acquisition.objective import Expression, Linear
-from ax_manifold.models.data import Array
-from ax_manifold.models.surrogate import Posterior, QueryPoints, Surrogate
+from ax_manifold.models.query import Array, Posterior, QueryPoints
+from ax_manifold.models.surrogate import Surrogate
 from ax_manifold.models.warp import Standardization
 
 Surrogates = Mapping[str, Surrogate]

@@ -14,8 +14,8 @@ from scipy.special import logsumexp
 from torch import Tensor
 
 from ax_manifold.acquisition.objective import Formula
-from ax_manifold.models.data import Array
-from ax_manifold.models.surrogate import Posterior, QueryPoints, Surrogate
+from ax_manifold.models.query import Array, Posterior, QueryPoints
+from ax_manifold.models.surrogate import Surrogate
 from ax_manifold.models.warp import Standardization
 
 NUM_SAMPLES = 64

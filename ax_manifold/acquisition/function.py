@@ -25,9 +25,8 @@ from ax_manifold.acquisition.formula import CompositeLogEI, FormulaPosterior
 from ax_manifold.acquisition.hypervolume import REFERENCE_MARGIN, log_ehvi
 from ax_manifold.acquisition.objective import Objective
 from ax_manifold.manifolds import Manifold
-from ax_manifold.models.data import Array
 from ax_manifold.models.feasibility import FeasibilityModel
-from ax_manifold.models.surrogate import QueryPoints
+from ax_manifold.models.query import Array, QueryPoints
 
 # The built-in acquisition functions, with their options and defaults.
 BUILT_IN: dict[str, dict[str, float]] = {

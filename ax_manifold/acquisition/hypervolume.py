@@ -11,7 +11,7 @@ from botorch.utils.multi_objective.box_decompositions import FastNondominatedPar
 from ax_manifold.acquisition.analytic import LogUtility, log_expected_excess
 from ax_manifold.acquisition.composite import ExpressionPosterior
 from ax_manifold.acquisition.objective import undominated
-from ax_manifold.models.data import Array
+from ax_manifold.models.query import Array
 
 REFERENCE_MARGIN = 0.3
 # The cells of a front grow in number as a power of its points, so a large front is thinned.

@@ -12,7 +12,7 @@ from botorch.utils.multi_objective.pareto import is_non_dominated
 from torch import Tensor
 
 from ax_manifold.domains.arithmetic import Readings, Rule
-from ax_manifold.models.data import Array, as_array
+from ax_manifold.models.query import Array, as_array
 
 # For each metric, `n` values in the user's units. NaN is no result.
 Results = Mapping[str, Array]

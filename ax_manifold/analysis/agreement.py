@@ -16,12 +16,12 @@ from plotly.subplots import make_subplots
 from scipy.spatial.distance import cdist, pdist
 
 from ax_manifold.analysis.base import BLUE, EVERYTHING, Drawing, ManifoldCard
-from ax_manifold.analysis.campaign import Campaign
 from ax_manifold.analysis.markers import hover, thinned
 from ax_manifold.analysis.quantities import metric_quantity
 from ax_manifold.analysis.scene import Scene
 from ax_manifold.analysis.sources import source_names
 from ax_manifold.analysis.text import as_text, counted, shortened
+from ax_manifold.analysis.view import CampaignView
 
 LEAST_RESULTS = 4
 LEAST_SETTINGS = 4.5  # distinct ones: five, which may overlap a little
@@ -73,7 +73,7 @@ class Agreement(NamedTuple):
         return f"{self.verdict} ({'; '.join(evidence)})"
 
 
-def _declustering_weights(campaign: Campaign, rows: np.ndarray) -> np.ndarray:
+def _declustering_weights(campaign: CampaignView, rows: np.ndarray) -> np.ndarray:
     """A search huddles near its best trial. Each huddle together gets a weight of about one."""
     manifold = campaign.columns.layout.manifold
     places = manifold.balanced(campaign.history.x[rows])
@@ -124,7 +124,11 @@ def _verdict(correlation: Correlation) -> str:
 
 
 def _agreement(scene: Scene, source: int, name: str, size: int) -> Agreement:
-    campaign, model, (metric,) = scene.campaign, scene.campaign.model, scene.quantity.metrics
+    campaign, model, (metric,) = (
+        scene.campaign,
+        scene.campaign.source.models,
+        scene.quantity.metrics,
+    )
     rows = thinned(scene.rows[~campaign.doubted(scene.quantity)[scene.rows]], MOST_RESULTS)
     if len(rows) == 0:
         return Agreement(name, scene, size, rows, None, reason="the target has no result")

@@ -15,8 +15,9 @@ from ax.core import Experiment
 from ax.core.analysis_card import AnalysisCardBase, NotApplicableStateAnalysisCard
 from ax.generation_strategy.generation_strategy import GenerationStrategy
 
-from ax_manifold.analysis.campaign import Campaign
 from ax_manifold.analysis.scene import Scene
+from ax_manifold.analysis.view import CampaignView
+from ax_manifold.bridge.campaigns import campaign_of
 from ax_manifold.errors import ManifoldInputError, listed
 from ax_manifold.parameters import ManifoldParameterConfig
 
@@ -78,7 +79,7 @@ class ManifoldCard(Analysis):
             )
         )
 
-    def _prepared(self, campaign: Campaign) -> tuple[Scene, str] | str:
+    def _prepared(self, campaign: CampaignView) -> tuple[Scene, str] | str:
         """The scene and the subject, or what they lack."""
         if (quantity := campaign.quantity(self.metric)) is None:
             return "an objective or a metric"
@@ -96,7 +97,7 @@ class ManifoldCard(Analysis):
     ) -> str | None:
         if experiment is None:
             return "The card needs an experiment."
-        found = self._prepared(Campaign(experiment, generation_strategy, adapter))
+        found = self._prepared(CampaignView(campaign_of(experiment, generation_strategy, adapter)))
         return f"The card needs {found}." if isinstance(found, str) else None
 
     def compute(
@@ -107,7 +108,7 @@ class ManifoldCard(Analysis):
     ) -> PlotlyAnalysisCard:
         if experiment is None:
             raise ManifoldInputError("The card needs an experiment.")
-        found = self._prepared(Campaign(experiment, generation_strategy, adapter))
+        found = self._prepared(CampaignView(campaign_of(experiment, generation_strategy, adapter)))
         if isinstance(found, str):
             raise ManifoldInputError(f"The card needs {found}.")
         return self.card(*found)

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from ax_manifold.analysis.campaign import Campaign
+from ax_manifold.analysis.view import CampaignView
 from ax_manifold.domains.nearness import is_near
 
 NEAR = 0.1  # of each range
 SAMPLES = 2500  # for a standard error of one percentage point at most
 
 
-def coverage(campaign: Campaign) -> float:
+def coverage(campaign: CampaignView) -> float:
     """The share of the domain that is `NEAR` one of the target's trials in every setting.
 
     A trial that failed has been looked at too.

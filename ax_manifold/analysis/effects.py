@@ -11,10 +11,10 @@ import torch
 from scipy.special import expit
 from torch import Tensor
 
-from ax_manifold.analysis.campaign import Campaign
 from ax_manifold.analysis.moves import Move, component, moves_of
 from ax_manifold.analysis.obstacles import FAILING, obstacles
 from ax_manifold.analysis.scene import Scene
+from ax_manifold.analysis.view import CampaignView
 
 MOST_MOVES = 1_000  # of one parameter
 CLOSELY = 24  # among more moves than this, a rough look picks those that get a close one
@@ -39,7 +39,7 @@ class Effect(NamedTuple):
         return self.move.label if plain else f"{self.parameter}: {self.move.label}"
 
 
-def _plain_move(campaign: Campaign, name: str) -> Move:
+def _plain_move(campaign: CampaignView, name: str) -> Move:
     columns, (column,) = campaign.columns, campaign.parameters[name]
     parameter, more = columns.parameters[column], dict[str, Any]()
     levels = columns.layout.offered.get(column, columns.levels.get(column))
@@ -63,7 +63,9 @@ def moves_at(scene: Scene, name: str) -> list[Move]:
     return list(islice(moves_of(scene.space.arrays[name], scene.start(name)), MOST_MOVES))
 
 
-def _changed(campaign: Campaign, effect: Effect, x: Tensor, others: Tensor, seed: int) -> Tensor:
+def _changed(
+    campaign: CampaignView, effect: Effect, x: Tensor, others: Tensor, seed: int
+) -> Tensor:
     """`x` with one thing drawn anew. `others` are points of the domain too."""
     columns, move = campaign.parameters[effect.parameter], effect.move
     values = others[:, columns].numpy()
@@ -76,7 +78,7 @@ def _changed(campaign: Campaign, effect: Effect, x: Tensor, others: Tensor, seed
     return campaign.replaced(x, columns, values)
 
 
-def _usable(campaign: Campaign, x: Tensor) -> np.ndarray:
+def _usable(campaign: CampaignView, x: Tensor) -> np.ndarray:
     """Where trials fail there are no results, and a prediction is no evidence."""
     usable = x.isfinite().all(-1).numpy()
     if usable.any():

@@ -9,15 +9,15 @@ from plotly.colors import qualitative
 from plotly.subplots import make_subplots
 
 from ax_manifold.analysis.base import BLUE, EVERYTHING, Drawing, ManifoldCard, axes
-from ax_manifold.analysis.campaign import Campaign
 from ax_manifold.analysis.markers import hover, thinned
 from ax_manifold.analysis.progress import front_convergence
 from ax_manifold.analysis.quantities import Quantity
 from ax_manifold.analysis.scene import Scene
 from ax_manifold.analysis.settings import Grid, setting_columns
 from ax_manifold.analysis.text import as_text, counted, shortened
+from ax_manifold.analysis.view import CampaignView
+from ax_manifold.campaign.recommendation import Estimates
 from ax_manifold.errors import ManifoldInputError, listed
-from ax_manifold.generators.recommendation import Estimates
 from ax_manifold.parameters import SimplexParameterConfig
 
 MOST_LABELLED, MOST_INGREDIENTS, MOST_COLUMNS = 12, 9, 6
@@ -27,7 +27,7 @@ def spread_over(count: int, most: int) -> np.ndarray:
     return np.unique(np.linspace(0, count - 1, min(count, most)).round().astype(int))
 
 
-def _estimates(campaign: Campaign, quantity: Quantity, points: Estimates) -> np.ndarray:
+def _estimates(campaign: CampaignView, quantity: Quantity, points: Estimates) -> np.ndarray:
     """As measured, where a formula of the model's estimates has no finite value."""
     estimates = campaign.values(quantity, points.means, points.x)
     measured = campaign.values(quantity, points.measured, points.x)
@@ -88,7 +88,7 @@ class FrontPlot(ManifoldCard):
     def subjects(cls, scene: Scene) -> list[str]:
         return [EVERYTHING] if len(scene.campaign.objectives) > 1 else []
 
-    def _prepared(self, campaign: Campaign) -> tuple[Scene, str] | str:
+    def _prepared(self, campaign: CampaignView) -> tuple[Scene, str] | str:
         names = [quantity.name for quantity in campaign.objectives]
         for name in (self.metric, self.other):
             if name is not None and name not in names:

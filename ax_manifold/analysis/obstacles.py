@@ -8,12 +8,12 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-from ax_manifold.analysis.campaign import Campaign
 from ax_manifold.analysis.scene import forecast
+from ax_manifold.analysis.view import CampaignView
 from ax_manifold.domains.constrained import Constrained
 from ax_manifold.domains.recipe import Recipe
 from ax_manifold.manifolds.correlation import Correlation
-from ax_manifold.models.surrogate import QueryPoints
+from ax_manifold.models.query import QueryPoints
 
 OUTSIDE, FAILING, NO_VALUE = "outside the domain", "likely to fail", "no finite value"
 GREY, RED, ORANGE = "120,120,120", "214,39,40", "255,127,14"
@@ -33,7 +33,7 @@ class Obstacle(NamedTuple):
         return self.color not in (RED, ORANGE)
 
 
-def obstacles(campaign: Campaign, x: Tensor) -> list[Obstacle]:
+def obstacles(campaign: CampaignView, x: Tensor) -> list[Obstacle]:
     """All that hold at some of `n x width` points of the manifold, the hardest first.
 
     Steps are no obstacle: a picture runs on between the amounts that can be dosed.
@@ -66,7 +66,7 @@ def obstacles(campaign: Campaign, x: Tensor) -> list[Obstacle]:
     return [obstacle for obstacle in found if obstacle.where.any()]
 
 
-def _missed_limits(campaign: Campaign, x: Tensor) -> list[Obstacle]:
+def _missed_limits(campaign: CampaignView, x: Tensor) -> list[Obstacle]:
     """One for each outcome constraint. Both ends of a chain of formulas count as one."""
     missed: dict[tuple[str, str], np.ndarray] = {}
     for text, quantity, bound in campaign.limits:
@@ -83,7 +83,7 @@ def blocked(found: list[Obstacle], count: int) -> np.ndarray:
     return np.any([np.zeros(count, dtype=bool), *(obstacle.where for obstacle in found)], axis=0)
 
 
-def on_manifold(campaign: Campaign, x: Tensor) -> np.ndarray:
+def on_manifold(campaign: CampaignView, x: Tensor) -> np.ndarray:
     """Which points mean anything. No model is asked about the others."""
     manifold, valid = campaign.columns.layout.manifold, x.isfinite().all(-1)
     doubtful = valid.clone()

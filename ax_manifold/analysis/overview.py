@@ -19,7 +19,6 @@ from ax.generation_strategy.generation_strategy import GenerationStrategy
 from ax_manifold.analysis.agreement import AgreementPlot
 from ax_manifold.analysis.angles import TorusPlot
 from ax_manifold.analysis.base import EVERYTHING, ManifoldCard
-from ax_manifold.analysis.campaign import Campaign
 from ax_manifold.analysis.effects import effects, leading_moves
 from ax_manifold.analysis.front import FrontPlot
 from ax_manifold.analysis.importance import ImportancePlot
@@ -31,15 +30,17 @@ from ax_manifold.analysis.surfaces import GlobePlot, TernaryPlot
 from ax_manifold.analysis.text import as_text
 from ax_manifold.analysis.tolerance import TolerancePlot
 from ax_manifold.analysis.trust import ForecastPlot
+from ax_manifold.analysis.view import CampaignView
+from ax_manifold.bridge.strategy import is_ours
+from ax_manifold.campaign.campaign import Campaign
 from ax_manifold.errors import ManifoldInputError, listed
-from ax_manifold.generators.strategy import is_ours
 
 MOST_OF_A_KIND, MOST_OBJECTIVES = 3, 4
 
 Wish = tuple[ManifoldCard, Scene, str]
 
 
-def scenes_of(campaign: Campaign) -> list[Scene]:
+def scenes_of(campaign: CampaignView) -> list[Scene]:
     """Of the objectives or, while there are none, of the metrics."""
     named = (campaign.quantity(name) for name in campaign.names.values())
     quantities = campaign.objectives or [quantity for quantity in named if quantity]
@@ -136,7 +137,9 @@ def _with_names_as_text(card: AnalysisCardBase, names: list[str]) -> None:
         _with_names_as_text(child, names)
 
 
-def default_cards(experiment: Experiment, strategy: GenerationStrategy) -> list[AnalysisCardBase]:
+def default_cards(
+    campaign: Campaign, experiment: Experiment, strategy: GenerationStrategy
+) -> list[AnalysisCardBase]:
     """Our cards that fit, and Ax's table of trials.
 
     Ax's slice, contour and sensitivity cards move one component at a time, off any manifold. Its
@@ -145,7 +148,7 @@ def default_cards(experiment: Experiment, strategy: GenerationStrategy) -> list[
     ours = is_ours(strategy)
     cards: list[AnalysisCardBase] = []
     if ours:
-        cards += own_cards(scenes_of(Campaign(experiment, strategy)))
+        cards += own_cards(scenes_of(CampaignView(campaign)))
     analysis = Summary() if ours else OverviewAnalysis()
     if experiment.trials and analysis.validate_applicable_state(experiment, strategy) is None:
         names = [*experiment.metrics, *experiment.parameters, *experiment.arms_by_name]

@@ -8,16 +8,16 @@ import plotly.graph_objects as go
 import torch
 
 from ax_manifold.analysis.base import BLUE, EVERYTHING, Drawing, ManifoldCard
-from ax_manifold.analysis.campaign import Campaign
 from ax_manifold.analysis.coverage import NEAR, coverage
 from ax_manifold.analysis.markers import DOUBTED, FAILED
-from ax_manifold.analysis.model import DEVIATIONS, Forecast
 from ax_manifold.analysis.obstacles import NO_VALUE, blocked, obstacles
 from ax_manifold.analysis.propagation import propagated
 from ax_manifold.analysis.scene import Scene
 from ax_manifold.analysis.sources import costs_of, spending
 from ax_manifold.analysis.text import as_text, counted, number
 from ax_manifold.analysis.trust import is_vague, trust
+from ax_manifold.analysis.view import CampaignView
+from ax_manifold.campaign.forecasts import DEVIATIONS, Forecast
 
 LEAST_RESULTS, LEAST_RECENT = 12, 6
 GAIN, ROOM = 0.02, 0.05  # as shares of a scene's stake
@@ -117,7 +117,7 @@ def convergence(scene: Scene) -> str:
     return _converged(campaign, gained, number(max(room, scene.stake / 1000), digits=2))
 
 
-def _converged(campaign: Campaign, gained: str, room: str) -> str:
+def _converged(campaign: CampaignView, gained: str, room: str) -> str:
     share = coverage(campaign)
     evidence = f"{gained}, and the model sees no room for a gain of more than {room}."
     percent = "under 1%" if share < 0.01 else f"about {share:.0%}"
@@ -149,7 +149,7 @@ def _additions(gains: np.ndarray, errors: np.ndarray, recent: int) -> int:
     return count
 
 
-def front_convergence(campaign: Campaign) -> str:
+def front_convergence(campaign: CampaignView) -> str:
     """Whether recent trials pushed the front out, anywhere along it."""
     rows = np.flatnonzero(campaign.counting)
     if len(rows) < LEAST_RESULTS:

@@ -11,7 +11,7 @@ from botorch.utils.sampling import draw_sobol_normal_samples
 from torch import Tensor
 
 from ax_manifold.acquisition.objective import Expression, Formula, Linear
-from ax_manifold.analysis.model import Forecast
+from ax_manifold.campaign.forecasts import Forecast
 
 SAMPLES, POINTS_AT_ONCE = 512, 512
 QUANTILES = np.array([[0.5], [0.025], [0.975]])

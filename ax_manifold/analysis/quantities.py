@@ -10,10 +10,9 @@ from typing import NamedTuple
 
 from ax_manifold.acquisition.objective import Expression, Linear
 from ax_manifold.analysis.text import number
-from ax_manifold.generators.formulas import Formulas
+from ax_manifold.expressions.goals import BASELINE, Goals
+from ax_manifold.expressions.parser import read_terms
 from ax_manifold.parameters.columns import Columns
-from ax_manifold.parameters.constraints import read_terms
-from ax_manifold.parameters.formulas import BASELINE
 
 Names = Mapping[str, str]  # of the metrics, by signature
 
@@ -81,12 +80,12 @@ def _parts(text: str, names: Collection[str]) -> list[str]:
     return [text[node.col_offset : node.end_col_offset] for node in nodes]
 
 
-def _names_in(formulas: Formulas) -> list[str]:
-    return [*formulas.metric_names, *formulas.parameters]
+def _names_in(formulas: Goals) -> list[str]:
+    return [*formulas.signatures, *formulas.parameters]
 
 
 def objectives_of(
-    expressions: Collection[Expression], formulas: Formulas | None, names: Names
+    expressions: Collection[Expression], formulas: Goals | None, names: Names
 ) -> list[Quantity]:
     """A formula keeps its text and its sign. `-cost` is `cost`, of which less is better."""
     texts = _parts(formulas.expression, _names_in(formulas)) if formulas else []
@@ -111,12 +110,12 @@ def limit_of(expression: Expression, level: float, names: Names) -> Limit:
     return Limit(f"{quantity.name} {'≥' if quantity.sign > 0 else '≤'} {spelled}", quantity, bound)
 
 
-def limited_by(formulas: Formulas, columns: Columns) -> list[Quantity]:
+def limited_by(formulas: Goals, columns: Columns) -> list[Quantity]:
     """The sides of the limits that are formulas, such as `a / b` in `1 <= a / b <= 2`."""
     quantities, known = [], _names_in(formulas)
     for text in formulas.texts:
         for part in _parts(text, known):
             (rule,) = read_terms(part, [*known, BASELINE])
-            if rule.names and BASELINE not in rule.names and part not in formulas.metric_names:
-                quantities.append(Quantity(part, formulas.formula(rule, columns), 0))
+            if rule.names and BASELINE not in rule.names and part not in formulas.signatures:
+                quantities.append(Quantity(part, formulas.formula(rule, columns.readings), 0))
     return quantities

@@ -2,20 +2,15 @@
 
 from __future__ import annotations
 
-import warnings
 from collections import Counter
 from dataclasses import fields, is_dataclass
 from html import unescape
 from typing import Any
 
 import numpy as np
-from ax.core import Experiment
 from ax.core.analysis_card import ErrorAnalysisCard
-from ax.core.trial_status import TrialStatus
-from ax.generation_strategy.generation_strategy import GenerationStrategy
 
 from ax_manifold.analysis.agreement import agreements
-from ax_manifold.analysis.campaign import Campaign
 from ax_manifold.analysis.front import FrontPlot, spread_over
 from ax_manifold.analysis.overview import MOST_OBJECTIVES, further_scenes, own_cards, scenes_of
 from ax_manifold.analysis.page import (
@@ -33,20 +28,21 @@ from ax_manifold.analysis.settings import Column, setting_columns, settings
 from ax_manifold.analysis.sources import source_names, spending
 from ax_manifold.analysis.text import SETTING_DIGITS, counted, interval, meaning, number, shortened
 from ax_manifold.analysis.trust import ForecastPlot, caveat, trust
+from ax_manifold.analysis.view import CampaignView
+from ax_manifold.campaign.campaign import Campaign
+from ax_manifold.campaign.history import WAITING
+from ax_manifold.campaign.recommendation import representative_rows
 from ax_manifold.domains.sources import TARGET
-from ax_manifold.errors import ManifoldWarning
-from ax_manifold.generators.recommendation import witnesses
-from ax_manifold.generators.remarks import on_kept_out, on_moved
+from ax_manifold.errors import warn
 from ax_manifold.models.outliers import MIN_RESULTS
 
 MOST_BEST, MOST_OF_FRONT, MOST_LISTED, MOST_COLUMNS = 10, 15, 50, 24
 MOST_LINES = 40  # of recommended settings that are shown unfolded
 MOST_WITH_RANGES = 3  # among more quantities, a table gives only the objectives' ranges
 FINEST = 0.01  # of a scene's stake: ranges are written to two digits of this at most
-WAITING = TrialStatus.CANDIDATE, TrialStatus.STAGED, TrialStatus.RUNNING
 
 
-def _aim(campaign: Campaign) -> str:
+def _aim(campaign: CampaignView) -> str:
     aims = []
     for quantity in campaign.objectives:
         if campaign.formulas and quantity.name not in campaign.names.values():
@@ -57,10 +53,9 @@ def _aim(campaign: Campaign) -> str:
     return " and ".join(aims) + (f", with {' and '.join(limits)}" if limits else "")
 
 
-def _summary(campaign: Campaign, scenes: list[Scene]) -> str:
-    statuses = Counter(
-        t.status.name.lower().replace("_", " ") for t in campaign.experiment.trials.values()
-    )
+def _summary(campaign: CampaignView, scenes: list[Scene]) -> str:
+    by_index = {trial.index: trial.status for trial in campaign.history.trials}
+    statuses = Counter(status.name.lower().replace("_", " ") for status in by_index.values())
     counts = ", ".join(f"{count:,} {status}" for status, count in statuses.most_common())
     words = f"{counted(statuses.total(), 'trial')}: {counts}." if statuses else "No trials yet."
     if campaign.objectives:
@@ -79,11 +74,11 @@ def _summary(campaign: Campaign, scenes: list[Scene]) -> str:
     return paragraph(words, note=True)
 
 
-def _repeats(campaign: Campaign, row: int) -> np.ndarray:
+def _repeats(campaign: CampaignView, row: int) -> np.ndarray:
     """The rows whose results count for the same point, in any of its spellings."""
     placement, rows = campaign.placement, np.flatnonzero(campaign.completed)
     if campaign.objective is not None and placement.inside[row]:
-        rows = witnesses(campaign.history, campaign.objective, placement, campaign.wrong)
+        rows = representative_rows(campaign.history, placement, campaign.wrong)
     features = campaign.columns.layout.manifold.embed(placement.x[np.r_[row, rows]]).numpy()
     return rows[np.abs(features[1:] - features[0]).max(1) < 1e-9]
 
@@ -142,7 +137,7 @@ def _rivals(scene: Scene) -> str:
     return f"{counted(close, 'other tried setting')} may be just as good." if close else ""
 
 
-def _nothing_yet(campaign: Campaign) -> str:
+def _nothing_yet(campaign: CampaignView) -> str:
     if not campaign.objectives:
         return "there is no objective. Call configure_optimization"
     if not campaign.history.metrics:
@@ -157,25 +152,12 @@ def _nothing_yet(campaign: Campaign) -> str:
     )
 
 
-def _remarks(campaign: Campaign) -> tuple[str, str]:
-    """What the client warns of: the settings that were moved, and the better trials kept out."""
-    if (objective := campaign.objective) is None:
-        return "", ""
-    best = campaign.front if objective.is_multi_objective else campaign.ranked.at(np.s_[:1])
-    history, placement = campaign.history, campaign.placement
-    modelled = all(map(campaign.is_modelled, campaign.metrics))
-    return (
-        on_moved(history, placement, best.rows, modelled),
-        on_kept_out(history, objective, placement, best, campaign.wrong),
-    )
-
-
 def _paragraphs(*texts: str) -> str:
     return "".join(paragraph(text) for text in texts if text)
 
 
-def _recommendation(campaign: Campaign, scenes: list[Scene]) -> str:
-    moved, kept_out = _remarks(campaign)
+def _recommendation(campaign: CampaignView, scenes: list[Scene]) -> str:
+    moved, kept_out = campaign.source.remarks()
     if len(campaign.ranked.rows) == 0:
         words = f"None yet: {_nothing_yet(campaign)}."
         return section("Recommendation", _paragraphs(words, kept_out))
@@ -206,7 +188,7 @@ def _recommendation(campaign: Campaign, scenes: list[Scene]) -> str:
 
 
 def _trials(
-    campaign: Campaign, first: list[Column], names: list[str], flats: list[Any], digits: int
+    campaign: CampaignView, first: list[Column], names: list[str], flats: list[Any], digits: int
 ) -> tuple[str, str]:
     """A table with some parameters after the `first` columns, and a note of what it leaves out."""
     columns = setting_columns(campaign.space, names, flats, digits)
@@ -216,7 +198,7 @@ def _trials(
     return column_table([*first, *columns[:MOST_COLUMNS]]), note
 
 
-def _best_trials(campaign: Campaign, scenes: list[Scene]) -> str:
+def _best_trials(campaign: CampaignView, scenes: list[Scene]) -> str:
     several, placement = len(campaign.objectives) > 1, campaign.placement
     rows = campaign.front.rows if several else campaign.ranked.rows[:MOST_BEST]
     if len(rows) == 0:
@@ -249,7 +231,7 @@ def _best_trials(campaign: Campaign, scenes: list[Scene]) -> str:
     return section(title, paragraph(words + note, note=True), body)
 
 
-def _running(campaign: Campaign) -> str:
+def _running(campaign: CampaignView) -> str:
     history = campaign.history
     if len(waiting := np.flatnonzero(history.having(*WAITING))) == 0:
         return ""
@@ -270,7 +252,7 @@ def _unchecked(scenes: list[Scene]) -> str:
     return section("Can the model be trusted?", *map(paragraph, texts)) if texts else ""
 
 
-def _sources(campaign: Campaign) -> str:
+def _sources(campaign: CampaignView) -> str:
     found = [each for metric in campaign.metrics for each in agreements(Scene(campaign, metric))]
     if not found:
         return ""
@@ -285,13 +267,13 @@ def _sources(campaign: Campaign) -> str:
     return section("How far each source agrees with the target", paragraph(words, note=True), body)
 
 
-def _doubts(campaign: Campaign) -> str:
+def _doubts(campaign: CampaignView) -> str:
     history, found = campaign.history, np.argwhere(campaign.wrong)
     if campaign.model is None:
         return ""
     if len(found) == 0:
         words = "None: no reading is contradicted by the other trials."
-        if not campaign.model.finds_outliers:
+        if not campaign.source.finds_outliers:
             words = "This method does not look for them. The default method does."
         elif (campaign.measured & campaign.on_target).sum() < MIN_RESULTS:
             words = f"They are looked for from {MIN_RESULTS} results on."
@@ -310,7 +292,7 @@ def _doubts(campaign: Campaign) -> str:
     return section("Doubtful readings", paragraph(words), table(header, lines))
 
 
-def _failures(campaign: Campaign) -> str:
+def _failures(campaign: CampaignView) -> str:
     rows = np.flatnonzero(campaign.all_failed)
     if len(rows) == 0:
         return ""
@@ -322,8 +304,8 @@ def _failures(campaign: Campaign) -> str:
         if campaign.failures
         else "So far nothing ties that to particular settings."
     )
-    trials = [campaign.experiment.trials[campaign.trial(row)] for row in rows[-MOST_LISTED:]]
-    lines = [(trial.index, shortened(trial.status_reason or "", 300)) for trial in trials]
+    trials = [campaign.history.trials[row] for row in rows[-MOST_LISTED:]]
+    lines = [(trial.index, shortened(trial.reason or "", 300)) for trial in trials]
     listing = folded("The latest reasons", table(("trial", "reason"), lines))
     return section("Failed trials", paragraph(words), listing)
 
@@ -337,8 +319,12 @@ def _declared(config: Any) -> str:
     return f"{type(config).__name__}({', '.join(shown)})"
 
 
-def _setup(campaign: Campaign) -> str:
-    configs = {**campaign.experiment.parameters, **campaign.space.arrays, **campaign.space.choices}
+def _setup(campaign: CampaignView) -> str:
+    configs = {
+        **campaign.columns.search_space.parameters,
+        **campaign.space.arrays,
+        **campaign.space.choices,
+    }
     names = [*campaign.columns.contexts, *campaign.parameters]
     lines = [(name, shortened(_declared(configs[name]), 400)) for name in names[:MOST_LISTED]]
     rules = dict.fromkeys(rule.text for rule in campaign.columns.rules)
@@ -347,15 +333,15 @@ def _setup(campaign: Campaign) -> str:
     return section("The experiment", folded(summary, table((), lines)))
 
 
-def report(experiment: Experiment, strategy: GenerationStrategy | None) -> str:
-    """The whole page, from the strategy's model as it is."""
-    campaign = Campaign(experiment, strategy)
+def report(source: Campaign) -> str:
+    """The whole page of a campaign."""
+    campaign = CampaignView(source)
     scenes = scenes_of(campaign)
     cards, read = own_cards(scenes), scenes + further_scenes(scenes)
     for card in cards:
         if isinstance(card, ErrorAnalysisCard):
             message = f"The report lacks a {card.name}. {unescape(card.subtitle)}"
-            warnings.warn(message, ManifoldWarning, stacklevel=3)
+            warn(message)
     many = len(campaign.objectives) > MOST_OBJECTIVES
     verdict = (FrontPlot if len(campaign.objectives) > 1 else ProgressPlot).__name__
     leading = verdict, ForecastPlot.__name__
@@ -373,5 +359,5 @@ def report(experiment: Experiment, strategy: GenerationStrategy | None) -> str:
         *(card_section(card) for card in cards if card.name not in leading),
         _setup(campaign),
     ]
-    text = page(experiment.name if experiment.has_name else "Report", parts, bool(cards))
+    text = page(source.history.title or "Report", parts, bool(cards))
     return text.encode(errors="replace").decode()  # a name may hold half a surrogate pair

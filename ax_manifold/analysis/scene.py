@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
-from ax_manifold.analysis.campaign import Campaign
-from ax_manifold.analysis.model import Forecast
 from ax_manifold.analysis.propagation import propagated
 from ax_manifold.analysis.quantities import Quantity
 from ax_manifold.analysis.text import as_text
+from ax_manifold.analysis.view import CampaignView
+from ax_manifold.campaign.forecasts import Forecast
 
 T = TypeVar("T")
 NEAR_ZERO = 1e-3  # of the advantage
@@ -38,7 +38,7 @@ class Scene:
         is_known: Whether it follows from the settings alone, like a price.
     """
 
-    def __init__(self, campaign: Campaign, quantity: Quantity, having: str = "") -> None:
+    def __init__(self, campaign: CampaignView, quantity: Quantity, having: str = "") -> None:
         self.campaign, self.quantity, self.space = campaign, quantity, campaign.space
         self.label, self.sign = as_text(quantity.name), quantity.sign
         self.x, values = campaign.history.x, campaign.values(quantity, campaign.history.means)
@@ -155,7 +155,9 @@ class Scene:
         return frame.assign(trial_index=trials, outcome=self.values[self.rows])
 
 
-def forecast(campaign: Campaign, quantity: Quantity, x: Tensor, noisy: bool = False) -> Forecast:
+def forecast(
+    campaign: CampaignView, quantity: Quantity, x: Tensor, noisy: bool = False
+) -> Forecast:
     """A quantity of the settings alone needs no model."""
     parts = {}
     for metric in quantity.metrics:

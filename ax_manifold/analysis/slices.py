@@ -24,8 +24,8 @@ from ax_manifold.analysis.obstacles import (
 from ax_manifold.analysis.scene import Scene
 from ax_manifold.analysis.text import as_text, shortened
 from ax_manifold.analysis.trust import caveat
+from ax_manifold.campaign.latent import latent_space_of
 from ax_manifold.errors import ManifoldInputError
-from ax_manifold.generators.latent import latent_space
 from ax_manifold.manifolds.linalg import logm
 
 POINTS, MOST_PANELS, MOST_LEVELS = 121, 6, 12
@@ -199,8 +199,8 @@ class LatentSpacePlot(ManifoldCard):
 
     @staticmethod
     def _coordinates(scene: Scene) -> dict[int, np.ndarray]:
-        adapter = scene.campaign.model.adapter if scene.campaign.model else None
-        return latent_space(adapter, next(iter(scene.quantity.metrics), None)).coordinates
+        metric = next(iter(scene.quantity.metrics), None)
+        return latent_space_of(scene.campaign.source, metric).coordinates
 
     def lacks(self, scene: Scene) -> str | None:
         try:

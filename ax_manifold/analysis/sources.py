@@ -8,14 +8,14 @@ import numpy as np
 from ax.core.parameter import RangeParameter
 from ax.core.trial_status import TrialStatus
 
-from ax_manifold.analysis.campaign import Campaign
 from ax_manifold.analysis.text import counted, number
+from ax_manifold.analysis.view import CampaignView
 from ax_manifold.parameters.contexts import Role, fidelity_of
 
 PAID_FOR = TrialStatus.RUNNING, TrialStatus.COMPLETED, TrialStatus.FAILED, TrialStatus.EARLY_STOPPED
 
 
-def source_names(campaign: Campaign) -> list[str]:
+def source_names(campaign: CampaignView) -> list[str]:
     """By number, as plain text. A result on a range counts for the nearest of its values."""
     spellings = []
     for name, context in campaign.columns.contexts.items():
@@ -25,7 +25,7 @@ def source_names(campaign: Campaign) -> list[str]:
     return [", ".join(parts) for parts in product(*spellings)]
 
 
-def costs_of(campaign: Campaign) -> np.ndarray | None:
+def costs_of(campaign: CampaignView) -> np.ndarray | None:
     """Of each row, or None without a fidelity. The trials of other tasks cost this one nothing."""
     columns, history = campaign.columns, campaign.history
     fidelity = fidelity_of(columns.contexts)
@@ -40,7 +40,7 @@ def costs_of(campaign: Campaign) -> np.ndarray | None:
     return costs
 
 
-def spending(campaign: Campaign) -> str:
+def spending(campaign: CampaignView) -> str:
     """What the trials cost, in plain text."""
     costs = costs_of(campaign)
     if costs is None:

@@ -10,10 +10,10 @@ import plotly.graph_objects as go
 
 from ax_manifold.analysis.base import BLUE, EVERYTHING, Drawing, ManifoldCard, line
 from ax_manifold.analysis.markers import DOUBTED, hover
-from ax_manifold.analysis.model import Forecast
 from ax_manifold.analysis.propagation import propagated
 from ax_manifold.analysis.scene import Scene
 from ax_manifold.analysis.text import number
+from ax_manifold.campaign.forecasts import Forecast
 
 LEAST_RESULTS = 10
 GOOD, ROUGH = 0.8, 0.4  # shares of the results' variance that the forecasts explain
@@ -35,11 +35,11 @@ class Trust(NamedTuple):
 
 def _left_out(scene: Scene) -> tuple[np.ndarray, Forecast]:
     model, keys = scene.campaign.model, scene.campaign.history.keys
-    metrics, rows = scene.quantity.metrics, {key: row for row, key in enumerate(keys)}
+    metrics = scene.quantity.metrics
     table = np.full((len(metrics), 3, len(keys)), np.nan)
     for part, metric in zip(table, metrics, strict=True):
         if model and scene.modelled and (found := model.left_out(metric)):
-            part[:, [rows[key] for key in found[0]]] = found[1]
+            part[:, found[0]] = found[1]
     known = np.flatnonzero(np.isfinite(table).all((0, 1)) & ~np.isnan(scene.values))
     parts = {m: Forecast(*part[:, known]) for m, part in zip(metrics, table, strict=True)}
     forecast = np.array(propagated(scene.quantity.expression, parts, scene.x[known]))

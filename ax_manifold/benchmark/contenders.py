@@ -20,7 +20,7 @@ from ax_manifold import ManifoldClient, manifold_generation_strategy
 from ax_manifold.benchmark.ablation import ABLATIONS
 from ax_manifold.benchmark.problems import Problem
 from ax_manifold.benchmark.workarounds import Workaround, cholesky_workaround, workaround
-from ax_manifold.generators.strategy import specs_of
+from ax_manifold.bridge.strategy import specs_of
 
 Decoder = Callable[[Mapping[str, Any]], dict[str, Any]]
 STOCK: dict[str, Callable[..., Workaround]] = {

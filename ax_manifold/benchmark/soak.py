@@ -361,7 +361,7 @@ class _Episode:
         call = str(self.rng.choice(list(odds), p=np.array([*odds.values()]) / sum(odds.values())))
         getattr(self, call)()
         self.counts[call] += 1
-        self.client._refresh()  # a call that did nothing has not caught up
+        self.client.get_comments()  # a call that did nothing has not caught up
         experiment = self.client._experiment
         held = {i: (t.arms[0].parameters, t.status.name) for i, t in experiment.trials.items()}
         expected = {index: (self.arms[index], self.statuses[index]) for index in self.arms}

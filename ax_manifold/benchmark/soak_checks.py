@@ -13,9 +13,8 @@ from ax.core import OptimizationConfig, SearchSpace
 import ax_manifold as am
 from ax_manifold.benchmark.soak_knowledge import FORMULAS, FORMULAS_OF_SPEED
 from ax_manifold.benchmark.soak_rules import Point
-from ax_manifold.generators.formulas import formulas_of
-from ax_manifold.generators.objectives import read_config
-from ax_manifold.generators.wording import texts_of
+from ax_manifold.bridge.goals import goals_of
+from ax_manifold.bridge.reserved_names import read_config
 
 Results = dict[tuple[int, str, float | None], float]  # by trial, metric and step
 
@@ -65,7 +64,8 @@ def is_goal(goal: OptimizationConfig | None, objective: str, limits: list[str] |
     if goal is None:
         return False
     if (objective, limits) in FORMULAS + FORMULAS_OF_SPEED:
-        return formulas_of(goal) is not None and texts_of(goal) == (objective, limits or [])
+        held = goals_of(goal)
+        return held.is_formula and (held.expression, held.texts) == (objective, tuple(limits or ()))
     return _terms_of(goal) == _terms_of(read_config(objective, limits))
 
 

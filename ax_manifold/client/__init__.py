@@ -1,4 +1,4 @@
-"""The client, its loop, and the checks on what users hand to it."""
+"""`ManifoldClient`, and the loop of its `optimize`."""
 
 from ax_manifold.client.client import ManifoldClient
 

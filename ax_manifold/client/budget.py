@@ -6,11 +6,14 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-from ax_manifold.parameters.contexts import Context
+from ax_manifold.bridge.strategy import is_ours
+from ax_manifold.bridge.study import Study
+from ax_manifold.errors import ManifoldInputError
+from ax_manifold.parameters.contexts import Context, fidelity_of
 
 
 class Budget:
-    """It keeps enough back for a trial on the target, since only those can be recommended.
+    """Costs and counts that keep enough back for a trial on the target, which can be recommended.
 
     Attributes:
         spent: The cost of the trials that were started, failed ones included.
@@ -45,3 +48,15 @@ class Budget:
         if is_last or (is_half_over and not self.has_run_target):
             return [target]
         return [target, *(value for value in others if self.fits(value, reserve))]
+
+
+def budget_of(study: Study, max_trials: int, max_cost: float | None) -> Budget | None:
+    """The budget of a call. None without a fidelity, or where Ax's own strategy chooses that."""
+    fidelity, strategy = fidelity_of(study.columns.contexts), study.strategy
+    if fidelity is None and max_cost is not None:
+        raise ManifoldInputError(
+            "max_cost needs a FidelityParameterConfig, which gives the costs. Use max_trials."
+        )
+    if fidelity is None or (max_cost is None and strategy and not is_ours(strategy)):
+        return None
+    return Budget(fidelity, max_trials, max_cost)

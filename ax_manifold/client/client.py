@@ -1,60 +1,343 @@
-"""Ax's `Client`, speaking in whole arrays."""
+"""Ax's `Client`, speaking in whole arrays. Its methods check their input and delegate."""
 
 from __future__ import annotations
 
-import copy
 import os
-import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import Executor
-from contextlib import contextmanager
-from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import pandas as pd
 from ax.analysis.analysis import Analysis, display_cards
-from ax.core import ObservationFeatures
+from ax.api.client import Client
+from ax.api.configs import StorageConfig
+from ax.api.protocols.metric import IMetric
+from ax.api.protocols.runner import IRunner
+from ax.api.utils.storage import db_settings_from_storage_config
+from ax.core import Arm, Experiment, Metric, OptimizationConfig, Trial
 from ax.core.analysis_card import AnalysisCardBase
 from ax.core.trial_status import NON_STALE_STATUSES, TrialStatus
+from ax.early_stopping.strategies import BaseEarlyStoppingStrategy, PercentileEarlyStoppingStrategy
 from ax.exceptions.core import DataRequiredError, UnsupportedError
 from ax.generation_strategy.generation_strategy import GenerationStrategy
 from ax.global_stopping.strategies import BaseGlobalStoppingStrategy
-from ax.utils.common.logger import get_logger
-from ax.utils.common.random import with_rng_seed
 from IPython.core.getipython import get_ipython
 
 from ax_manifold.analysis.overview import check_names, default_cards
 from ax_manifold.analysis.report import report
-from ax_manifold.client.budget import Budget
-from ax_manifold.client.curves import curves_beside
+from ax_manifold.bridge import experiments, notes, optimization, results, trials, updates
+from ax_manifold.bridge.orchestrator import StudyOrchestrator
+from ax_manifold.bridge.stopping import curves_beside
+from ax_manifold.bridge.study import Study
+from ax_manifold.bridge.suggestions import fitted_campaign, fitted_for_cards
+from ax_manifold.campaign.campaign import BestPoint, Campaign
+from ax_manifold.campaign.explanations import warn_of_broken_rules
+from ax_manifold.campaign.latent import LatentSpace, latent_space_of
+from ax_manifold.client import tables
+from ax_manifold.client.budget import budget_of
 from ax_manifold.client.loop import Loop, TrialFunction
-from ax_manifold.client.orchestration import ClientOrchestrator
-from ax_manifold.client.tables import TableClient
-from ax_manifold.client.transactions import reads
-from ax_manifold.client.trials import Parameterization
-from ax_manifold.errors import ManifoldInputError, ManifoldWarning, listed, refusing
-from ax_manifold.generators import internals
-from ax_manifold.generators.adapter import ManifoldAdapter
-from ax_manifold.generators.asking import asking
-from ax_manifold.generators.best import BestPoint, best_points, wrong_readings
-from ax_manifold.generators.latent import LatentSpace, latent_space
-from ax_manifold.generators.strategy import is_ours, manifold_generation_strategy
+from ax_manifold.client.requests import Feasible, request_of, suggest
+from ax_manifold.errors import ManifoldInputError, listed, logger, refusing, warn
 from ax_manifold.parameters import checks
-from ax_manifold.parameters.contexts import contexts_of, fidelity_of
+from ax_manifold.parameters.space import Config, ManifoldSpace
+from ax_manifold.parameters.values import amended, flat_parameters
 from ax_manifold.progress import shown_if_slow
-from ax_manifold.storage.snapshots import write_atomically
+from ax_manifold.sheets.changes import Changes
+from ax_manifold.sheets.defaults import ResultNames
+from ax_manifold.sheets.files import naming_file, read_file
+from ax_manifold.sheets.frames import read_frame
+from ax_manifold.sheets.matching import OnConflict
+from ax_manifold.storage import files
+from ax_manifold.storage.overwrites import Provenance
+from ax_manifold.storage.store import Store
 
-logger = get_logger("ax.api.client")
+Parameterization = dict[str, Any]
+FileName = str | os.PathLike[str]
 
 
-class ManifoldClient(TableClient):
-    """Every method that takes or returns a parameterization takes or returns whole arrays.
+class ManifoldClient(Client):
+    """Ax's `Client`, whose methods take and return parameterizations with whole arrays.
 
-    The flat spelling is accepted as input too.
-
-    Attributes:
-        space: The array-valued parameters, for `flatten` and `unflatten`.
+    The flat spelling is accepted as input too. Threads may share a client. With a database, each
+    call that changes the experiment is one transaction.
     """
+
+    def __init__(
+        self, storage_config: StorageConfig | None = None, random_seed: int | None = None
+    ) -> None:
+        seed = None if random_seed is None else int(random_seed)
+        # Ax is not told of the database, since it would write through its process-wide connection.
+        super().__init__(random_seed=seed)
+        self._store = Store(Study(self, seed, storage_config is not None), storage_config)
+        self._curve_judge: BaseEarlyStoppingStrategy = PercentileEarlyStoppingStrategy()
+
+    @property
+    def space(self) -> ManifoldSpace:
+        """The array-valued parameters, for `flatten` and `unflatten`."""
+        return self._store.study.space
+
+    @property
+    def db_settings_set(self) -> bool:
+        return hasattr(self, "_store") and self._store.config is not None  # Ax's `__init__` asks
+
+    @property
+    def db_settings(self) -> Any:
+        config = self._store.config
+        return super().db_settings if config is None else db_settings_from_storage_config(config)
+
+    # Configuration
+
+    def configure_experiment(
+        self,
+        parameters: Sequence[Config],
+        parameter_constraints: Sequence[str] | None = None,
+        name: str | None = None,
+        description: str | None = None,
+        experiment_type: str | None = None,
+        owner: str | None = None,
+    ) -> None:
+        """Declare the parameters, as in Ax, with manifold configs too.
+
+        Constraints may be non-linear, name components, compare a choice with `==`, `!=` and `in`,
+        and join conditions with `and`, `or` and `not`: `"solvent != 'water' or heat <= 95"`.
+        """
+        with self._store.changing() as study:
+            if study.maybe_experiment is not None:
+                raise UnsupportedError("Experiment already configured. Create a new client.")
+            experiments.create_experiment(
+                study,
+                ManifoldSpace(parameters),
+                parameter_constraints or (),
+                name=name,
+                description=description,
+                experiment_type=experiment_type,
+                properties={"owners": [owner]},
+            )
+
+    def update_parameters(
+        self,
+        configs: Sequence[Config],
+        *,
+        parameter_constraints: Sequence[str] | None = None,
+        earlier_values: Mapping[str, Any] | None = None,
+    ) -> None:
+        """Change the plan of a running experiment, all or nothing.
+
+        No trial is lost. Those now outside still teach the model, but are never recommended as
+        they were run.
+
+        Args:
+            configs: Each replaces the parameter of its name and kind, or else is added. A mixture
+                may gain ingredients, of which the earlier trials had none.
+            parameter_constraints: They replace all the old ones. None keeps those.
+            earlier_values: What all trials so far had of each new parameter, by its name.
+        """
+        with self._store.changing() as study:
+            updates.update_parameters(study, configs, parameter_constraints, earlier_values)
+
+    def configure_optimization(
+        self,
+        objective: str,
+        outcome_constraints: Sequence[str] | None = None,
+        pruning_target_parameterization: Mapping[str, Any] | None = None,
+    ) -> None:
+        """State the goals, as in Ax. Each may also be a formula of metrics and numeric parameters.
+
+        A formula may use `+ - * / **`, `abs`, `min`, `max`, `sqrt`, `exp`, `log`, `sin` and `cos`.
+        A limit may be a chain, and may use `baseline`. A metric may have a name that Python or
+        SymPy reserves, like `yield`.
+        """
+        with self._store.changing() as study:
+            target = None
+            if pruning_target_parameterization is not None:
+                flat = flat_parameters(study.columns, pruning_target_parameterization)
+                study.experiment.search_space.validate_membership(flat)
+                target = Arm(flat, "pruning_target")
+            optimization.configure_optimization(study, objective, outcome_constraints, target)
+
+    def configure_generation_strategy(
+        self,
+        method: str = "auto",
+        initialization_budget: int | None = None,
+        initialization_random_seed: int | None = None,
+        initialize_with_center: bool = True,
+        use_existing_trials_for_initialization: bool = True,
+        min_observed_initialization_trials: int | None = None,
+        allow_exceeding_initialization_budget: bool = False,
+        torch_device: str | None = None,
+        simplify_parameter_changes: bool = False,
+        **options: Any,
+    ) -> None:
+        """Choose a method. See `manifold_generation_strategy` for the methods and their options.
+
+        `fast` and `quality` are Ax's own strategies on a plain box, and `auto` otherwise.
+        """
+        with self._store.changing() as study:
+            experiments.choose_strategy(
+                study,
+                method,
+                initialization_budget=initialization_budget,
+                initialization_random_seed=initialization_random_seed,
+                initialize_with_center=initialize_with_center,
+                use_existing_trials_for_initialization=use_existing_trials_for_initialization,
+                min_observed_initialization_trials=min_observed_initialization_trials,
+                allow_exceeding_initialization_budget=allow_exceeding_initialization_budget,
+                torch_device=torch_device,
+                simplify_parameter_changes=simplify_parameter_changes,
+                **options,
+            )
+
+    def configure_tracking_metrics(self, metric_names: Sequence[str]) -> None:
+        """Add metrics, as in Ax. In goals that are configured later, these names mean metrics."""
+        with self._store.changing() as study:
+            optimization.declare_metrics(study, list(map(Metric, metric_names)), replace=False)
+
+    def configure_metrics(self, metrics: Sequence[IMetric]) -> None:
+        """Say how `run_trials` fetches each of some metrics, as in Ax."""
+        with self._store.changing() as study:
+            optimization.declare_metrics(study, metrics, replace=True)
+
+    def configure_runner(self, runner: IRunner) -> None:
+        """Say how `run_trials` starts and polls trials, as in Ax."""
+        with self._store.changing() as study:
+            study.experiment.runner, study.unsaved.experiment = runner, True
+
+    def set_experiment(self, experiment: Experiment) -> None:
+        """Take over an experiment that was built or loaded elsewhere."""
+        with self._store.changing() as study:
+            if experiment is not study.maybe_experiment:
+                self._store.provenance = Provenance()
+            self._store.adopt(experiment)
+
+    def set_optimization_config(self, optimization_config: OptimizationConfig) -> None:
+        """Take the goals as one of Ax's own configs."""
+        with self._store.changing() as study:
+            optimization.set_config(study, optimization_config)
+
+    def set_generation_strategy(self, generation_strategy: GenerationStrategy) -> None:
+        """Take a strategy. An experiment with no record of its manifolds takes the strategy's."""
+        with self._store.changing() as study:
+            experiments.set_strategy(study, generation_strategy)
+
+    def set_early_stopping_strategy(
+        self, early_stopping_strategy: BaseEarlyStoppingStrategy
+    ) -> None:
+        """Take the strategy that `should_stop_trial_early` asks, as in Ax."""
+        self._curve_judge = early_stopping_strategy
+
+    # Trials
+
+    def get_next_trials(  # type: ignore[override]
+        self,
+        max_trials: int,
+        fixed_parameters: Mapping[str, Any] | None = None,
+        *,
+        feasible: Feasible | None = None,
+        candidates: Sequence[Mapping[str, Any]] | pd.DataFrame | None = None,
+    ) -> dict[int, Parameterization]:
+        """Suggest up to `max_trials` new trials, by their indices.
+
+        Args:
+            max_trials: Fewer come only if a grid or pool runs out, or while a design that you
+                limited with `initialization_budget` waits for results.
+            fixed_parameters: Values that all suggestions have. Some weights of a mixture, or some
+                angles of a torus, may be fixed without the others.
+            feasible: A cheap test that every suggestion passes. It is called hundreds of times.
+            candidates: Parameterizations, or a frame of them, among which to choose untried ones.
+
+        Raises:
+            SearchSpaceExhausted: If no new point is left.
+        """
+        with refusing():
+            count = checks.whole_number("max_trials", max_trials, 0, checks.MOST_AT_ONCE)
+        with self._store.changing() as study:
+            started = suggest(
+                study, request_of(study, count, fixed_parameters, feasible, candidates)
+            )
+            return {index: study.space._unflatten(flat) for index, flat in started.items()}
+
+    def attach_trial(self, parameters: Mapping[str, Any], arm_name: str | None = None) -> int:
+        """Add a trial of your own. One outside the domain or against a rule gets a warning."""
+        with self._store.changing() as study:
+            flat = flat_parameters(study.columns, parameters)
+            return trials.attach_trial(study, flat, arm_name).index
+
+    def attach_baseline(self, parameters: Mapping[str, Any], arm_name: str | None = None) -> int:
+        """Add a trial as the status quo, to which limits may be relative, as in Ax."""
+        with self._store.changing() as study:
+            if study.experiment.status_quo is not None:
+                raise UnsupportedError("There is a baseline already. Change it with amend_trial.")
+            index = self.attach_trial(parameters, arm_name or "baseline")
+            study.experiment.status_quo, study.unsaved.experiment = study.trial(index).arms[0], True
+            return index
+
+    def attach_data(
+        self, trial_index: int, raw_data: Mapping[str, Any], progression: int | None = None
+    ) -> None:
+        """Store results, as in Ax. NaN and infinity are stored as NaN, which no model reads."""
+        with self._store.changing() as study:
+            results.attach_data(study, trial_index, raw_data, progression)
+
+    def complete_trial(
+        self,
+        trial_index: int,
+        raw_data: Mapping[str, Any] | None = None,
+        progression: int | None = None,
+    ) -> TrialStatus:
+        """End a trial with its results, as in Ax. One that is not running is refused, unchanged."""
+        with self._store.changing() as study:
+            return results.complete_trial(study, trial_index, raw_data, progression)
+
+    def amend_trial(self, trial_index: int, parameters: Mapping[str, Any]) -> None:
+        """Replace a trial's settings by those that were really run, before or after its result.
+
+        Args:
+            trial_index: The trial, which keeps its status and its results.
+            parameters: The values that differ, in either spelling. They are checked as by
+                `attach_trial`, so a mixture that misses its total slightly is rescaled.
+        """
+        if not isinstance(parameters, Mapping):
+            raise ManifoldInputError(f"Give parameters as a dict, not {parameters!r:.80}.")
+        with self._store.changing() as study:
+            trial, columns = study.trial(trial_index), study.columns
+            if not isinstance(trial, Trial) or trial.arm is None:
+                raise ManifoldInputError(f"Trial {trial_index} needs one arm to be amended.")
+            flat, cautions = amended(columns, trial.arm.parameters, parameters)
+            warn(*cautions)
+            if flat != trial.arm.parameters:
+                warn_of_broken_rules(columns, {trial.index: flat})
+                trials.replace_settings(study, {trial.index: flat})
+
+    def mark_trial_failed(self, trial_index: int, failed_reason: str | None = None) -> None:
+        """Say that a trial's settings give no result. A completed trial loses its results."""
+        with self._store.changing() as study:
+            trials.end_without_result(study, trial_index, TrialStatus.FAILED, failed_reason)
+
+    def mark_trial_abandoned(self, trial_index: int) -> None:
+        """Give a trial up, and learn nothing from it. A completed one loses its results."""
+        with self._store.changing() as study:
+            trials.end_without_result(study, trial_index, TrialStatus.ABANDONED, None)
+
+    def mark_trial_early_stopped(self, trial_index: int) -> None:
+        """End a running trial with the results that it has so far, as in Ax."""
+        with self._store.changing() as study:
+            study.unsaved.trials.add(study.trial(trial_index).mark_early_stopped().index)
+        logger.info(f"Trial {trial_index} marked EARLY_STOPPED.")
+
+    def should_stop_trial_early(self, trial_index: int) -> bool:
+        """Whether a trial's curve of the first objective lags among those of its task and rig."""
+        with self._store.changing() as study:
+            index, node = (
+                study.trial(trial_index).index,
+                experiments.strategy_of(study).current_node,
+            )
+            curves = curves_beside(study, index)
+            reasons = self._curve_judge.should_stop_trials_early({index}, curves, node)
+        if index in reasons:
+            logger.info(f"Trial {index} should be stopped early: {reasons[index]}")
+        return index in reasons
+
+    # Loops
 
     def optimize(
         self,
@@ -64,7 +347,7 @@ class ManifoldClient(TableClient):
         executor: Executor | None = None,
         *,
         max_cost: float | None = None,
-        feasible: Callable[[Parameterization], bool] | None = None,
+        feasible: Feasible | None = None,
         global_stopping_strategy: BaseGlobalStoppingStrategy | None = None,
     ) -> None:
         """Run `max_trials` trials of `function`, with a progress bar.
@@ -96,26 +379,15 @@ class ManifoldClient(TableClient):
                     "global_stopping_strategy must be one of Ax's, such as "
                     f"ImprovementGlobalStoppingStrategy(min_trials=20), not {stopping!r:.80}"
                 )
-        self._ask(feasible)
-        with self._changing():
-            if self._maybe_generation_strategy is None and parallelism > 5:
+        with self._store.changing() as study:
+            request = request_of(study, 1, feasible=feasible)
+            if study.strategy is None and parallelism > 5:
                 self.configure_generation_strategy(  # a design with a point for each worker
                     initialization_budget=parallelism, allow_exceeding_initialization_budget=True
                 )
-            budget = self._budget(max_trials, max_cost)
-            loop = Loop(self, function, parallelism, executor, budget, feasible, stopping)
+            budget = budget_of(study, max_trials, max_cost)
+            loop = Loop(self._store, function, parallelism, executor, request, budget, stopping)
         loop.run(max_trials)
-
-    def _budget(self, max_trials: int, max_cost: float | None) -> Budget | None:
-        fidelity = fidelity_of(contexts_of(self.space, self._experiment.search_space))
-        if fidelity is None and max_cost is not None:
-            raise ManifoldInputError(
-                "max_cost needs a FidelityParameterConfig, which gives the costs. Use max_trials."
-            )
-        strategy = self._maybe_generation_strategy
-        if fidelity is None or (max_cost is None and strategy and not is_ours(strategy)):
-            return None
-        return Budget(fidelity, max_trials, max_cost)
 
     def run_trials(
         self,
@@ -124,76 +396,129 @@ class ManifoldClient(TableClient):
         tolerated_trial_failure_rate: float = 0.5,
         initial_seconds_between_polls: int = 1,
     ) -> None:
-        """As in Ax. The space and the goals can still be changed afterwards."""
+        """Run trials with the runner, as in Ax. The space and the goals can still change later."""
         with refusing():
             checks.whole_number("max_trials", max_trials, 0, 10**9)
             checks.whole_number("parallelism", parallelism, 1, checks.MOST_AT_ONCE)
-        ClientOrchestrator(
-            self, parallelism, tolerated_trial_failure_rate, initial_seconds_between_polls
-        ).run_n_trials(max_trials)
+        options = parallelism, tolerated_trial_failure_rate, initial_seconds_between_polls
+        StudyOrchestrator(self._store.study, self._store.changing, *options).run_n_trials(
+            max_trials
+        )
 
-    # Results
+    # Tables
 
-    @reads
     def summarize(
         self,
         trial_indices: Iterable[int] | None = None,
         trial_statuses: Sequence[str] | None = None,
     ) -> pd.DataFrame:
-        """As in Ax, but results are always as measured, and never in percent of a baseline's."""
+        """The table of trials, as in Ax. Results are as measured, never relative to a baseline."""
         names = [status.upper() for status in trial_statuses or ()]
         statuses = NON_STALE_STATUSES if trial_statuses is None else [TrialStatus[n] for n in names]
         indices = None if trial_indices is None else list(trial_indices)
-        return self._experiment.to_df(indices, list(statuses))
+        with self._store.reading() as study:
+            return tables.with_origin(study.experiment.to_df(indices, list(statuses)), study)
 
-    @reads
-    def should_stop_trial_early(self, trial_index: int) -> bool:
-        """As in Ax. The strategy judges the first objective, among trials on one task and rig."""
-        self._trial(trial_index)
-        strategy = self._early_stopping_strategy_or_choose()
-        node = self._generation_strategy_or_choose().current_node
-        curves = curves_beside(self._experiment, self.space, trial_index)
-        reasons = strategy.should_stop_trials_early({trial_index}, curves, node)
-        if trial_index in reasons:
-            logger.info(f"Trial {trial_index} should be stopped early: {reasons[trial_index]}")
-        return trial_index in reasons
+    def save_sheet(self, path: FileName) -> None:
+        """Write the running trials as `.xlsx` or `.csv`, to be filled in and read by `attach_file`.
 
-    def _refit(self, strategy: GenerationStrategy | None = None) -> bool:
-        """Bring the model up to date, since Ax's is as old as the last suggestion."""
-        strategy = strategy or self._generation_strategy_or_choose()
-        if self._experiment.data.empty:
-            return False
-        try:
-            with shown_if_slow("Fitting"):
-                internals.refit(strategy, self._experiment)
-        except DataRequiredError:
-            return False
-        return strategy.adapter is not None and strategy.adapter.can_predict
+        It has one header row, then a row for each trial in the order of their indices, with the
+        columns of `summarize()` and the results so far. An earlier file is replaced in one step. If
+        that holds anything which the experiment lacks, a copy of it is kept, with a warning.
+        """
+        target = files.checked_path(path, "sheet", "week 1.xlsx", suffixes=tables.WRITERS)
+        with self._store.reading() as study:
+            tables.save_sheet(study.history(), target)
+
+    def get_comments(self) -> dict[int, list[str]]:
+        """The texts that tables had beside each trial, such as `{3: ["Notes: split"]}`."""
+        with self._store.reading() as study:
+            noted = {i: notes.notes_of(trial) for i, trial in study.experiment.trials.items()}
+            return {i: [*each["comments"]] for i, each in noted.items() if "comments" in each}
+
+    def attach_dataframe(
+        self,
+        frame: pd.DataFrame,
+        *,
+        columns: Mapping[Any, str | None] | None = None,
+        defaults: Mapping[str, Any] | None = None,
+        on_conflict: OnConflict = None,
+    ) -> list[int]:
+        """Attach a table of results, all or nothing, and return the trial index of each row.
+
+        A row that stands for a trial of this experiment completes, fails or corrects it, and any
+        other row becomes a new trial. Reading a table again changes nothing.
+
+        Columns are matched by name: components, metrics, `{metric}_sem` for standard errors, and
+        those of `summarize()`. Texts in other columns are kept for `get_comments`. A row with no
+        outcome stays running, unless its `trial_status` says what became of it.
+
+        Args:
+            frame: The table.
+            columns: What a column is, by its title, as in `{"Aqua": "water"}`. None leaves it out.
+                Several columns for one metric are replicates, and give a mean and standard error.
+            defaults: Values for missing columns and empty cells, as in `{"supplier": "old"}`.
+            on_conflict: What a row without a mark is, if it has a trial's settings and another
+                result: `"correct"` replaces the result, and `"repeat"` makes a new trial. By
+                default the rest of the table must show which, or it is refused.
+        """
+        with self._store.changing() as study:
+            names = ResultNames(study.history(), columns, defaults)
+            return tables.apply(study, Changes(names, read_frame(names, frame), on_conflict))
+
+    def attach_file(
+        self,
+        path: FileName,
+        sheet: str | int | None = None,
+        *,
+        columns: Mapping[Any, str | None] | None = None,
+        defaults: Mapping[str, Any] | None = None,
+        encoding: str | None = None,
+        on_conflict: OnConflict = None,
+    ) -> list[int]:
+        """Attach the results in a CSV or TSV file or a workbook, as `attach_dataframe` does.
+
+        Args:
+            path: The file.
+            sheet: A workbook's sheet, by name or position. By default the one that has the table.
+            columns: What a column is, by its title, as in `attach_dataframe`.
+            defaults: Values for missing columns and empty cells.
+            encoding: Of a text file, such as `"cp1250"`. By default it is UTF-8, or else detected.
+            on_conflict: `"correct"` or `"repeat"`, as in `attach_dataframe`.
+        """
+        with self._store.changing() as study:
+            names = ResultNames(study.history(), columns, defaults)
+            rows = read_file(names, path, sheet, encoding)
+            with naming_file(path):
+                found = Changes(names, rows, on_conflict)
+            return tables.apply(study, found)
+
+    # Recommendations and predictions
 
     def _best_points(self, several: bool, use_model_predictions: bool) -> list[BestPoint]:
-        config = self._experiment.optimization_config
-        if config is None or config.is_moo_problem != several or not self._experiment.trials:
-            (super().get_pareto_frontier if several else super().get_best_parameterization)()
-        modelled = use_model_predictions and self._refit()
-        adapter = self._generation_strategy.adapter if modelled else None
-        if wrong := wrong_readings(self._experiment, adapter):
-            warnings.warn(
-                f"Results of trials {listed(list(wrong))} look wrong beside the other trials, and "
-                "are left out. See get_doubtful_trials, and measure them again if they matter.",
-                ManifoldWarning,
-                stacklevel=4,
+        with self._store.reading() as study, shown_if_slow("Fitting"):
+            config = study.experiment.optimization_config
+            if config is None or config.is_moo_problem != several or not study.experiment.trials:
+                # These raise, and say what is missing.
+                (super().get_pareto_frontier if several else super().get_best_parameterization)()
+            campaign = (
+                fitted_campaign(study) if use_model_predictions else Campaign(study.history())
             )
-        points, remarks = best_points(self._experiment, self.space, adapter)
+            if wrong := campaign.doubtful_trials():
+                warn(
+                    f"Results of trials {listed(list(wrong))} look wrong beside the other trials, "
+                    "and are left out. See get_doubtful_trials, and measure them again if they "
+                    "matter."
+                )
+            points, remarks = campaign.recommend(), campaign.remarks()
         if not (points or several):
             cause = "No completed trial is feasible and has finite outcomes yet."
-            raise DataRequiredError(" ".join([cause, *remarks]))
-        for remark in remarks:
-            warnings.warn(remark, ManifoldWarning, stacklevel=4)
+            raise DataRequiredError(" ".join(filter(None, [cause, *remarks])))
+        warn(*remarks)
         return points
 
-    @reads
     def get_best_parameterization(self, use_model_predictions: bool = True) -> BestPoint:
-        """As in Ax, among the completed trials that lie in the domain and meet the constraints.
+        """The best of the completed trials that lie in the domain and meet the constraints.
 
         The results of a repeated point are averaged. A trial that was run slightly off a bound, a
         step or a constraint counts at the nearest settings that obey all rules. Those are returned,
@@ -202,16 +527,15 @@ class ManifoldClient(TableClient):
         """
         return self._best_points(False, use_model_predictions)[0]
 
-    @reads
     def get_pareto_frontier(self, use_model_predictions: bool = True) -> list[BestPoint]:  # type: ignore[override]
-        """As in Ax, among the same trials as the best point. The first objective orders them."""
+        """The trials that no other beats in every objective, in the order of the first objective.
+
+        The same trials count as for `get_best_parameterization`.
+        """
         return self._best_points(True, use_model_predictions)
 
-    @reads
     def get_predicted_optimum(
-        self,
-        fixed_parameters: Mapping[str, Any] | None = None,
-        feasible: Callable[[Parameterization], bool] | None = None,
+        self, fixed_parameters: Mapping[str, Any] | None = None, feasible: Feasible | None = None
     ) -> tuple[Parameterization, dict[str, tuple[float, float]]]:
         """Where the model expects the best result under all rules, tried or not.
 
@@ -225,117 +549,107 @@ class ManifoldClient(TableClient):
             The parameterization, and what `predict` gives there: each metric's mean and standard
             error.
         """
-        fixed = None if fixed_parameters is None else self._flat(fixed_parameters, whole=False)
-        ask, config = self._ask(feasible), self._experiment.optimization_config
-        if config is None or config.is_moo_problem:
-            raise UnsupportedError(
-                "get_predicted_optimum needs a single objective. For several, use "
-                "get_pareto_frontier, or make all but one of them limits."
-            )
-        if not self._refit():
-            raise DataRequiredError("There is no model yet. Complete the initial design first.")
-        adapter = self._generation_strategy.adapter
-        if not isinstance(adapter, ManifoldAdapter):
-            raise UnsupportedError("Ax's own strategies have no such search. Use method='auto'.")
-        with asking(ask), shown_if_slow("Searching"):
-            flat = adapter.predicted_optimum(ObservationFeatures(fixed) if fixed else None)
-        return self.space._unflatten(flat), self.predict([flat])[0]
+        with self._store.reading() as study, shown_if_slow("Searching"):
+            request = request_of(study, 1, fixed_parameters, feasible)
+            if len(study.goals.objectives) != 1:
+                raise UnsupportedError(
+                    "get_predicted_optimum needs a single objective. For several, use "
+                    "get_pareto_frontier, or make all but one of them limits."
+                )
+            campaign = fitted_campaign(study)
+            if campaign.forecaster is not campaign.models:
+                raise UnsupportedError(
+                    "Ax's own strategies have no such search. Use method='auto'."
+                )
+            flat = campaign.predicted_optimum(request)
+            return study.space._unflatten(flat), campaign.predict([flat])[0]
 
-    @reads
     def get_doubtful_trials(self) -> dict[int, list[str]]:
         """For each trial with results that the other trials contradict, the names of the metrics.
 
         The default method reads little into such a result, and never recommends it.
         """
-        modelled = self._refit()
-        return (
-            wrong_readings(self._experiment, self._generation_strategy.adapter) if modelled else {}
-        )
+        with self._store.reading() as study, shown_if_slow("Fitting"):
+            return fitted_campaign(study).doubtful_trials()
 
-    @reads
     def predict(self, points: Sequence[Mapping[str, Any]]) -> list[dict[str, tuple[float, float]]]:
-        """As in Ax, but also at valid points outside the domain, like those it can attach."""
-        contexts = contexts_of(self.space, self._experiment.search_space)
-        targets = {name: context.target for name, context in contexts.items()}
-        points = [{**targets, **each} if isinstance(each, Mapping) else each for each in points]
-        features = [ObservationFeatures(self._flat(point, drop_absent=True)) for point in points]
-        if not self._refit() or (adapter := self._generation_strategy.adapter) is None:
-            raise UnsupportedError("There is no model yet. Complete the initial design first.")
-        means, covariances = adapter.predict(features) if features else ({}, {})
-        return [
-            {
-                name: (float(means[name][row]), float(covariances[name][name][row]) ** 0.5)
-                for name in means
-            }
-            for row in range(len(features))
-        ]
+        """Each metric's mean and standard error, also at valid points outside the domain."""
+        with self._store.reading() as study, shown_if_slow("Fitting"):
+            columns = study.columns
+            targets = {name: context.target for name, context in columns.contexts.items()}
+            points = [{**targets, **each} if isinstance(each, Mapping) else each for each in points]
+            flats = [flat_parameters(columns, point, drop_absent=True) for point in points]
+            return fitted_campaign(study).predict(flats)
 
-    @reads
     def get_latent_space(self, metric: str | None = None) -> LatentSpace:
         """The projection of `hd_gabo` or a fixed embedding, and the trials' latent coordinates."""
-        self._refit()
-        return latent_space(self._generation_strategy.adapter, metric)
+        with self._store.reading() as study, shown_if_slow("Fitting"):
+            return latent_space_of(fitted_campaign(study), metric)
 
     # Pictures
 
-    @contextmanager
-    def _looking(self) -> Iterator[GenerationStrategy]:
-        """A strategy with a fresh model, which cards can read and leave no trace on suggestions."""
-        strategy, experiment = self._maybe_generation_strategy, self._experiment
-        if strategy is not None and is_ours(strategy):
-            self._refit()
-            yield strategy
-            return
-        # Ax's own models start from their last fit, and draw from the global random state. And a
-        # client with no strategy must stay free to choose one.
-        with with_rng_seed(self._random_seed or 0):
-            strategy = (
-                copy.deepcopy(strategy, {id(experiment): experiment})
-                if strategy
-                else manifold_generation_strategy(
-                    self.space, initialization_random_seed=self._random_seed
-                )
-            )
-            strategy.experiment = experiment
-            self._refit(strategy)
-            yield strategy
-
-    @reads
     def compute_analyses(
         self, analyses: Sequence[Analysis] | None = None, display: bool = True
     ) -> list[AnalysisCardBase]:
-        """As in Ax. By default, the cards that fit the space and never leave its manifolds.
+        """Draw cards, as in Ax. By default, those that fit the space and keep to its manifolds.
 
         They are displayed only in a notebook. A mistyped name raises a `ManifoldInputError`.
         """
-        for analysis in analyses or ():
-            check_names(analysis, self._experiment)
-        with self._looking() as strategy, shown_if_slow("Drawing"):
-            if analyses is None:
-                cards = default_cards(self._experiment, strategy)
-            else:
+        with self._store.reading() as study, shown_if_slow("Drawing"):
+            experiment = study.experiment
+            for analysis in analyses or ():
+                check_names(analysis, experiment)
+            with fitted_for_cards(study) as (campaign, strategy):
                 cards = [
-                    each.compute_or_error_card(self._experiment, strategy) for each in analyses
+                    each.compute_or_error_card(experiment, strategy) for each in analyses or ()
                 ]
+                cards = default_cards(campaign, experiment, strategy) if analyses is None else cards
         if display and hasattr(get_ipython(), "kernel"):
             display_cards(cards)
         elif display:
             logger.info("Cards are displayed only in a notebook. Elsewhere, call save_report.")
         return cards
 
-    @reads
-    def save_report(self, path: str | os.PathLike[str]) -> None:
+    def save_report(self, path: FileName) -> None:
         """Write one HTML file that opens offline: the recommendation, its evidence and all cards.
 
         It works at any stage. An earlier file is replaced in one step.
         """
-        if not isinstance(path, str | os.PathLike):
-            raise ManifoldInputError(f"path must be a file name, not {path!r:.80}.")
-        if (target := Path(path)).is_dir() or not target.parent.is_dir():
-            raise ManifoldInputError(
-                f"The report cannot be written to {str(path)!r}. Name a file in a folder that "
-                "exists, such as 'report.html'."
-            )
-        with self._looking() as strategy, shown_if_slow("Drawing"):
-            text = report(self._experiment, strategy)
-        write_atomically(target, text)
+        target = files.checked_path(path, "report", "report.html")
+        with (
+            self._store.reading() as study,
+            shown_if_slow("Drawing"),
+            fitted_for_cards(study) as (campaign, _),
+        ):
+            files.write_atomically(target, report(campaign))
+
+    # Storage
+
+    def save_to_json_file(self, filepath: FileName = "ax_client_snapshot.json") -> None:
+        """Save a snapshot, as in Ax. A kill or an error leaves the earlier one whole.
+
+        If the file holds trials or results that this client lacks, or is no snapshot, a copy of it
+        is kept beside it, with a warning.
+        """
+        with shown_if_slow("Saving"):
+            self._store.save_snapshot(filepath)
+
+    @classmethod
+    def load_from_json_file(
+        cls,
+        filepath: FileName = "ax_client_snapshot.json",
+        storage_config: StorageConfig | None = None,
+    ) -> Self:
+        """A client with the experiment of a snapshot, which it adds to any database."""
+        client = cls(storage_config=storage_config)
+        client._store.load_snapshot(filepath)
+        return client
+
+    @classmethod
+    def load_from_database(
+        cls, experiment_name: str, storage_config: StorageConfig | None = None
+    ) -> Self:
+        """A client with a stored experiment, by default from `./ax_manifold.db`."""
+        client = cls(storage_config=storage_config or StorageConfig())
+        client._store.load(experiment_name)
+        return client

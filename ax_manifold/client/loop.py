@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-import logging
 import math
 import signal
 import threading
 import time
-import warnings
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import (
     FIRST_COMPLETED,
@@ -19,6 +17,7 @@ from concurrent.futures import (
     wait,
 )
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 from ax.core import Experiment
@@ -27,22 +26,20 @@ from ax.exceptions.core import DataRequiredError, OptimizationComplete
 from ax.exceptions.generation_strategy import MaxParallelismReachedException
 from ax.global_stopping.strategies import BaseGlobalStoppingStrategy
 
+from ax_manifold.bridge import internals, keys, trials
+from ax_manifold.bridge.stopping import reason_to_stop
+from ax_manifold.campaign.outcomes import check_outcomes
+from ax_manifold.campaign.points import obey_rules
+from ax_manifold.campaign.recommendation import best_so_far
+from ax_manifold.campaign.request import Request
 from ax_manifold.client.budget import Budget
-from ax_manifold.client.rules import obey_rules
-from ax_manifold.client.stopping import reason_to_stop
-from ax_manifold.client.trials import TrialClient
-from ax_manifold.errors import ManifoldWarning
-from ax_manifold.generators import internals
-from ax_manifold.generators.best import best_so_far
-from ax_manifold.generators.internals import KEY, experiment_of
-from ax_manifold.generators.reading import columns_of
-from ax_manifold.inputs import check_outcomes
+from ax_manifold.client.requests import suggest
+from ax_manifold.errors import logger, warn
 from ax_manifold.progress import progress_bar
 from ax_manifold.storage.databases import storable_text
+from ax_manifold.storage.store import Store
 
 TrialFunction = Callable[[dict[str, Any]], Any]
-OWNED = f"{KEY}_optimize"
-logger = logging.getLogger("ax.api.client")
 
 
 class _InProcess(Executor):
@@ -77,18 +74,19 @@ class Loop:
 
     def __init__(
         self,
-        client: TrialClient,
+        store: Store,
         function: TrialFunction,
         parallelism: int,
         executor: Executor | None,
-        budget: Budget | None = None,
-        feasible: Callable[[dict[str, Any]], bool] | None = None,
-        stopping: BaseGlobalStoppingStrategy | None = None,
+        request: Request,
+        budget: Budget | None,
+        stopping: BaseGlobalStoppingStrategy | None,
     ) -> None:
-        self.budget, self.feasible, self.stopping = budget, feasible, stopping
+        self.budget, self.request, self.stopping = budget, request, stopping
         self.reason: str | None = None  # why the stopping strategy would stop
         self.has_news = True  # whether a trial has ended since it was asked
-        self.client, self.function = client, function
+        self.store, self.study, self.function = store, store.study, function
+        self.client = store.study.client
         self.parallelism, self.given = parallelism, executor
         self.executor = executor or (
             ThreadPoolExecutor(parallelism) if parallelism > 1 else _InProcess()
@@ -96,13 +94,15 @@ class Loop:
         self.running: dict[Any, int] = {}
         # Trials that an earlier call started and never saw finish are run again first.
         unfinished = self.experiment.trials_by_status[TrialStatus.RUNNING]
-        self.waiting = sorted(t.index for t in unfinished if internals.properties(t).get(OWNED))
+        self.waiting = sorted(
+            t.index for t in unfinished if internals.properties(t).get(keys.STARTED_BY_OPTIMIZE)
+        )
         self.shown_at = -math.inf  # when the bar was last told the best result
 
     @property
     def experiment(self) -> Experiment:
-        """The client replaces it when it catches up with another writer."""
-        return experiment_of(self.client)
+        """The experiment, which is replaced when the store catches up with another writer."""
+        return self.study.experiment
 
     def run(self, max_trials: int) -> None:
         started = 0
@@ -122,9 +122,7 @@ class Loop:
                                 max_trials = started
                             continue
                         except OptimizationComplete as reason:
-                            warnings.warn(
-                                f"Stopping early: {reason}", ManifoldWarning, stacklevel=3
-                            )
+                            warn(f"Stopping early: {reason}")
                             max_trials = started
                         except (DataRequiredError, MaxParallelismReachedException):
                             if not self.running:
@@ -139,11 +137,8 @@ class Loop:
 
     def _is_told_to_stop(self) -> bool:
         if self.stopping is not None and self.has_news:
-            with self.client._changing():
-                feasible = self.client._ask(self.feasible).feasible
-                self.reason = reason_to_stop(
-                    self.stopping, self.experiment, self.client.space, feasible
-                )
+            with self.store.changing():
+                self.reason = reason_to_stop(self.stopping, self.study, self.request.feasible)
             self.has_news = False
         return self.reason is not None
 
@@ -154,34 +149,30 @@ class Loop:
             return False
         if started == 0:
             message = f"No trial was run, since the stopping strategy says: {self.reason}"
-            warnings.warn(message, ManifoldWarning, stacklevel=4)
+            warn(message)
         else:
             logger.info(f"Stopping after {started} trials. {self.reason}")
         return True
 
     def _start_next(self) -> bool:
         """Start a trial, unless the budget is spent."""
-        with self.client._changing():
+        with self.store.changing():
             index = self._unfinished()
             if index is None:
-                ask = self.client._ask(self.feasible)
-                ask.fidelities = self._fidelities()
-                if ask.fidelities == []:
+                if (fidelities := self._fidelities()) == []:
                     return False
-                (index,) = self.client._next_trials(1, None, ask)
-                trial = self.experiment.trials[index]
-                internals.properties(trial)[OWNED] = True
-                self.client._save_trial(trial)
+                (index,) = suggest(self.study, replace(self.request, fidelities=fidelities))
+                internals.properties(self.experiment.trials[index])[keys.STARTED_BY_OPTIMIZE] = True
         if self.budget:
             self.budget.charge(self.budget.value_in(self._flat(index)))
         self._start(index)
         return True
 
     def _fidelities(self) -> list[Any] | None:
-        """Those that can be paid for, and on which the rules leave a point."""
+        """The fidelities that can be paid for, and on which the rules leave a point."""
         if self.budget is None:
             return None
-        columns = columns_of(self.client.space, self.experiment.search_space)
+        columns = self.study.columns
         name = self.budget.fidelity.parameter.name
         return [value for value in self.budget.affordable() if not columns.is_empty({name: value})]
 
@@ -195,20 +186,20 @@ class Loop:
                 return index
             self.client.mark_trial_abandoned(index)
             message = f"The unfinished trial {index} is no longer feasible, and is abandoned."
-            warnings.warn(message, ManifoldWarning, stacklevel=5)
+            warn(message)
         return None
 
     def _is_allowed(self, flat: dict[str, Any]) -> bool:
-        """The rules may have changed since a trial was suggested."""
-        feasible = self.client._ask(self.feasible).feasible
-        (obeys,) = obey_rules(self.client.space, self.experiment.search_space, [flat])
+        """Whether a trial obeys the rules, which may have changed since it was suggested."""
+        feasible = self.request.feasible
+        (obeys,) = obey_rules(self.study.columns, [flat])
         return obeys and (feasible is None or feasible(flat))
 
     def _flat(self, index: int) -> dict[str, Any]:
         return self.experiment.trials[index].arms[0].parameters
 
     def _start(self, index: int) -> None:
-        parameters = self.client.space.unflatten(self._flat(index))
+        parameters = self.study.space._unflatten(self._flat(index))
         try:
             future = self.executor.submit(self.function, parameters)
         except BrokenExecutor:
@@ -245,7 +236,7 @@ class Loop:
         except BaseException as error:
             reason = f"{type(error).__name__}: {error}"
             self._fail(index, reason)
-            warnings.warn(f"Trial {index} failed. {reason}", ManifoldWarning, stacklevel=5)
+            warn(f"Trial {index} failed. {reason}")
         else:
             try:
                 self._complete(index, outcomes)
@@ -253,33 +244,31 @@ class Loop:
                 error.add_note(f"To keep its result, call complete_trial({index}, {outcomes}).")
                 raise
         if time.monotonic() > self.shown_at + 0.1 or self.bar.n + 1 == self.bar.total:
-            with self.client._changing():
-                best = best_so_far(self.experiment, self.client.space)
+            with self.store.reading():
+                best = best_so_far(self.study.history())
             self.bar.set_postfix_str(best, refresh=False)
             self.shown_at = time.monotonic()
         self.bar.update()
 
     def _fail(self, index: int, reason: str) -> None:
         reason = storable_text(reason)
-        with self.client._changing():
+        with self.store.changing():
             if (trial := self.experiment.trials[index]).status.is_running:
                 trial.update_run_metadata({"error": reason})
                 self.client.mark_trial_failed(index, failed_reason=reason[:100])  # SQL's limit
 
     def _complete(self, index: int, outcomes: dict[str, Any]) -> None:
         """If another writer has ended the trial meanwhile, the result becomes a repeat of it."""
-        with self.client._changing():
+        with self.store.changing():
             trial = self.experiment.trials[index]
             if trial.status.is_running:
                 self.client.complete_trial(index, outcomes)
                 return
-            repeat = self.client._new_trial(trial.arms[0].parameters).index
+            repeat = trials.new_trial(self.study, trial.arms[0].parameters).index
             self.client.complete_trial(repeat, outcomes)
-        warnings.warn(
+        warn(
             f"Trial {index} was made {trial.status.name} while it ran here. This result is kept "
-            f"as trial {repeat}.",
-            ManifoldWarning,
-            stacklevel=6,
+            f"as trial {repeat}."
         )
 
 

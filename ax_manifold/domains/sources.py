@@ -47,7 +47,7 @@ class Ignored(Categorical):
         return torch.zeros_like(x)
 
 
-def blind_to(manifold: Product, sources: Sources) -> Product:
+def without_sources(manifold: Product, sources: Sources) -> Product:
     """The manifold on which the models live."""
     if not sources.levels:
         return manifold

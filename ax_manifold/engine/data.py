@@ -12,7 +12,8 @@ from torch import Tensor
 
 from ax_manifold.domains.sources import Sources
 from ax_manifold.manifolds import Product
-from ax_manifold.models.data import Array, Observations
+from ax_manifold.models.data import Observations
+from ax_manifold.models.query import Array
 from ax_manifold.optim.multistart import OptimizerOptions, Test
 from ax_manifold.optim.suggest import Search
 
@@ -51,8 +52,8 @@ class Data:
         return Observations(x, torch.from_numpy(y).to(x), known)
 
 
-class Rig(NamedTuple):
-    """A way of running a trial.
+class Fidelity(NamedTuple):
+    """A way of running a trial: on the target, on a simulator, or for another task.
 
     Attributes:
         source: The number of its source.
@@ -78,9 +79,10 @@ class Domain:
         exact: One that they pass as long as any new point does.
         candidates: `n x width` points to choose among.
         sources: What tells the target's points from those of other tasks and fidelities.
-        blind: The whole space without those columns, if it has any.
-        rigs: The sources on which a suggestion may be run, if not just that of `region`.
-        novel: A wish that gives way to `exact`: a new level of a parameter that joined late.
+        without_sources: The whole space without those columns, if it has any.
+        fidelities: The sources on which a suggestion may be run, if not just that of `region`.
+        prefers_new_level: Tests for a new level of a parameter that joined late. It gives way
+            to `exact`.
     """
 
     manifold: Product
@@ -89,22 +91,24 @@ class Domain:
     exact: Test | None = None
     candidates: Tensor | None = None
     sources: Sources = field(default_factory=Sources)
-    blind: Product | None = None
-    rigs: Sequence[Rig] = ()
-    novel: Test | None = None
+    without_sources: Product | None = None
+    fidelities: Sequence[Fidelity] = ()
+    prefers_new_level: Test | None = None
 
     @property
     def modelled(self) -> Product:
         """The manifold on which the models live."""
-        return self.blind or self.manifold
+        return self.without_sources or self.manifold
 
-    def on(self, rig: Rig) -> Domain:
-        """The same for one rig. A pool's members can be run on any."""
+    def on(self, fidelity: Fidelity) -> Domain:
+        """The domain of one fidelity. A pool's members can be run on any."""
         candidates = self.candidates
-        if candidates is not None and rig.values:
+        if candidates is not None and fidelity.values:
             candidates = candidates.clone()
-            candidates[:, list(rig.values)] = candidates.new_tensor(list(rig.values.values()))
-        return replace(self, region=rig.region, candidates=candidates, rigs=[rig])
+            candidates[:, list(fidelity.values)] = candidates.new_tensor(
+                list(fidelity.values.values())
+            )
+        return replace(self, region=fidelity.region, candidates=candidates, fidelities=[fidelity])
 
     def search(self, generator: torch.Generator, options: OptimizerOptions) -> Search:
         is_pool = self.candidates is not None
@@ -116,6 +120,8 @@ class Domain:
             # The members of a pool are different experiments, however close they lie.
             least_gap=1e-4 if is_pool else 1.0,
             allowed=self.allowed,
-            preferred=[] if is_pool else [test for test in (self.exact, self.novel) if test],
+            preferred=[]
+            if is_pool
+            else [test for test in (self.exact, self.prefers_new_level) if test],
             candidates=self.candidates,
         )

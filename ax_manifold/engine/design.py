@@ -12,15 +12,14 @@ from torch import Tensor
 from torch.quasirandom import SobolEngine
 
 from ax_manifold.engine.data import Data, Domain
+from ax_manifold.engine.fidelity_budget import eligible_fidelities
 from ax_manifold.engine.methods import method_of
 from ax_manifold.engine.options import Options
-from ax_manifold.engine.rigs import eligible_rigs
 from ax_manifold.engine.state import State, random_stream
 from ax_manifold.manifolds.described import described_columns
 from ax_manifold.manifolds.linalg import uniform
-from ax_manifold.models.data import Array
 from ax_manifold.models.feasibility import FeasibilityModel, best_classifier
-from ax_manifold.models.surrogate import QueryPoints
+from ax_manifold.models.query import Array, QueryPoints
 from ax_manifold.optim.multistart import Test
 from ax_manifold.optim.suggest import Search
 
@@ -45,7 +44,7 @@ def design(
     Those that `feasibility` expects to fail are replaced. Without one, and where most trials fail,
     they spread out from the successes instead.
     """
-    domain = domain.on(eligible_rigs(data, domain)[0])
+    domain = domain.on(eligible_fidelities(data, domain)[0])
     region, generator = domain.region, random_stream(state.seed, 1, state.count)
     embedding = method_of(domain.modelled, options, state.seed).fixed_embedding(region)
     width = region.unit_width if embedding is None else embedding.latent.unit_width

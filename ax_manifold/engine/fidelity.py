@@ -1,4 +1,4 @@
-"""Choosing the rig with the point: a cheap trial is run if it promises more for its cost.
+"""Choosing the fidelity with the point: a cheap trial is run if it promises more for its cost.
 
 A trial on a simulator gains no result. It is worth what it is expected to add to the target's best
 posterior mean, which is a one-point knowledge gradient. That falls with the simulator's weight in
@@ -16,14 +16,13 @@ import torch
 from torch import Tensor
 
 from ax_manifold.acquisition.function import AcquisitionSpec
-from ax_manifold.engine.data import Rig
+from ax_manifold.engine.data import Fidelity
+from ax_manifold.engine.fidelity_budget import spent_since_target
 from ax_manifold.engine.fitting import models_of
 from ax_manifold.engine.proposer import Proposer
-from ax_manifold.engine.rigs import spent_since_target
 from ax_manifold.engine.schedule import PROGRESS, Models, Step, focus, trials_since
-from ax_manifold.models.data import Array, as_array
 from ax_manifold.models.fast_gp import FastGP
-from ax_manifold.models.surrogate import Posterior, QueryPoints
+from ax_manifold.models.query import Array, Posterior, QueryPoints, as_array
 from ax_manifold.optim.suggest import DomainExhausted
 
 DOUBT = 2.5  # the standard deviations that are taken off a source's weight
@@ -34,40 +33,40 @@ LOG_BONUS = 1.0
 
 
 def best_for_its_cost(
-    proposer: Proposer, models: Models, point: Tensor, target: Rig, cheaper: Sequence[Rig]
+    proposer: Proposer, models: Models, point: Tensor, target: Fidelity, cheaper: Sequence[Fidelity]
 ) -> Tensor:
-    """The target's `point`, or one on a cheaper rig with more expected gain for its cost."""
-    gps = {
-        name: each.surrogate for name, each in models.items() if isinstance(each.surrogate, FastGP)
-    }
+    """The target's `point`, or one on a cheaper fidelity with more expected gain for its cost."""
+    gps = {name: each.gp for name, each in models.items()}
     with torch.no_grad():
         best = float(proposer.acquisition(Step(gps, AcquisitionSpec()), target)(point[None]))
     data = proposer.data
     rivals = torch.cat([data.x[data.succeeded][-proposer.options.max_results :], point[None]])
-    for rig in cheaper:
+    for fidelity in cheaper:
         try:
-            explored = _explore(proposer, models, rig)
+            explored = _explore(proposer, models, fidelity)
             if explored is not None:
                 return explored
-            surrogates = {name: Preposterior(gp, rig.source, rivals) for name, gp in gps.items()}
+            surrogates = {
+                name: Preposterior(gp, fidelity.source, rivals) for name, gp in gps.items()
+            }
             if not any(surrogates[name].weight for name in proposer.objective.metrics):
                 continue
-            found, value = proposer.propose(Step(surrogates, AcquisitionSpec()), rig)
+            found, value = proposer.propose(Step(surrogates, AcquisitionSpec()), fidelity)
         except DomainExhausted:
             continue
-        value += LOG_BONUS - math.log(rig.cost)
+        value += LOG_BONUS - math.log(fidelity.cost)
         if value > best:
             point, best = found, value
     return point
 
 
-def _explore(proposer: Proposer, models: Models, rig: Rig) -> Tensor | None:
-    """While the target stalls, a rig that has proved to agree looks for other basins."""
+def _explore(proposer: Proposer, models: Models, fidelity: Fidelity) -> Tensor | None:
+    """While the target stalls, a fidelity that has proved to agree looks for other basins."""
     objective, domain, number = proposer.objective, proposer.domain, proposer.state.count
-    gp, own = models[focus(objective, number)].surrogate, models_of(models, rig.source, objective)
-    if own is None or not isinstance(gp, FastGP) or len(gp.data.y) < 4 or gp.data.goal == 0:
+    gp, own = models[focus(objective, number)].gp, models_of(models, fidelity.source, objective)
+    if own is None or len(gp.data.y) < 4 or gp.data.goal == 0:
         return None
-    mean, std = _weight(gp, rig.source)
+    mean, std = _weight(gp, fidelity.source)
     places, values = domain.modelled.balanced(gp.data.x), gp.data.goal * as_array(gp.data.y)
     (since_progress,) = trials_since(places, values, [PROGRESS])
     is_paid_for = spent_since_target(proposer.data, domain) < EXPLORATION - 1e-9
@@ -77,7 +76,7 @@ def _explore(proposer: Proposer, models: Models, rig: Rig) -> Tensor | None:
     step = (
         None if number % 2 or mean < 0 else Step(surrogates, AcquisitionSpec().scaled(2.0, xi=0.5))
     )
-    return proposer.propose(step, rig)[0]
+    return proposer.propose(step, fidelity)[0]
 
 
 def _weight(gp: FastGP, source: int) -> tuple[float, float]:
@@ -104,7 +103,8 @@ class Preposterior:
     def __init__(self, target: FastGP, source: int, rivals: Tensor) -> None:
         self.target, self.warp, self.data = target, target.warp, target.data._replace(x=rivals)
         self.mean, self.interval, self.features = target.mean, target.interval, target.features
-        self.botorch_model = target.botorch_model
+        self.botorch_model, self.on = target.botorch_model, target.on
+        self.leave_one_out, self.over_noise = target.leave_one_out, target.over_noise
         mean, std = _weight(target, source)
         self.weight, basis = max(abs(mean) - DOUBT * std, 0.0), target.data.basis
         if basis is not None and self.weight:

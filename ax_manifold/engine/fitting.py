@@ -17,9 +17,11 @@ from ax_manifold.engine.schedule import Models
 from ax_manifold.engine.state import State, random_stream, seeded
 from ax_manifold.engine.subset import training_rows
 from ax_manifold.models.basis import SourceBasis
-from ax_manifold.models.data import Array, Observations
+from ax_manifold.models.data import Observations
+from ax_manifold.models.query import Array
 from ax_manifold.models.selection import FitState
 from ax_manifold.models.threads import one_thread
+from ax_manifold.models.warp import Standardization
 
 SOURCE_FROM = 3  # results
 
@@ -74,7 +76,8 @@ def fit_models(
         outcome = outcome_of(metric, rows) if len(rows) else _borrowed(sources)
         if sources:
             surrogates = {number: each.surrogate for number, each in sources.items()}
-            basis = SourceBasis(surrogates, outcome.data.x)
+            largest = max((each.data for each in surrogates.values()), key=lambda data: len(data.y))
+            basis = SourceBasis(surrogates, outcome.data.x, Standardization.of(largest).scale)
             outcome = replace(outcome, data=outcome.data._replace(basis=basis))
         model = fit(outcome, TARGET)
         models[metric] = replace(model, sources=sources, is_provisional=len(rows) == 0)

@@ -10,8 +10,7 @@ from torch import Tensor
 from ax_manifold.acquisition.function import LogAcquisition
 from ax_manifold.engine.data import Data
 from ax_manifold.manifolds import Manifold
-from ax_manifold.models.data import Array, as_array
-from ax_manifold.models.surrogate import QueryPoints
+from ax_manifold.models.query import Array, QueryPoints, as_array
 from ax_manifold.optim.multistart import Test
 from ax_manifold.optim.suggest import Search
 

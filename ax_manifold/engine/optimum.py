@@ -17,8 +17,7 @@ from ax_manifold.engine.options import Options
 from ax_manifold.engine.schedule import Models
 from ax_manifold.engine.state import random_stream
 from ax_manifold.engine.suggest import learn_failures
-from ax_manifold.models.data import Array
-from ax_manifold.models.surrogate import QueryPoints
+from ax_manifold.models.query import Array, QueryPoints
 from ax_manifold.models.threads import one_thread
 from ax_manifold.optim.suggest import DomainExhausted
 

@@ -13,7 +13,7 @@ import torch
 from ax_manifold.acquisition.objective import Objective
 from ax_manifold.manifolds import Product
 from ax_manifold.models.auto import PROJECTIONS, auto_kernels
-from ax_manifold.models.data import Array, Observations, as_array
+from ax_manifold.models.data import Observations
 from ax_manifold.models.evaluators import KernelEvaluator
 from ax_manifold.models.fast_gp import FastGP
 from ax_manifold.models.fitting import KernelFit
@@ -26,6 +26,7 @@ from ax_manifold.models.outliers import (
     find_outliers,
 )
 from ax_manifold.models.predictive import Predictive
+from ax_manifold.models.query import Array, as_array
 from ax_manifold.models.selection import (
     Candidate,
     Criterion,
@@ -112,6 +113,11 @@ class OutcomeModel:
     is_provisional: bool = False
 
     @property
+    def gp(self) -> FastGP:
+        """The fit of the kernel that won. Every method but `botorch` has one."""
+        return next(iter(self.fits.values())).gp
+
+    @property
     def unprojected(self) -> FastGP:
         """The best of the models that see the whole space."""
         return next(fit.gp for name, fit in self.fits.items() if name not in PROJECTIONS)
@@ -123,7 +129,7 @@ class OutcomeModel:
 
     @cached_property
     def predictive(self) -> Predictive:
-        """What users are told."""
+        """The predictions that users are given."""
         measured = self.outcome.measured.copy()
         measured[self.outliers.rows[self.outliers.contradicted]] = np.nan
         return Predictive(self.manifold, self.surrogate, measured)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ax_manifold.acquisition.function import LogAcquisition, build_acquisition
 from ax_manifold.acquisition.objective import Objective
-from ax_manifold.engine.data import Data, Domain, Rig
+from ax_manifold.engine.data import Data, Domain, Fidelity
 from ax_manifold.engine.design import design
 from ax_manifold.engine.maximize import maximize, nearest_new
 from ax_manifold.engine.methods import METHODS
@@ -33,9 +33,9 @@ class Proposer:
     def __post_init__(self) -> None:
         self.generator = random_stream(self.state.seed, 3, self.state.count)
 
-    def acquisition(self, step: Step, rig: Rig) -> LogAcquisition:
-        """Given the points that are pending on the same rig."""
-        pending = self.data.pending[self.domain.sources.of(self.data.pending) == rig.source]
+    def acquisition(self, step: Step, fidelity: Fidelity) -> LogAcquisition:
+        """Given the points that are pending on the same fidelity."""
+        pending = self.data.pending[self.domain.sources.of(self.data.pending) == fidelity.source]
         if step.repeat is not None and len(pending) == 0:
             return nearest_new(self.domain.manifold, step.repeat)
         return build_acquisition(
@@ -43,14 +43,14 @@ class Proposer:
             step.surrogates,
             self.objective,
             pending,
-            rig.region,
+            fidelity.region,
             self.feasibility,
             self.generator,
         )
 
-    def propose(self, step: Step | None, rig: Rig) -> tuple[Tensor, float]:
+    def propose(self, step: Step | None, fidelity: Fidelity) -> tuple[Tensor, float]:
         """The best new `width` point and its value. Without a step, the design's next."""
-        domain = self.domain.on(rig)
+        domain = self.domain.on(fidelity)
         if step is None:
             (point,) = design(self.data, domain, self.options, self.state, 1, self.feasibility)
             return point, math.nan
@@ -58,5 +58,5 @@ class Proposer:
         optimizer = self.options.optimizer.doubled(is_narrow or self.feasibility is not None)
         search = replace(domain.search(self.generator, optimizer), embedding=step.embedding)
         with seeded(self.generator, self.options.uses_botorch):
-            acquisition = self.acquisition(step, rig)
+            acquisition = self.acquisition(step, fidelity)
             return maximize(acquisition, search, self.data, self.feasibility is None)

@@ -18,8 +18,7 @@ from ax_manifold.engine.data import Data, Domain
 from ax_manifold.engine.options import Options
 from ax_manifold.engine.outcomes import OutcomeModel
 from ax_manifold.manifolds import Box
-from ax_manifold.models.data import Array, as_array
-from ax_manifold.models.fast_gp import FastGP
+from ax_manifold.models.query import Array, as_array
 
 Models = Mapping[str, OutcomeModel]
 
@@ -73,8 +72,7 @@ def default_step(
         row = _unchecked_record(model, domain.manifold.balanced(x))
         if row is not None:
             return improve._replace(repeat=x[row])
-        assert isinstance(model.surrogate, FastGP)
-        noise = float(np.median(model.surrogate.noise))
+        noise = float(np.median(model.gp.noise))
         if options.allow_for_noise and noise > NOISY:
             if number % 3 == 0:  # measure where the best is thought to be, to make sure of it
                 return improve._replace(acquisition=acquisition.scaled(0.01, xi=-1.0))

@@ -7,7 +7,7 @@ import numpy as np
 from ax_manifold.acquisition.objective import Objective, undominated
 from ax_manifold.domains.nearness import nearly_in
 from ax_manifold.engine.data import Data, Domain
-from ax_manifold.models.data import Array, as_array
+from ax_manifold.models.query import Array, as_array
 
 # The shares that go to the newest results, to the best, and to the neighbours of the very best.
 # The rest cover the space.

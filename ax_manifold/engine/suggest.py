@@ -12,13 +12,13 @@ from torch import Tensor
 from ax_manifold.acquisition.function import LogAcquisition
 from ax_manifold.acquisition.objective import Objective
 from ax_manifold.domains.sources import TARGET
-from ax_manifold.engine.data import Data, Domain, Rig
+from ax_manifold.engine.data import Data, Domain, Fidelity
 from ax_manifold.engine.fidelity import best_for_its_cost
+from ax_manifold.engine.fidelity_budget import eligible_fidelities
 from ax_manifold.engine.fitting import fit_models, models_of, states_of
 from ax_manifold.engine.methods import method_of
 from ax_manifold.engine.options import Options
 from ax_manifold.engine.proposer import Proposer
-from ax_manifold.engine.rigs import eligible_rigs
 from ax_manifold.engine.schedule import Models, Step
 from ax_manifold.engine.state import State, seeded
 from ax_manifold.models.feasibility import FeasibilityModel, fit_feasibility
@@ -52,18 +52,18 @@ def suggest(
 
     values = []
     for _ in range(n):
-        # The method's schedule says what this trial is for. A rig without a model gets a design.
-        rig, *cheaper = eligible_rigs(data, domain)
-        own = models_of(models, rig.source, objective)
+        # The schedule says what this trial is for. A fidelity without a model gets a design.
+        fidelity, *cheaper = eligible_fidelities(data, domain)
+        own = models_of(models, fidelity.source, objective)
         step = None
         if own is not None:
-            step = method.step(own, data, domain.on(rig), objective, state.count)
+            step = method.step(own, data, domain.on(fidelity), objective, state.count)
 
         # Build the acquisition function, and maximise it on the manifold with geoopt's optimiser.
         proposer = Proposer(data, domain, objective, options, state, feasibility)
-        point, value = proposer.propose(step, rig)
+        point, value = proposer.propose(step, fidelity)
         if cheaper and step is not None and step.repeat is None:
-            point = best_for_its_cost(proposer, models, point, rig, cheaper)
+            point = best_for_its_cost(proposer, models, point, fidelity, cheaper)
 
         data = replace(data, pending=torch.cat([data.pending, point[None]]))
         state = replace(state, count=state.count + 1)
@@ -103,7 +103,7 @@ def evaluate(
 
     def given(earlier: Tensor) -> LogAcquisition:
         later = replace(proposer, data=replace(data, pending=torch.cat([data.pending, earlier])))
-        return later.acquisition(step, Rig(TARGET, 1.0, {}, domain.region))
+        return later.acquisition(step, Fidelity(TARGET, 1.0, {}, domain.region))
 
     with seeded(proposer.generator, options.uses_botorch):
         term = given(data.pending[:0]).botorch_term

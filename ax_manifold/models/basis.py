@@ -12,7 +12,7 @@ source harmless, and a negative one reverses it.
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import torch
@@ -20,12 +20,18 @@ from gpytorch.kernels import Kernel
 from gpytorch.means import Mean
 from torch import Tensor
 
-from ax_manifold.models.data import Array
-from ax_manifold.models.surrogate import QueryPoints, Surrogate
-from ax_manifold.models.warp import Standardization
+from ax_manifold.models.query import Array, HasPosterior, QueryPoints
 
 WEIGHT_MEAN, WEIGHT_STD = 0.7, 0.6  # of a lone source. Several share these.
 LEAST_SPREAD = 0.3  # of a source's latent mean over the target's trials, which may be a cluster
+
+
+class Source(HasPosterior, Protocol):
+    """The part of a `Surrogate` that the model of another task or fidelity must have."""
+
+    def mean(self, x: Tensor) -> Array: ...
+
+    def condition_on_pending(self, x: Tensor) -> Source: ...
 
 
 class SourceBasis:
@@ -34,17 +40,15 @@ class SourceBasis:
     Args:
         sources: The model of each source, by its number.
         x: The target's `n x width` points. Like its outcomes, phi is standardised over them.
+        unit: The spread of the largest source's results, in its own units.
 
     Attributes:
-        unit: The spread of the largest source's results, in its own units.
         prior_mean: Of each weight.
         prior_variance: Of each weight.
     """
 
-    def __init__(self, sources: Mapping[int, Surrogate], x: Tensor) -> None:
-        self.numbers, self.sources = list(sources), list(sources.values())
-        largest = max(self.sources, key=lambda each: len(each.data.y))
-        self.unit = Standardization.of(largest.data).scale
+    def __init__(self, sources: Mapping[int, Source], x: Tensor, unit: float) -> None:
+        self.numbers, self.sources, self.unit = list(sources), list(sources.values()), unit
         means = self._means(x)
         self.center = means.mean(0)
         self.scale = np.ones(len(sources))

@@ -12,14 +12,16 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from ax_manifold.manifolds import Product
-from ax_manifold.models.data import Array, Observations, as_array
+from ax_manifold.models.data import Observations
 from ax_manifold.models.normal import RESOLUTION
-from ax_manifold.models.surrogate import Posterior, QueryPoints
+from ax_manifold.models.query import Array, Posterior, QueryPoints, as_array
 from ax_manifold.models.warp import Standardization, Warp
 
 PENDING_REACH = 0.2  # in spreads of the space
+MOST_REFITS = 100  # of a model that is conditioned anew for each result that is left out
 
-# Takes BoTorch's `train_X`, `train_Y` and `train_Yvar` to a fitted model.
+# Takes BoTorch's `train_X`, `train_Y` and `train_Yvar` to a fitted model. Later calls are for
+# cross-validation, and may keep the hyperparameters of the first.
 FitModel = Callable[[Tensor, Tensor, Tensor | None], Model]
 
 
@@ -53,7 +55,7 @@ class BoTorchSurrogate:
     """A model that `fit` gives for the standardised outcomes. It runs on the points' device."""
 
     def __init__(self, features: UnitFeatures, data: Observations, fit: FitModel) -> None:
-        self.features, self.data = features, data
+        self.features, self.data, self._fit = features, data, fit
         units = Standardization.of(data)
         self.warp: Warp = units
         variances = data.variances
@@ -63,6 +65,25 @@ class BoTorchSurrogate:
         self._has_known_noise = variances is not None
         self.model = fit(features(data.x), self.warp.transform(data.y)[:, None], variances)
         self._pending = data.x[:0]
+
+    def on(self, data: Observations) -> BoTorchSurrogate:
+        return BoTorchSurrogate(self.features, data, self._fit)
+
+    def leave_one_out(self) -> tuple[Array, Array] | None:
+        rows = np.arange(len(self.data.y))
+        if not 2 < len(rows) <= MOST_REFITS:
+            return None
+        others = (self.on(self.data.at(rows != row)) for row in rows)
+        ends = [
+            each.interval(x, True, 1.0)
+            for each, x in zip(others, self.data.x.split(1), strict=True)
+        ]
+        mean, low, _ = as_array(self.warp.transform(torch.from_numpy(np.concatenate(ends, -1))))
+        return mean, mean - low
+
+    def over_noise(self, rows: Array) -> tuple[Array, list[BoTorchSurrogate]]:
+        """The model alone, since its ranges are the user's own."""
+        return np.ones(1), [self]
 
     def _marginals(self, x: Tensor, **options: Any) -> tuple[Tensor, Tensor]:
         """`n x 1` means and standard deviations."""

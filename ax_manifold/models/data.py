@@ -2,19 +2,12 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
-import numpy as np
 from torch import Tensor
 
-if TYPE_CHECKING:
-    from ax_manifold.models.basis import SourceBasis
-
-Array = np.ndarray
-
-
-def as_array(tensor: Tensor) -> Array:
-    return tensor.detach().cpu().numpy()
+from ax_manifold.models.basis import SourceBasis
+from ax_manifold.models.query import Array
 
 
 class Observations(NamedTuple):

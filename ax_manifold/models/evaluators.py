@@ -18,8 +18,7 @@ from torch import Tensor
 
 from ax_manifold.kernels.ard import OVERTONES, ARDKernel, ARDSpec
 from ax_manifold.kernels.base import ManifoldKernel
-from ax_manifold.models.data import Array, as_array
-from ax_manifold.models.surrogate import QueryPoints
+from ax_manifold.models.query import Array, QueryPoints, as_array
 
 # Takes a loss's gradient by the Gram matrix. Returns the log prior of the hyperparameters, and
 # their gradient of that loss less the log prior.

@@ -12,11 +12,12 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from ax_manifold.models import linalg
-from ax_manifold.models.data import Array, Observations
+from ax_manifold.models.data import Observations
 from ax_manifold.models.gp import ManifoldGP
 from ax_manifold.models.likelihood import MarginalLikelihood, split
+from ax_manifold.models.noise_mixture import noise_mixture
 from ax_manifold.models.normal import RESOLUTION
-from ax_manifold.models.surrogate import Posterior, QueryPoints
+from ax_manifold.models.query import Array, Posterior, QueryPoints
 from ax_manifold.models.transforms import FixedStandardize
 
 
@@ -55,8 +56,17 @@ class FastGP:
             self._basis_values = likelihood.basis_values
 
     def on(self, data: Observations) -> FastGP:
-        """The same kernel and hyperparameters with other data."""
         return FastGP(MarginalLikelihood(self.likelihood.evaluator, data), self.vector)
+
+    def over_noise(self, rows: Array) -> tuple[Array, list[FastGP]]:
+        gp = self if rows.all() else self.on(self.data.at(rows))
+        y = gp.data.y
+        if not gp.likelihood.learns_noise or len(y) < 3 or y.min() == y.max():
+            return np.ones(1), [gp]
+        to_outcome = gp.warp.untransform
+        reach = np.abs(to_outcome(gp.targets + np.sqrt(gp.noise)) - to_outcome(gp.targets))
+        weights, fits = noise_mixture(gp.likelihood, gp.vector, reach)
+        return weights, [FastGP(*each) for each in fits]
 
     def _prior(self, query: QueryPoints) -> _Prior:
         matrix, cross_vjp = self._cross(query)

@@ -12,9 +12,8 @@ from scipy.special import betaln, log_ndtr
 from torch import Tensor
 
 from ax_manifold.manifolds import Manifold
-from ax_manifold.models.data import Array
 from ax_manifold.models.linalg import cholesky, solve_lower, solve_upper
-from ax_manifold.models.surrogate import Posterior, QueryPoints
+from ax_manifold.models.query import Array, Posterior, QueryPoints
 
 BLUR = 1e-6  # the variance that a trial adds to a latent function of variance one: edges are sharp
 SWEEPS = 20

@@ -10,11 +10,12 @@ from typing import NamedTuple
 import numpy as np
 from botorch.exceptions.warnings import OptimizationWarning
 
-from ax_manifold.models.data import Array, Observations
+from ax_manifold.models.data import Observations
 from ax_manifold.models.evaluators import AnyKernel
 from ax_manifold.models.fast_gp import FastGP
 from ax_manifold.models.gp import ManifoldGP
 from ax_manifold.models.likelihood import FAILED, MarginalLikelihood, split
+from ax_manifold.models.query import Array
 
 WARM_EVALUATIONS, FRESH_EVALUATIONS = 8, 40
 FRESH_LOG_NOISE = -4.0  # from little noise, the gradient cannot tell that much noise fits better

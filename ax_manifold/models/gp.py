@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from typing import Any, NamedTuple, Self
 
 import gpytorch
@@ -57,7 +56,6 @@ class ManifoldGP(SingleTaskGP):
     _closed_form: ClosedFormPosterior | None = None
     _cached_for: tuple[list[Any], list[Tensor]] = ([], [])
     _thawed = False
-    _least_gain = 0.0
 
     def __init__(self, objective: MarginalLikelihood, hyperparameters: np.ndarray) -> None:
         x, y, variances, goal, basis = objective.data
@@ -99,17 +97,6 @@ class ManifoldGP(SingleTaskGP):
         if basis is None and isinstance(kernel, ManifoldKernel):
             self._closed_form = ClosedFormPosterior(kernel, kernel.features(x), solution)
         self._accept_caches()
-
-    @property
-    def least_gain(self) -> float:
-        """Has no effect, and warns when it is set. Add a margin to `best_f` instead."""
-        return self._least_gain
-
-    @least_gain.setter
-    def least_gain(self, value: float) -> None:
-        message = "least_gain has no effect. Add the margin to the acquisition function's best_f."
-        warnings.warn(message, FutureWarning, stacklevel=3)
-        self._least_gain = value
 
     def _state(self) -> tuple[list[Any], list[Tensor]]:
         """The modules and the values on which a factorisation depends."""

@@ -17,8 +17,9 @@ import numpy as np
 from scipy.optimize import fmin_l_bfgs_b
 
 from ax_manifold.models import linalg
-from ax_manifold.models.data import Array, Observations, as_array
+from ax_manifold.models.data import Observations
 from ax_manifold.models.evaluators import AnyKernel, evaluator_of
+from ax_manifold.models.query import Array, as_array
 from ax_manifold.models.warp import BoxCox, Standardization, Warp, box_cox_with_vjp
 
 FAILED = 1e10  # the loss where it cannot be computed

@@ -6,7 +6,7 @@ import math
 
 from scipy.linalg import lapack
 
-from ax_manifold.models.data import Array
+from ax_manifold.models.query import Array
 
 # Noise to add until a matrix can be factorised, as shares of the signal's variance.
 JITTERS = (0.0, *(10.0**power for power in range(-10, 4)))

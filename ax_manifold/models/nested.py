@@ -20,7 +20,7 @@ from ax_manifold.models.fast_gp import FastGP
 from ax_manifold.models.fitting import KernelFit, WarmStart, fit_kernel
 from ax_manifold.models.gp import ManifoldGP
 from ax_manifold.models.likelihood import split
-from ax_manifold.models.surrogate import QueryPoints
+from ax_manifold.models.query import QueryPoints
 
 # What a further column of the frame must gain in log likelihood, for each free number in it.
 PENALTY = 0.5

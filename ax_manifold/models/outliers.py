@@ -15,8 +15,9 @@ from scipy.spatial.distance import cdist
 
 from ax_manifold.manifolds import Product
 from ax_manifold.manifolds.categorical import Categorical
-from ax_manifold.models.data import Array, Observations, as_array
+from ax_manifold.models.data import Observations
 from ax_manifold.models.fast_gp import FastGP
+from ax_manifold.models.query import Array, as_array
 
 MIN_RESULTS = 8
 # An outlier misses its forecast by so many of the model's typical errors, and by so many spreads

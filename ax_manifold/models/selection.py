@@ -13,9 +13,10 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from ax_manifold.models.data import Array, Observations
+from ax_manifold.models.data import Observations
 from ax_manifold.models.evaluators import AnyKernel, evaluator_of
 from ax_manifold.models.fitting import KernelFit, WarmStart, fit_kernel
+from ax_manifold.models.query import Array
 
 DISCOUNT = 0.95  # of a score, with each new outcome
 FAR_BEHIND = 12.0  # a kernel whose score trails by this much is only refitted at restarts

@@ -1,69 +1,16 @@
-"""What the acquisition functions ask of a model.
-
-A search evaluates tiny matrices thousands of times, so the cost lies in each call and not in the
-arithmetic. Posteriors therefore come as NumPy arrays, each with a vector-Jacobian product (`vjp`)
-that carries a gradient back to the points. Autograd takes over from there.
-"""
+"""What the acquisition functions, and the predictions that users get, ask of a model."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from collections.abc import Sequence
+from typing import Protocol
 
-import torch
 from botorch.models.model import Model
 from torch import Tensor
 
-from ax_manifold.manifolds import Manifold
-from ax_manifold.models.data import Array, Observations, as_array
+from ax_manifold.models.data import Observations
+from ax_manifold.models.query import Array, HasPosterior
 from ax_manifold.models.warp import Warp
-
-
-class QueryPoints:
-    """`n x width` points at which several models are asked. It collects the gradients."""
-
-    def __init__(self, x: Tensor) -> None:
-        self.x = x
-        self.requires_grad = x.requires_grad and torch.is_grad_enabled()
-        self._embedded: dict[int, tuple[Tensor, Array]] = {}
-        self._gradients: dict[Tensor, Array] = {}
-
-    def embedded(self, manifold: Manifold) -> tuple[Tensor, Array]:
-        """The embedding, computed once."""
-        if id(manifold) not in self._embedded:
-            z = manifold.embed(self.x)
-            self._embedded[id(manifold)] = z, as_array(z)
-        return self._embedded[id(manifold)]
-
-    def add_gradient(self, tensor: Tensor, gradient: Array) -> None:
-        """Add the gradient of each point's value by its row of an `n x k` function of `x`."""
-        self._gradients[tensor] = self._gradients.get(tensor, 0.0) + gradient
-
-    def attach(self, values: Array) -> Tensor:
-        """`n` values as a tensor through which autograd reaches the points."""
-        result = torch.from_numpy(values).to(self.x)
-        for tensor, gradient in self._gradients.items():
-            linear = torch.linalg.vecdot(tensor, torch.from_numpy(gradient).to(tensor))
-            result = result + (linear - linear.detach())
-        return result
-
-
-class Posterior(NamedTuple):
-    """The marginal normal distributions at `n` query points.
-
-    Attributes:
-        mean: `n` means.
-        std: `n` standard deviations.
-        vjp: Takes the gradients of a value by the two, and adds them to the query's.
-    """
-
-    mean: Array
-    std: Array
-    vjp: Callable[[Array, Array], None]
-
-
-class HasPosterior(Protocol):
-    def posterior(self, query: QueryPoints) -> Posterior: ...
 
 
 class Surrogate(HasPosterior, Protocol):
@@ -78,6 +25,15 @@ class Surrogate(HasPosterior, Protocol):
 
     data: Observations
     warp: Warp
+
+    def on(self, data: Observations) -> Surrogate:
+        """The model with its fitted hyperparameters, given other data."""
+
+    def leave_one_out(self) -> tuple[Array, Array] | None:
+        """The mean and deviation of each result given the others. None if that takes too long."""
+
+    def over_noise(self, rows: Array) -> tuple[Array, Sequence[Surrogate]]:
+        """The weights and parts of a mixture that allows for not knowing the noise of some rows."""
 
     def mean(self, x: Tensor) -> Array:
         """`n x width` points -> `n` posterior means."""

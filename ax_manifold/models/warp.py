@@ -12,7 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from ax_manifold.models.data import Array, Observations, as_array
+from ax_manifold.models.data import Observations
+from ax_manifold.models.query import Array, as_array
 
 
 def _library(values: Any) -> Any:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager
@@ -16,7 +15,7 @@ import numpy as np
 import pandas as pd
 import torch
 
-from ax_manifold.errors import ManifoldWarning, listed, refusing
+from ax_manifold.errors import listed, refusing, warn
 from ax_manifold.manifolds import Manifold, Sphere
 from ax_manifold.parameters import checks, labels
 
@@ -141,11 +140,9 @@ class ManifoldParameterConfig(ABC):
             return
         if not isinstance(names, _StoredNames):
             raise ValueError(cause)
-        warnings.warn(
+        warn(
             f"Parameter {self.name!r} was stored with component_names {listed(names)}, which say "
-            "another order than they have. They keep their meaning, which is by position.",
-            ManifoldWarning,
-            stacklevel=2,
+            "another order than they have. They keep their meaning, which is by position."
         )
 
     def _misorder(self, names: list[str]) -> str | None:

@@ -24,7 +24,7 @@ from ax_manifold.domains.arithmetic import Readings, Rule
 from ax_manifold.domains.branched import Branch, Branched
 from ax_manifold.domains.constrained import Constrained
 from ax_manifold.domains.rules import Rules
-from ax_manifold.domains.sources import Sources, blind_to
+from ax_manifold.domains.sources import Sources, without_sources
 from ax_manifold.errors import ManifoldInputError, listed, refusing
 from ax_manifold.manifolds import Box, Manifold, Product
 from ax_manifold.manifolds.categorical import Categorical
@@ -153,7 +153,7 @@ class Columns:
     @cached_property
     def model_manifold(self) -> Product:
         """The manifold without the tasks and fidelities."""
-        return blind_to(self.layout.manifold, self.sources)
+        return without_sources(self.layout.manifold, self.sources)
 
     def with_role(self, role: Role) -> list[int]:
         return [column for column, each in enumerate(self.roles) if each is role]

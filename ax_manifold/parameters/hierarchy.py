@@ -8,7 +8,7 @@ from typing import Any
 from ax.core import SearchSpace
 from ax.core.parameter import ChoiceParameter
 
-Conditions = Mapping[str, Mapping[str, Any]]
+from ax_manifold.expressions.logic import Conditions
 
 
 def conditions_of(search_space: SearchSpace) -> Conditions:

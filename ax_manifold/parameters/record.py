@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import json
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from ax_manifold.errors import ManifoldInputError, ManifoldWarning
+from ax_manifold.errors import ManifoldInputError, warn
 from ax_manifold.parameters.base import KINDS
 from ax_manifold.parameters.choices import CHOICE_KINDS
 from ax_manifold.parameters.space import ManifoldSpace
@@ -34,7 +33,7 @@ def _config(entry: Mapping[str, Any], version: int) -> Any:
         if not np.allclose(stored, fields["bounds"], rtol=0, atol=1e-9):
             message = f"Parameter {entry['name']!r} was stored with bounds outside [0, 1]."
             hint = "They are cut to that range. If they were percentages, they limit nothing."
-            warnings.warn(f"{message} {hint}", ManifoldWarning, stacklevel=2)
+            warn(f"{message} {hint}")
     return (KINDS | CHOICE_KINDS)[entry["kind"]]._from_stored(fields)
 
 

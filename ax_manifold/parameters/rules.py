@@ -15,10 +15,10 @@ from ax_manifold.domains.constrained import Constrained
 from ax_manifold.domains.logic import ChoiceTest, Conditional, Leaf, leaves_of
 from ax_manifold.domains.rules import AnyRule, Choice, Rules
 from ax_manifold.errors import refusing
+from ax_manifold.expressions.logic import numbers_read, read_logic
+from ax_manifold.expressions.parser import weighted_sum
 from ax_manifold.manifolds import Product, Simplex
-from ax_manifold.parameters.constraints import read_constraint
 from ax_manifold.parameters.hierarchy import conditions_of
-from ax_manifold.parameters.logic import numbers_read, read_logic
 from ax_manifold.parameters.scales import to_numbers
 from ax_manifold.parameters.space import ManifoldSpace
 
@@ -26,9 +26,7 @@ from ax_manifold.parameters.space import ManifoldSpace
 def rule_of(constraint: ParameterConstraint, text: str) -> Rule:
     """One of Ax's linear constraints."""
     weights, relation = constraint.constraint_dict, "==" if constraint.is_equality else "<="
-    terms = " + ".join(f"{float(weight)!r} * {name}" for name, weight in weights.items())
-    (rule,) = read_constraint(f"{terms} {relation} {float(constraint.bound)!r}", weights)
-    return replace(rule, text=text)
+    return replace(weighted_sum(text, weights, -constraint.bound), relation=relation)
 
 
 def read_rules(

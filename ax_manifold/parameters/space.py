@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 import math
-import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from operator import attrgetter
 from typing import Any
@@ -13,13 +12,13 @@ import numpy as np
 import torch
 from ax.api.configs import ChoiceParameterConfig, DerivedParameterConfig, RangeParameterConfig
 
-from ax_manifold.errors import ManifoldInputError, ManifoldWarning, refusing
+from ax_manifold.errors import ManifoldInputError, refusing, warn
+from ax_manifold.expressions.parser import checked_constraints
+from ax_manifold.expressions.sympy_guard import check_expression
 from ax_manifold.manifolds import Box
 from ax_manifold.parameters import checks
 from ax_manifold.parameters.base import MAX_COMPONENTS, MIN_RANGE, ManifoldParameterConfig
 from ax_manifold.parameters.choices import MOST_VALUES, SpecialChoiceConfig
-from ax_manifold.parameters.constraints import checked_constraints
-from ax_manifold.parameters.expressions import check_expression
 
 AxConfig = RangeParameterConfig | ChoiceParameterConfig | DerivedParameterConfig
 Config = ManifoldParameterConfig | SpecialChoiceConfig | AxConfig
@@ -155,8 +154,7 @@ class ManifoldSpace:
         """
         cautions: list[str] = []
         flat = self._flatten(parameters, partial, cautions)
-        for message in cautions:
-            warnings.warn(message, ManifoldWarning, stacklevel=2)
+        warn(*cautions)
         return flat
 
     def _flatten(

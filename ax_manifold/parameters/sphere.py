@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from ax_manifold.errors import ManifoldWarning
+from ax_manifold.errors import warn
 from ax_manifold.manifolds import Manifold, Sphere
 from ax_manifold.parameters import checks
 from ax_manifold.parameters.base import MAX_COMPONENTS, Bounds, ManifoldParameterConfig
@@ -46,7 +45,7 @@ class SphereParameterConfig(ManifoldParameterConfig):
         if np.abs(bounds or 0).max() > 1:
             message = f"Parameter {self.name!r} has bounds beyond [-1, 1], which limit nothing."
             hint = "They apply to the components of a unit vector. For an angle, use max_angle."
-            warnings.warn(f"{message} {hint}", ManifoldWarning, stacklevel=4)
+            warn(f"{message} {hint}")
         return {"size": size, "bounds": bounds} | self._checked_cap(
             self.center, self.max_angle, size
         )

@@ -8,18 +8,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import torch
-from ax.core import Experiment
 from ax.core.parameter import ChoiceParameter, FixedParameter, RangeParameter
 from scipy.spatial import KDTree
 from torch import Tensor
 
+from ax_manifold.campaign.history import History
+from ax_manifold.campaign.request import Pool
 from ax_manifold.domains.constrained import Constrained
 from ax_manifold.errors import ManifoldInputError, listed
-from ax_manifold.generators.pool import Pool
-from ax_manifold.inputs import as_written, onto_rules
 from ax_manifold.manifolds import Product
 from ax_manifold.parameters.columns import Columns
 from ax_manifold.parameters.rounding import unrounded_column
+from ax_manifold.parameters.values import as_written, onto_rules
 
 SINGLE_PRECISION = 2e-7  # the relative error of a number that was held as float32
 
@@ -32,8 +32,7 @@ def refuse(rows: Any, labels: pd.Index, cause: str) -> None:
 
 
 def pool_of(
-    experiment: Experiment,
-    columns: Columns,
+    history: History,
     table: Mapping[str, np.ndarray],
     labels: pd.Index,
     fixed: Mapping[str, Any],
@@ -42,13 +41,13 @@ def pool_of(
     """The pool, and warnings of values that were moved far.
 
     Args:
-        experiment: Ax's.
-        columns: The experiment's.
+        history: The experiment.
         table: The values of each parameter and component.
         labels: What the user calls each row.
         fixed: Values that all suggestions have.
         offered: How many rows the user gave.
     """
+    columns = history.columns
     parameters, absent = columns.search_space.parameters, np.full(len(labels), np.nan)
     on_manifolds = {c for config in columns.space.manifolds.values() for c in config.components}
     values = {
@@ -62,7 +61,7 @@ def pool_of(
     encoded, domain = x[rows], columns.domain(fixed)
     x, cautions = _onto_manifolds(columns, encoded, labels[rows])
     if columns.rules:
-        x = _onto_rules(experiment, columns, x, written)
+        x = _onto_rules(history, columns, x, written)
     if fixed:
         x = _onto_fixed(columns, domain, x, fixed)
     inside = domain.admits(x)
@@ -108,7 +107,7 @@ def _onto_manifolds(columns: Columns, x: Tensor, labels: pd.Index) -> tuple[Tens
     return points, cautions
 
 
-def _onto_rules(experiment: Experiment, columns: Columns, x: Tensor, written: Tensor) -> Tensor:
+def _onto_rules(history: History, columns: Columns, x: Tensor, written: Tensor) -> Tensor:
     """`n x width` points, moved onto the constraints that they miss only through rounding.
 
     Rounded decimals excuse a missed equation, but only float32 excuses a broken inequality: the
@@ -127,7 +126,7 @@ def _onto_rules(experiment: Experiment, columns: Columns, x: Tensor, written: Te
         given, error = given[near], error[near]
         points[rows] = onto_rules(domain, x[rows], given, error)
         # A trial that rounds to a candidate is that candidate, wherever it met the rules.
-        tried = columns.encode([arm.parameters for arm in experiment.arms_by_name.values()])
+        tried = columns.encode([trial.settings for trial in history.trials])
         if len(tried := tried[tried.isfinite().all(-1)]) > 0:
             nearest = tried[KDTree(tried.numpy()).query(given.numpy())[1]]
             same = ((nearest - given).abs() <= error).all(-1) & domain.contains(nearest)

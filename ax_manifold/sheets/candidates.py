@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from typing import Any
@@ -10,12 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import torch
-from ax.core import Experiment
 
-from ax_manifold.errors import ManifoldInputError, ManifoldWarning, listed
-from ax_manifold.generators.pool import Pool
+from ax_manifold.campaign.history import History
+from ax_manifold.campaign.request import Pool
+from ax_manifold.errors import ManifoldInputError, listed, warn
 from ax_manifold.parameters import ManifoldParameterConfig, SimplexParameterConfig
-from ax_manifold.parameters.columns import Columns
 from ax_manifold.parameters.labels import is_labelled
 from ax_manifold.sheets import summary_rows
 from ax_manifold.sheets.candidate_points import pool_of, refuse
@@ -30,14 +28,12 @@ from ax_manifold.sheets.titles import unit_of
 MOST_CANDIDATES = 2_000_000
 
 
-def read_pool(
-    experiment: Experiment, columns: Columns, candidates: Any, fixed: Mapping[str, Any]
-) -> Pool:
+def read_pool(history: History, candidates: Any, fixed: Mapping[str, Any]) -> Pool:
     """The candidates that lie in the domain. `fixed` values complete those that lack them."""
     frame = _as_frame(candidates)
     if len(frame) == 0:
-        return Pool(torch.empty(0, len(columns.bounds), dtype=torch.float64), {}, 0)
-    names = Names(columns.space, experiment, defaults=fixed, needs_results=False)
+        return Pool(torch.empty(0, len(history.columns.bounds), dtype=torch.float64), {}, 0)
+    names = Names(history, defaults=fixed, needs_results=False)
     header, cautions = _header(names, frame)
     cells = _plain_columns(names, frame, header)
     if cells is None:
@@ -46,9 +42,8 @@ def read_pool(
     cells = cells[cells.notna().any(axis=1)] if header.positions else cells
     cells, more = _without_unknown_choices(names, cells)
     table = _by_parameter(names, cells, fixed)
-    pool, moves = pool_of(experiment, columns, table, cells.index, fixed, len(frame))
-    for message in cautions + more + moves:
-        warnings.warn(message, ManifoldWarning, stacklevel=4)
+    pool, moves = pool_of(history, table, cells.index, fixed, len(frame))
+    warn(*cautions + more + moves)
     return pool
 
 

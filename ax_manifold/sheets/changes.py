@@ -7,18 +7,16 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from ax.core.parameter import DerivedParameter
 from ax.core.trial_status import TrialStatus
 
+from ax_manifold.campaign.notes import Notes
 from ax_manifold.errors import ManifoldInputError, listed
-from ax_manifold.inputs import read_parameters
 from ax_manifold.parameters import SimplexParameterConfig
-from ax_manifold.parameters.hierarchy import conditions_of, is_present
-from ax_manifold.parameters.space import ManifoldSpace
+from ax_manifold.parameters.values import amended
 from ax_manifold.sheets.comparison import NEAR, Comparison, shows
 from ax_manifold.sheets.digits import decimals_of
+from ax_manifold.sheets.entries import Entry, entries_of
 from ax_manifold.sheets.headers import Names
-from ax_manifold.sheets.ledger import Entry, Notes, entries_of, notes_of
 from ax_manifold.sheets.matching import Matching, OnConflict
 from ax_manifold.sheets.quantities import span_of
 from ax_manifold.sheets.rows import STATUS, Row, refuse_rows
@@ -57,23 +55,6 @@ class Change:
         return bool(self.settings or self.outcomes or self.status or self.completes)
 
 
-def amended(
-    space: ManifoldSpace, search_space: Any, old: Mapping[str, Any], given: Mapping[str, Any]
-) -> tuple[dict[str, Any], list[str]]:
-    """`read_parameters` for values in either spelling that replace some of a trial's."""
-    replaced = {part for name in given if name in space.arrays for part in space._columns(name)}
-    conditions, values = conditions_of(search_space), {**old, **given}
-    kept = {
-        name: value
-        for name, value in old.items()
-        if name not in replaced
-        and name in search_space.parameters
-        and not isinstance(search_space[name], DerivedParameter)
-        and is_present(conditions, name, values)
-    }
-    return read_parameters(space, search_space, kept | dict(given))
-
-
 class Changes:
     """The changes of one table, or a `TableError`.
 
@@ -89,23 +70,23 @@ class Changes:
             raise ManifoldInputError(
                 f"on_conflict must be 'correct', 'repeat' or None, not {on_conflict!r:.80}."
             )
-        self.units = checked_units(names.experiment, rows)
-        config = names.experiment.optimization_config
+        self.units = checked_units(names.history, rows)
         given = {metric for row in rows for metric in row.outcomes}
         self._needed = {
             part
-            for metric in (config.metric_names if config else ())
+            for metric in names.needed
             for part in ([metric] if metric in given else names.ratios.get(metric, [metric]))
         }
-        self._names, entries = names, entries_of(names.experiment)
+        self._names, entries = names, entries_of(names.history)
         self._compare = Comparison(names, rows, list(entries.values()))
         self._matching = matching = Matching(
             rows, entries, self._compare, self._needed, on_conflict
         )
+        batches = {trial.index for trial in names.history.trials if trial.is_in_batch}
         self._problems = [
             f"row {row.label!r}: trial {row.index} has no single arm. Use attach_data"
             for row in rows
-            if row.index in names.experiment.trials and row.index not in entries
+            if row.index in batches
         ]
         self._moved: dict[Any, str] = {}
         self._corrections: list[str] = []
@@ -211,7 +192,7 @@ class Changes:
         """A row fails or abandons its trial only once, and does not fail an abandoned one."""
         row = change.row
         change.additions["losses"] = [status.name]
-        if status.name in entry.losses or entry.trial.status.is_abandoned:
+        if status.name in entry.losses or entry.status.is_abandoned:
             if not entry.is_lost:
                 self._outdated.add(row)
             return
@@ -229,7 +210,7 @@ class Changes:
 
     def _revive(self, change: Change, entry: Entry, news: set[str]) -> None:
         """A rerun has new results for all that failed, or that was withdrawn."""
-        row, status = change.row, entry.trial.status
+        row, status = change.row, entry.status
         lost = set(entry.notes.get("failed_metrics") or self._needed or row.outcomes)
         outdated = self._compare.departures(row, entry) - news
         is_whole = bool(row.outcomes) and lost <= row.outcomes.keys()
@@ -277,8 +258,7 @@ class Changes:
             return
         given = {n: v for n, v in row.written.items() if space.owners_of([n])[0] in changed}
         self._check_size(given)
-        search_space = self._names.experiment.search_space
-        settings, cautions = amended(space, search_space, entry.settings, given)
+        settings, cautions = amended(self._names.history.columns, entry.settings, given)
         if settings == entry.settings:
             return
         change.settings = settings
@@ -315,8 +295,8 @@ class Changes:
         """Note what the next reading needs to know each row's trial again, and its comments."""
         matching, table = self._matching, self._matching.table
         if table is None:
-            trials = self._names.experiment.trials.values()
-            table = 1 + max((notes_of(each).get("table", -1) for each in trials), default=-1)
+            trials = self._names.history.trials
+            table = 1 + max((each.notes.get("table", -1) for each in trials), default=-1)
         for change in self.each:
             row, notes = change.row, change.entry.notes if change.entry else Notes()
             is_unnamed = not matching.names(row)

@@ -13,9 +13,8 @@ from ax.core.parameter import ChoiceParameter, FixedParameter, Parameter
 from ax.core.trial_status import TrialStatus
 
 from ax_manifold.errors import listed
-from ax_manifold.generators import internals
-from ax_manifold.inputs import cast
 from ax_manifold.parameters import SimplexParameterConfig, TorusParameterConfig
+from ax_manifold.parameters.values import cast
 from ax_manifold.sheets.array_text import read_array
 from ax_manifold.sheets.cells import (
     FAILED,
@@ -186,8 +185,7 @@ def read_columns(
     for metric in (name for name in names.metrics if name in columns):
         means, errors = columns[metric], columns.get(f"{metric}_sem")
         if means.percentages or (errors and errors.percentages):
-            rows = internals.rows_of(names.experiment.data)
-            earlier = [row.mean for row in rows if row.metric_name == metric]
+            earlier = [row.mean for row in names.history.results if row.metric_name == metric]
             cautions += filter(None, [scale_metric(metric, means, errors, earlier)])
     return values, cautions
 

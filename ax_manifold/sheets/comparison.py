@@ -11,8 +11,8 @@ import numpy as np
 from ax.core.parameter import DerivedParameter, RangeParameter
 
 from ax_manifold.sheets.digits import Scales, decimals_for, decimals_of, half_unit
+from ax_manifold.sheets.entries import Entry
 from ax_manifold.sheets.headers import Names
-from ax_manifold.sheets.ledger import Entry
 from ax_manifold.sheets.quantities import span_of
 from ax_manifold.sheets.rows import Row
 
@@ -32,7 +32,7 @@ class Comparison:
 
     def __init__(self, names: Names, rows: Sequence[Row], entries: Sequence[Entry]) -> None:
         self._names, self._rows, self._entries = names, rows, entries
-        self._scales = Scales(names.space, names.experiment.search_space)
+        self._scales = Scales(names.space, names.history.columns.search_space)
         parameters = {
             name: p for name, p in names.parameters.items() if not isinstance(p, DerivedParameter)
         }

@@ -7,10 +7,9 @@ from functools import cached_property
 from typing import Any
 
 from ax_manifold.errors import ManifoldInputError
-from ax_manifold.generators import internals
-from ax_manifold.inputs import cast
 from ax_manifold.parameters.contexts import task_targets
 from ax_manifold.parameters.hierarchy import is_present
+from ax_manifold.parameters.values import cast
 from ax_manifold.sheets.cells import Unreadable
 from ax_manifold.sheets.columns import read_columns
 from ax_manifold.sheets.headers import Header, Names
@@ -21,7 +20,7 @@ class ResultNames(Names):
 
     def missing(self, header: Header) -> list[str]:
         missing = super().missing(header)
-        return [name for name in missing if not (self.experiment.trials and name in self.optional)]
+        return [name for name in missing if not (self.history.trials and name in self.optional)]
 
     @cached_property
     def optional(self) -> set[str]:
@@ -30,9 +29,8 @@ class ResultNames(Names):
 
 def optional_columns(names: Names) -> set[str]:
     """The tasks, and the columns that the experiment gained late. Only a new trial needs them."""
-    added = internals.properties(names.experiment).get(internals.KEY, {}).get(internals.ADDED, [])
-    tasks = task_targets(names.space, names.experiment.search_space)
-    return {*tasks, *(name for group in added for name in group)}
+    tasks = task_targets(names.space, names.history.columns.search_space)
+    return {*tasks, *(name for group in names.history.added for name in group)}
 
 
 def read_defaults(names: Names) -> dict[str, Any]:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from numbers import Integral
@@ -12,7 +11,7 @@ from typing import Any
 
 import charset_normalizer
 
-from ax_manifold.errors import ManifoldInputError, ManifoldWarning
+from ax_manifold.errors import ManifoldInputError, warn
 from ax_manifold.sheets.delimited import read_delimited
 from ax_manifold.sheets.frames import read_grid
 from ax_manifold.sheets.headers import Names
@@ -55,7 +54,7 @@ def read_file(
         rows = read_grid(names, grid, header)
     if not rows:
         message = f"{', '.join(subject)} has no trials below its header."
-        warnings.warn(message, ManifoldWarning, stacklevel=4)
+        warn(message)
     return rows
 
 

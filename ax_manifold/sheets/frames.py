@@ -5,24 +5,25 @@ from __future__ import annotations
 import math
 import re
 import statistics
-import warnings
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import pandas as pd
 from ax.core.trial_status import TrialStatus
 
-from ax_manifold.errors import ManifoldInputError, ManifoldWarning, listed
-from ax_manifold.inputs import cast, check_outcomes, read_parameters
+from ax_manifold.campaign.notes import LOST
+from ax_manifold.campaign.outcomes import check_outcomes
+from ax_manifold.errors import ManifoldInputError, listed, warn
 from ax_manifold.parameters import SimplexParameterConfig
 from ax_manifold.parameters.space import ManifoldSpace
+from ax_manifold.parameters.values import cast, read_parameters
 from ax_manifold.progress import counted
-from ax_manifold.sheets import summary_rows as asides
+from ax_manifold.sheets import summary_rows
 from ax_manifold.sheets.cells import MISSING_TEXT, Grid, Unreadable, Word, folded, is_missing
 from ax_manifold.sheets.columns import read_columns, refuse_hidden_percentages
 from ax_manifold.sheets.defaults import fill_defaults, optional_columns, read_defaults
 from ax_manifold.sheets.headers import Header, Names
-from ax_manifold.sheets.rows import LOST, NODE, ORIGIN, STATUS, Row, refuse_rows
+from ax_manifold.sheets.rows import NODE, ORIGIN, STATUS, Row, refuse_rows
 from ax_manifold.sheets.selection import select_columns
 from ax_manifold.sheets.tables import Table, comments_in, table_under
 from ax_manifold.sheets.units import units_in
@@ -85,8 +86,7 @@ def read_grid(names: Names, grid: Grid, header: Header) -> list[Row]:
         cautions.append(f"Rows {listed(hidden)} are hidden in the sheet, and read all the same.")
     if grid.may_hide_percentages:
         refuse_hidden_percentages(names, table.columns, table.units)
-    for message in about_columns + cautions + doubts:
-        warnings.warn(message, ManifoldWarning, stacklevel=5)
+    warn(*about_columns + cautions + doubts)
     return rows
 
 
@@ -114,7 +114,7 @@ def _trials(
             for at, value in zip(positions, by_name[name], strict=True)
         }
         choices = {at for at, value in values.items() if isinstance(value, str)}
-        label = asides.summary_label(cells, choices)
+        label = summary_rows.summary_label(cells, choices)
         # A summary of the whole table has no choice and no status.
         only_numbers = not choices and by_name.get(STATUS, [None])[0] is None
         in_footer = only_numbers and index >= len(table.rows) - FOOTER_ROWS
@@ -130,10 +130,12 @@ def _trials(
             )
         faults = unreadable + row.faults
         if (
-            asides.is_note([cells[at] for at in values], [*values.values()])
+            summary_rows.is_note([cells[at] for at in values], [*values.values()])
             or (label.leads and only_numbers and faults)
-            or (label.word and in_footer and asides.is_statistic(values, above, labelled=True))
-            or (label.is_sure and asides.sums_up_replicates(values, above))
+            or (
+                label.word and in_footer and summary_rows.is_statistic(values, above, labelled=True)
+            )
+            or (label.is_sure and summary_rows.sums_up_replicates(values, above))
         ):
             passed_over.append(number)
             continue
@@ -142,7 +144,12 @@ def _trials(
             faults = []  # unless the row turns out to be a new trial
         if is_valid and label.leads:
             faults = [f": {label.word!r:.40} marks a summary. Delete the row, or relabel it"]
-        elif is_valid and row.outcomes and in_footer and asides.is_statistic(values, above, False):
+        elif (
+            is_valid
+            and row.outcomes
+            and in_footer
+            and summary_rows.is_statistic(values, above, False)
+        ):
             faults = [": it is the mean or sum of those above. Delete it, or make it the first row"]
         elif label.is_sure:
             doubtful.append(number)
@@ -159,7 +166,7 @@ def _trials(
 
 def _is_relative(names: Names, row: Row, cells: Sequence[Any]) -> bool:
     """Whether a row is the baseline's in a summary that gives percentages of change from it."""
-    baseline = getattr(names.experiment.status_quo, "name", "baseline")
+    baseline = names.history.baseline[0] if names.history.baseline else "baseline"
     if row.arm not in (baseline, "baseline", "status_quo") or not row.means:
         return False
     return not any(row.means.values()) and any(str(cell).strip() == "0%" for cell in cells)
@@ -229,8 +236,7 @@ def _checked(
         row.status = TrialStatus.FAILED
     if not row.faults:
         try:
-            search_space = names.experiment.search_space
-            row.parameters, row.cautions = read_parameters(names.space, search_space, given)
+            row.parameters, row.cautions = read_parameters(names.history.columns, given)
         except (ValueError, RuntimeError) as error:
             row.faults = [] if row.gaps else [f": {error}"]
     return []
@@ -250,8 +256,7 @@ def _as_written(space: ManifoldSpace, given: Mapping[str, Any]) -> dict[str, Any
 def _failed(names: Names, row: Row, words: Mapping[str, Word]) -> list[str]:
     """The metrics that say `failed`. Beside results, one that is merely tracked does not count."""
     failed = [name for name in names.metrics if words.get(name) is Word.FAILED]
-    config = names.experiment.optimization_config
-    needed = set(config.metric_names if config else ()).union(*names.ratios.values())
+    needed = names.needed.union(*names.ratios.values())
     return [name for name in failed if not row.outcomes or name in needed]
 
 

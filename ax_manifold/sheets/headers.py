@@ -6,13 +6,11 @@ import difflib
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
-from ax.core import Experiment
-
+from ax_manifold.campaign.history import History
 from ax_manifold.errors import ManifoldInputError, listed
-from ax_manifold.generators.computed import computed_metrics
+from ax_manifold.expressions.goals import computed_metrics
 from ax_manifold.parameters.contexts import task_targets
 from ax_manifold.parameters.hierarchy import conditions_of
-from ax_manifold.parameters.space import ManifoldSpace
 from ax_manifold.sheets.cells import Grid, Merged, folded, is_blank, unescaped
 from ax_manifold.sheets.rows import IDENTITY, INDEX, STATUS
 from ax_manifold.sheets.titles import (
@@ -65,8 +63,7 @@ class Names:
     """The names that an experiment expects in a header.
 
     Args:
-        space: The experiment's manifolds.
-        experiment: Ax's.
+        history: The experiment.
         columns: The name that the user gives a column, by its label. None leaves it out.
         defaults: Values that the table need not give, by name.
         needs_results: Whether a header must name a metric or the status.
@@ -74,28 +71,30 @@ class Names:
 
     def __init__(
         self,
-        space: ManifoldSpace,
-        experiment: Experiment,
+        history: History,
         columns: Mapping[Any, str | None] | None = None,
         defaults: Mapping[str, Any] | None = None,
         needs_results: bool = True,
     ) -> None:
-        self.space, self.experiment, self.needs_results = space, experiment, needs_results
-        self.parameters = experiment.search_space.parameters
+        space, search_space = history.space, history.columns.search_space
+        self.space, self.history, self.needs_results = space, history, needs_results
+        self.known_metrics, self.needed = list(history.names.values()), {*history.goals.signatures}
+        self.parameters = search_space.parameters
         # A table may give the metric `a/b` by the columns `a` and `b`.
-        self.ratios = {name: set(rule.names) for name, rule in computed_metrics(experiment).items()}
+        computed = computed_metrics(history.goals, self.known_metrics, self.parameters)
+        self.ratios = {name: set(rule.names) for name, rule in computed.items()}
         parts = [part for each in self.ratios.values() for part in sorted(each)]
-        self.metrics = list(dict.fromkeys([*experiment.metrics, *parts]))
+        self.metrics = list(dict.fromkeys([*self.known_metrics, *parts]))
         errors = [f"{metric}_sem" for metric in self.metrics]
         self.wanted = dict.fromkeys([*self.parameters, *space.arrays, *self.metrics, *errors])
         self.identity = [name for name in IDENTITY if needs_results and name not in self.wanted]
         self.wanted |= dict.fromkeys([STATUS, *self.identity])
-        self.conditions = conditions_of(experiment.search_space)
-        tunable = experiment.search_space.tunable_parameters
+        self.conditions = conditions_of(search_space)
+        tunable = search_space.tunable_parameters
         self.required = dict.fromkeys(name for name in tunable if name not in self.conditions)
         self.columns = {str(key): name for key, name in _as_dict("columns", columns).items()}
         self.given_defaults = _as_dict("defaults", defaults)
-        self.defaults = task_targets(space, experiment.search_space) | self.given_defaults
+        self.defaults = task_targets(space, search_space) | self.given_defaults
         self._check_arguments()
         self._by_fold: dict[str, list[str]] = {}
         self._by_bare: dict[str, list[str]] = {}
@@ -215,7 +214,7 @@ class Names:
 
     def may_name_trials(self, header: Header) -> bool:
         """Whether rows may name trials by index, which then give the values that they lack."""
-        return INDEX in self.identity and INDEX in header.positions and bool(self.experiment.trials)
+        return INDEX in self.identity and INDEX in header.positions and bool(self.history.trials)
 
     def rank(self, header: Header) -> tuple[bool, int]:
         return self.is_complete(header), len(header.positions) + len(header.told)

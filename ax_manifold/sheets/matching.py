@@ -16,7 +16,7 @@ from scipy.optimize import linear_sum_assignment
 
 from ax_manifold.errors import listed
 from ax_manifold.sheets.comparison import NEAR, Comparison
-from ax_manifold.sheets.ledger import Entry
+from ax_manifold.sheets.entries import Entry
 from ax_manifold.sheets.rows import INDEX, NODE, Row
 
 OnConflict = Literal["correct", "repeat"] | None

@@ -10,13 +10,13 @@ from typing import Any
 
 from ax.core.trial_status import TrialStatus
 
+from ax_manifold.campaign.notes import LOST
 from ax_manifold.errors import ManifoldInputError
 from ax_manifold.sheets.cells import Merged, is_missing, unescaped
 
 INDEX, ARM, STATUS, NODE = "trial_index", "arm_name", "trial_status", "generation_node"
 IDENTITY = (INDEX, ARM, NODE)
 MARK = re.compile(r"#([a-z]{7})\s*$", re.IGNORECASE)
-LOST = (TrialStatus.FAILED, TrialStatus.ABANDONED)  # the ends that leave no result
 ORIGIN = "ax_manifold_origin"  # in the `attrs` of a summary: the mark of its first trial
 MOST_PROBLEMS = 10
 

@@ -188,13 +188,13 @@ def _absent_settings(names: Names, header: Header, similar: Sequence[SimilarColu
 
 def _absent_metrics(names: Names, header: Header, similar: Sequence[SimilarColumn]) -> list[str]:
     """A warning for each metric whose column was probably meant to be there."""
-    config, found, messages = names.experiment.optimization_config, header.positions, []
+    found, messages = header.positions, []
     for metric in (name for name in names.metrics if name not in {*found, *names.defaults}):
         is_ratio = metric in names.ratios and names.ratios[metric] <= found.keys()
-        if is_ratio or metric not in names.experiment.metrics:
+        if is_ratio or metric not in names.known_metrics:
             continue
         guesses = _guesses(names, header, metric, similar)
-        needed = config and metric in config.metric_names and STATUS not in header.labels
+        needed = metric in names.needed and STATUS not in header.labels
         alike = any(each.name == metric for each in similar)
         if needed or guesses or alike or f"{metric}_sem" in found:
             message = f"No column is named {metric!r}, so these trials have no result for it."

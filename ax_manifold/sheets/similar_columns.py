@@ -6,10 +6,11 @@ import re
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
+from ax_manifold.campaign.notes import LOST
 from ax_manifold.sheets.cells import Number, Unreadable, Word, folded
 from ax_manifold.sheets.columns import cell_reader
 from ax_manifold.sheets.headers import Header, Names
-from ax_manifold.sheets.rows import LOST, STATUS
+from ax_manifold.sheets.rows import STATUS
 from ax_manifold.sheets.titles import may_be_a_result, unnumbered, without_units, words_of
 
 MOST_WORDS = 12

@@ -6,7 +6,7 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-from ax_manifold.sheets import summary_rows as asides
+from ax_manifold.sheets import summary_rows
 from ax_manifold.sheets.cells import Grid, Merged, Unreadable, folded, is_blank, is_missing
 from ax_manifold.sheets.columns import cell_reader
 from ax_manifold.sheets.headers import Header, Names
@@ -75,7 +75,9 @@ def table_under(
                 break
             follows_header = True
             continue
-        if follows_header and asides.is_units(cells, [r(row[at]) for at, r in readers.items()]):
+        if follows_header and summary_rows.is_units(
+            cells, [r(row[at]) for at, r in readers.items()]
+        ):
             given = ["" if isinstance(c, Merged) or is_missing(c) else folded(c) for c in cells]
             if units_row not in (None, given):
                 table.problems.append(f"row {label!r}: these units differ from the first. Convert")
@@ -131,7 +133,7 @@ def _clear_replicate_labels(
         if value is not None and not isinstance(value, Unreadable):
             return
     for each in positions.values():
-        if len(each) > 1 and asides.counts_up([row[at] for at in each]):
+        if len(each) > 1 and summary_rows.counts_up([row[at] for at in each]):
             for at in each:
                 row[at] = None
 

@@ -3,20 +3,17 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from contextlib import suppress
 from typing import Any
 
-from ax.core import Experiment
-
-from ax_manifold.generators import internals
+from ax_manifold.campaign.history import History
 from ax_manifold.sheets.cells import folded, read_number
 from ax_manifold.sheets.headers import Header, Names
 from ax_manifold.sheets.rows import Row, TableError
 from ax_manifold.sheets.similar_columns import RIVAL
 from ax_manifold.sheets.tables import Table, unit_of_column
 
-UNITS = f"{internals.KEY}_units"  # in an experiment's properties
 SPELLINGS = {
     r"(°|deg(rees?)?)?c(elsius)?": "°c",
     r"(°|deg(rees?)?)f": "°f",
@@ -64,9 +61,9 @@ def units_in(names: Names, header: Header, table: Table) -> list[tuple[str, str,
     return found
 
 
-def checked_units(experiment: Experiment, rows: Iterable[Row]) -> dict[str, str]:
+def checked_units(history: History, rows: Iterable[Row]) -> dict[str, str]:
     """The units of the experiment's columns after these rows, or an error if one would change."""
-    units = dict(internals.properties(experiment).get(UNITS, {}))
+    units = dict(history.units)
     for name, unit in dict.fromkeys(pair for row in rows for pair in row.units):
         if (known := units.setdefault(name, unit)) != unit:
             raise TableError(
@@ -75,11 +72,3 @@ def checked_units(experiment: Experiment, rows: Iterable[Row]) -> dict[str, str]
                 "unit in its title."
             )
     return units
-
-
-def remember_units(experiment: Experiment, units: Mapping[str, str]) -> bool:
-    """Store the units with the experiment, and say whether any is new."""
-    properties = internals.properties(experiment)
-    if is_new := units != properties.get(UNITS, {}):
-        properties[UNITS] = dict(units)
-    return is_new

@@ -8,15 +8,13 @@ import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from ax.core import Experiment
 from ax.core.parameter import ChoiceParameter, FixedParameter
 
+from ax_manifold.campaign.history import History
 from ax_manifold.errors import ManifoldInputError
-from ax_manifold.generators import internals
-from ax_manifold.parameters.space import ManifoldSpace
 from ax_manifold.sheets.cells import escaped
 from ax_manifold.sheets.digits import Scales, decimals_for, decimals_of
-from ax_manifold.sheets.ledger import Entry, entries_of
+from ax_manifold.sheets.entries import Entry, entries_of
 from ax_manifold.sheets.rows import ARM, INDEX, NODE, STATUS
 
 SPARE_DECIMALS = 2  # a value that needs no more than these beyond the usual is shown in full
@@ -44,18 +42,19 @@ class Column(NamedTuple):
         return decimals_of(cell) if self.decimals is None else self.decimals
 
 
-def sheet_of(space: ManifoldSpace, experiment: Experiment) -> list[Column]:
+def sheet_of(history: History) -> list[Column]:
     """The columns of `summarize()`, in its order, for the running trials and their results."""
-    entries = [e for e in entries_of(experiment).values() if e.trial.status.is_running]
+    entries = [e for e in entries_of(history).values() if e.status.is_running]
     own = [
         Column(INDEX, [entry.index for entry in entries]),
         Column(ARM, [entry.arm for entry in entries]),
-        Column(STATUS, [entry.trial.status.name for entry in entries]),
+        Column(STATUS, [entry.status.name for entry in entries]),
         Column(NODE, [_origin(entry) for entry in entries]),
     ]
-    parameters, scales = experiment.search_space.parameters, Scales(space, experiment.search_space)
-    columns = [c for c in own if c.title not in {*parameters, *experiment.metrics}]
-    for name in experiment.metrics:
+    search_space, metrics = history.columns.search_space, history.names.values()
+    parameters, scales = search_space.parameters, Scales(history.space, search_space)
+    columns = [c for c in own if c.title not in {*parameters, *metrics}]
+    for name in metrics:
         means = (e.results[name][-1].mean if name in e.results else math.nan for e in entries)
         columns.append(
             Column(name, [None if math.isnan(m) else float(m) for m in means], None, True)
@@ -75,7 +74,7 @@ def sheet_of(space: ManifoldSpace, experiment: Experiment) -> list[Column]:
 
 def _origin(entry: Entry) -> str | None:
     """The node and the trial's mark, for which a sheet has no column of its own."""
-    node, mark = internals.node_of(entry.trial.generator_runs[0]), entry.notes.get("mark")
+    node, mark = entry.trial.node, entry.notes.get("mark")
     return f"{node or ''} #{mark}".strip() if mark else node
 
 

@@ -19,8 +19,7 @@ DEFAULT_DATABASE = "ax_manifold.db"
 def prepare_database(config: StorageConfig) -> StorageConfig:
     """Create Ax's tables in a database, SQLite by default, and point all stock clients at it.
 
-    Raises:
-        ManifoldInputError: If a stock client of another database is still in use.
+    Ax has one connection for them, so call this only while none of another database is in use.
     """
     config = with_default(config)
     open_database(config, asked=True)

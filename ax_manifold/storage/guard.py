@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from ax_manifold.errors import ManifoldInputError
-from ax_manifold.parameters.expressions import check_expression
+from ax_manifold.expressions.sympy_guard import check_expression
 
 # Ax hands the text in objects of these types to SymPy, which evaluates it as Python.
 EVALUATED_TYPES = re.compile("Constraint|Objective|Threshold|Derived")

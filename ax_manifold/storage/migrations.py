@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 import math
-import warnings
 from typing import Any
 
 from ax.core import Experiment
 
-from ax_manifold.errors import ManifoldWarning
+from ax_manifold.errors import warn
 
 
 def warn_of_rewritten_ranges(experiment: Experiment) -> None:
@@ -35,11 +34,9 @@ def warn_of_rewritten_ranges(experiment: Experiment) -> None:
         if any(math.isclose(getattr(each, "lower", 0), low) for each in earlier) or (
             outside and all(low * 0.999 <= value <= high * 1.001 for value in outside)
         ):
-            warnings.warn(
+            warn(
                 f"Parameter {name!r} spans [{p.lower:g}, {p.upper:g}], which look like the "
                 f"logarithms of a log range [{low:g}, {high:g}]. An earlier ax_manifold rewrote "
                 "such ranges beside dependent parameters. If so, configure a new experiment, and "
-                "attach the trials with the values that were really run.",
-                ManifoldWarning,
-                stacklevel=3,
+                "attach the trials with the values that were really run."
             )

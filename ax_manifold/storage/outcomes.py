@@ -9,8 +9,8 @@ from typing import Any
 from ax.core import Experiment
 from ax.core.base_trial import BaseTrial
 
-from ax_manifold.generators import internals
-from ax_manifold.generators.internals import KEY
+from ax_manifold.bridge import internals
+from ax_manifold.bridge.keys import SMALL_OUTCOMES
 
 
 def keep_small_outcomes(experiment: Experiment, trials: Iterable[BaseTrial]) -> None:
@@ -23,9 +23,9 @@ def keep_small_outcomes(experiment: Experiment, trials: Iterable[BaseTrial]) -> 
                 small[row.trial_index].append([row.metric_name, _or_none(row.step), *values])
     by_index = experiment.trials
     for index, rows in small.items():
-        internals.properties(by_index[index]).pop(KEY, None)
+        internals.properties(by_index[index]).pop(SMALL_OUTCOMES, None)
         if rows:
-            internals.properties(by_index[index])[KEY] = rows
+            internals.properties(by_index[index])[SMALL_OUTCOMES] = rows
 
 
 def _or_none(value: float | None) -> float | None:
@@ -50,7 +50,7 @@ def restore_small_outcomes(experiment: Experiment) -> None:
     exact = {
         (index, metric, _stored_step(step)): (mean, sem)
         for index, trial in experiment.trials.items()
-        for metric, step, mean, sem in internals.properties(trial).get(KEY, ())
+        for metric, step, mean, sem in internals.properties(trial).get(SMALL_OUTCOMES, ())
     }
     rows = internals.rows_of(experiment.data)
     for row in rows:

@@ -3,10 +3,8 @@
 from __future__ import annotations
 
 import hashlib
-import itertools
 import math
 import os
-import shutil
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -18,9 +16,11 @@ from ax.api.configs import StorageConfig
 from ax.core import Experiment
 from ax.core.trial_status import TrialStatus
 
-from ax_manifold.errors import ManifoldInputError, ManifoldWarning, listed
-from ax_manifold.generators import internals
+from ax_manifold.bridge import internals
+from ax_manifold.bridge.reading import recorded_space
+from ax_manifold.errors import ManifoldInputError, listed, warn
 from ax_manifold.storage import snapshots
+from ax_manifold.storage.files import keep_copy, write_atomically
 from ax_manifold.storage.outcomes import restore_small_outcomes
 
 
@@ -103,17 +103,11 @@ def save_snapshot(
         is_known = not earlier or earlier in provenance
         loss = None if is_known else _loss(earlier, experiment, provenance, config)
         copy = loss and keep_copy(target)
-        snapshots.write_atomically(target, snapshot)
+        write_atomically(target, snapshot)
         provenance.add(snapshot)
         if loss:  # last, since a filter may turn it into an error
             message = f"The snapshot is saved. The earlier {target.name!r} {loss}"
-            warnings.warn(f"{message}, so it is kept as '{copy}'.", ManifoldWarning, stacklevel=4)
-
-
-def keep_copy(path: Path) -> Path:
-    """Copy `a.json` to the first free name of `a (kept 1).json`, `a (kept 2).json` and so on."""
-    names = (path.with_stem(f"{path.stem} (kept {number})") for number in itertools.count(1))
-    return Path(shutil.copy2(path, next(name for name in names if not name.exists())))
+            warn(f"{message}, so it is kept as '{copy}'.")
 
 
 def _loss(
@@ -123,7 +117,7 @@ def _loss(
     try:
         with snapshots.reporting_damage(""), warnings.catch_warnings(action="ignore"):
             stored, _ = snapshots.decode(snapshots.parse_snapshot(content), config)
-            internals.space_of(stored)  # which refuses a newer format
+            recorded_space(stored)  # which refuses a newer format
             restore_small_outcomes(stored)
     except ManifoldInputError:
         return "is no snapshot that this client can read"

@@ -22,7 +22,7 @@ from ax.storage.sqa_store.sqa_config import SQAConfig
 from sqlalchemy.orm import ORMExecuteState, Session, with_loader_criteria
 from sqlalchemy.orm.attributes import set_committed_value
 
-from ax_manifold.generators import internals
+from ax_manifold.bridge import internals
 from ax_manifold.storage import results
 from ax_manifold.storage.databases import storable_text
 

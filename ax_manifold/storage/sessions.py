@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import gc
 import threading
 import warnings
 from collections.abc import Callable, Iterator
@@ -11,10 +10,8 @@ from typing import Any
 
 import sqlalchemy as sql
 from ax.storage.sqa_store import db
-from ax.storage.sqa_store.structs import DBSettings
 from sqlalchemy.orm import Session, scoped_session
 
-from ax_manifold.errors import ManifoldInputError
 from ax_manifold.storage import engines
 
 _LOCK = threading.RLock()
@@ -84,17 +81,15 @@ def _quietly() -> Iterator[None]:
 
 
 def point_stock_clients_at(url: sql.URL, creator: Callable[[], Any] | None, asked: bool) -> None:
-    """Ax keeps the first database that it is given, and ignores any later one. So switch it.
+    """Give Ax's one connection another database, which Ax itself never does.
 
-    A stock client that is in use keeps its database. In another, it would write over the rows that
-    have the same ids as its own. That is an error if the user has `asked` for the switch.
+    A stock client that is in use would then write over the rows that have the same ids as its own.
+    So unless the user has `asked`, this only serves a database that no URL leads to, and only
+    while no stock client has connected.
     """
     with _LOCK:
-        is_free, needs_our_engine = (
-            _is_unclaimed(),
-            creator is not None or engines.is_in_memory(url),
-        )
-        if is_free and not asked and not needs_our_engine:
+        needs_our_engine = creator is not None or engines.is_in_memory(url)
+        if not (asked or (needs_our_engine and _is_unclaimed())):
             return
         factory, current = _factory(), db.get_engine()
         _BORROWERS.clear()
@@ -102,29 +97,8 @@ def point_stock_clients_at(url: sql.URL, creator: Callable[[], Any] | None, aske
             engine = engines.engine_for(url, creator)
         else:
             engine = current if current.url == url else sql.create_engine(url, pool_recycle=10)
-        if engine is current:
-            return
-        is_same = not needs_our_engine and engines.resolved(current.url) == url
-        if is_free or (asked and is_same) or not _has_stock_client():
+        if engine is not current:
             factory.remove()
             factory.configure(bind=engine)
             if not isinstance(current.pool, sql.StaticPool):  # which holds a whole database
                 current.dispose()
-        elif asked:
-            raise ManifoldInputError(
-                "A stock Client or AxClient uses another database, and Ax has one connection for "
-                "all of them. Delete that client and its DBSettings first, or use another process "
-                "or a ManifoldClient."
-            )
-
-
-def _has_stock_client() -> bool:
-    """Whether any `DBSettings` are in use. Ax keeps no list, and our own clients hold none."""
-
-    def any_settings() -> bool:
-        return any(isinstance(each, DBSettings) for each in gc.get_referrers(DBSettings))
-
-    if not any_settings():
-        return False
-    gc.collect()
-    return any_settings()

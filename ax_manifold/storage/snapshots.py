@@ -2,17 +2,15 @@
 
 from __future__ import annotations
 
+import copy
 import json
 import os
-import shutil
-import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
 from typing import Any
 
 from ax.api.configs import StorageConfig
-from ax.core import Experiment
+from ax.core import Data, Experiment
 from ax.exceptions.core import AxError
 from ax.generation_strategy.generation_strategy import GenerationStrategy
 from ax.storage.json_store.decoder import generation_strategy_from_json, object_from_json
@@ -23,26 +21,14 @@ from ax.storage.json_store.registry import (
     CORE_ENCODER_REGISTRY,
 )
 
+from ax_manifold.bridge import internals
+from ax_manifold.bridge.goals import as_stored
+from ax_manifold.bridge.reserved_names import needs_own_encoding
 from ax_manifold.errors import ManifoldInputError
 from ax_manifold.storage import results
 from ax_manifold.storage.guard import refuse_code
+from ax_manifold.storage.outcomes import keep_small_outcomes
 from ax_manifold.storage.unregistered import check_registered, encode_without_unregistered
-
-
-def write_atomically(path: str | os.PathLike[str], content: str | bytes) -> None:
-    """Replace a file in one step, so that a kill or an error leaves the earlier one whole."""
-    target = Path(path).resolve()
-    draft = target.with_name(f".{target.name}.{uuid.uuid4().hex}.tmp")
-    try:
-        with draft.open("xb") as file:
-            file.write(content.encode() if isinstance(content, str) else content)
-            file.flush()
-            os.fsync(file.fileno())
-        if target.exists():
-            shutil.copymode(target, draft)
-        os.replace(draft, target)
-    finally:
-        draft.unlink(missing_ok=True)
 
 
 def parse_snapshot(content: bytes) -> dict[str, Any]:
@@ -58,16 +44,28 @@ def parse_snapshot(content: bytes) -> dict[str, Any]:
 
 def encode(
     experiment: Experiment, strategy: GenerationStrategy | None, config: StorageConfig | None
-) -> dict[str, Any]:
-    """The inverse of `decode`."""
+) -> bytes:
+    """The snapshot of an experiment and its strategy, in the form that Ax's `Client` reads."""
     encoders, class_encoders = CORE_ENCODER_REGISTRY, CORE_CLASS_ENCODER_REGISTRY
     if config is not None and config.registry_bundle is not None:
         known = config.registry_bundle.sqa_config
         encoders, class_encoders = known.json_encoder_registry, known.json_class_encoder_registry
-    return {
-        "experiment": encode_without_unregistered(experiment, encoders, class_encoders),
-        "generation_strategy": object_to_json(strategy, encoders, class_encoders),
+    keep_small_outcomes(experiment, experiment.trials.values())
+    # Copies without the results, and without the second experiment that no loader reads.
+    bare, unbound = copy.copy(experiment), copy.copy(strategy)
+    bare.data = Data()
+    if unbound is not None:
+        internals.bind(unbound, None)
+    with as_stored(bare):
+        encoded = encode_without_unregistered(bare, encoders, class_encoders)
+        if (goals := bare.optimization_config) is not None and needs_own_encoding(goals):
+            encoded["optimization_config"] = object_to_json(goals)
+    snapshot = {
+        "_type": "ManifoldClient",
+        "experiment": encoded | {"data_by_trial": results.by_trial(experiment.data)},
+        "generation_strategy": object_to_json(unbound, encoders, class_encoders),
     }
+    return json.dumps(snapshot, separators=(",", ":")).encode()
 
 
 def decode(

@@ -21,14 +21,14 @@ from ax.storage.sqa_store import load, save
 from ax.storage.sqa_store.sqa_config import SQAConfig
 from sqlalchemy.orm.attributes import set_committed_value
 
+from ax_manifold.bridge import internals
+from ax_manifold.bridge.goals import as_stored
+from ax_manifold.bridge.keys import REVISION
+from ax_manifold.bridge.reserved_names import check_for_database
 from ax_manifold.errors import ManifoldInputError
-from ax_manifold.generators import formulas, internals
-from ax_manifold.generators.objectives import check_for_database
 from ax_manifold.storage import engines, rows, sessions
 from ax_manifold.storage.guard import refuse_code_in_row
 from ax_manifold.storage.outcomes import keep_small_outcomes
-
-REVISION = f"{internals.KEY}_revision"
 
 
 class Stamp(NamedTuple):
@@ -151,7 +151,7 @@ class Transaction:
         trials = list(experiment.trials.values()) if whole else trials
         keep_small_outcomes(experiment, trials)
         internals.properties(experiment)[REVISION] = uuid.uuid4().hex
-        with sessions.routed_to(self.connection) as session, formulas.as_stored(experiment):
+        with sessions.routed_to(self.connection) as session, as_stored(experiment):
             if whole:
                 rows.save_setup(experiment, self.config)
             else:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Container
 from typing import Any
 
@@ -11,7 +10,7 @@ from ax.core.map_metric import MapMetric
 from ax.storage.json_store.encoder import object_to_json
 from ax.storage.json_store.encoders import metric_to_dict
 
-from ax_manifold.errors import ManifoldInputError, ManifoldWarning, listed
+from ax_manifold.errors import ManifoldInputError, listed, warn
 
 
 def encode_without_unregistered(
@@ -32,12 +31,10 @@ def encode_without_unregistered(
             owner["runner"] = None
         encoded["_trial_type_to_runner"] = dict.fromkeys(encoded["_trial_type_to_runner"])
     if stand_ins:
-        warnings.warn(
+        warn(
             f"The snapshot has all trials and results, but not the unregistered classes "
             f"{listed(sorted(kind.__name__ for kind in stand_ins))}. After loading it, call "
-            "configure_runner and configure_metrics again before run_trials.",
-            ManifoldWarning,
-            stacklevel=6,
+            "configure_runner and configure_metrics again before run_trials."
         )
     return encoded
 

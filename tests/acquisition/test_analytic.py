@@ -13,14 +13,14 @@ from ax_manifold.acquisition.function import AcquisitionSpec, LogAcquisition, bu
 from ax_manifold.acquisition.objective import Formula, Linear, Objective, undominated
 from ax_manifold.domains.arithmetic import Readings, Source
 from ax_manifold.engine.fidelity import Preposterior
+from ax_manifold.expressions.goals import read_objectives
 from ax_manifold.kernels.ard_specs import isotropic
 from ax_manifold.manifolds import Product, Sphere
 from ax_manifold.models.basis import SourceBasis
 from ax_manifold.models.data import Observations
 from ax_manifold.models.fitting import fit_kernel
 from ax_manifold.models.predictive import predict_with
-from ax_manifold.models.surrogate import QueryPoints
-from ax_manifold.parameters.formulas import read_objectives
+from ax_manifold.models.query import QueryPoints
 
 SPACE = Product([Sphere(4)])
 
@@ -153,7 +153,7 @@ def test_gradients_through_formulas_agree_with_differences(fits, texts, generato
 
 def test_the_posterior_on_a_source_equals_gpytorchs_and_has_its_gradient(fits, generator):
     x, points = SPACE.sample(9, generator).split([6, 3])
-    basis = SourceBasis({1: fits[0].gp, 2: fits[1].gp}, x)
+    basis = SourceBasis({1: fits[0].gp, 2: fits[1].gp}, x, 1.0)
     data = Observations(x, (3 * x[:, 0]).sin() + x[:, 3], None, 1, basis)
     gp = fit_kernel(isotropic(SPACE), data).gp
     mean, std, _ = gp.posterior(QueryPoints(points))

@@ -17,9 +17,9 @@ from ax_manifold.analysis import (
     TernaryPlot,
     TolerancePlot,
 )
-from ax_manifold.analysis.campaign import Campaign
-from ax_manifold.analysis.model import Forecast
 from ax_manifold.analysis.propagation import propagated
+from ax_manifold.analysis.view import Campaign
+from ax_manifold.campaign.forecasts import Forecast
 from tests.analysis.campaigns import card_of, filled, traces
 from tests.helpers import make_client
 

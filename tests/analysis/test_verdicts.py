@@ -5,8 +5,8 @@ import pytest
 
 import ax_manifold as am
 from ax_manifold.analysis import ForecastPlot, FrontPlot, ProgressPlot
-from ax_manifold.analysis.campaign import Campaign
 from ax_manifold.analysis.coverage import coverage
+from ax_manifold.analysis.view import Campaign
 from tests.analysis.campaigns import card_of, filled
 from tests.helpers import CONFIGS, SPEED, TOOL, make_client
 

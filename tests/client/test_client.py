@@ -29,6 +29,7 @@ from tests.helpers import (
     cost,
     make_client,
     run,
+    snapshot,
 )
 
 SPHERE, TARGET = CONFIGS["sphere"], np.array([0.6, 0, -0.8])
@@ -346,7 +347,7 @@ def test_bad_input_leaves_the_experiment_as_it_was():
     client = make_client([SPHERE, SPEED])
     run(client, 2)
     index, _ = ask(client)
-    before = client._to_json_snapshot()
+    before = snapshot(client)
     for call in (
         lambda: client.attach_trial({"u": [1, 1, 1], "speed": 1}),
         lambda: client.attach_trial({"u": TARGET}),
@@ -364,7 +365,7 @@ def test_bad_input_leaves_the_experiment_as_it_was():
             call()
     with pytest.raises(UnsupportedError, match="no model"):
         client.predict([{"u": TARGET, "speed": 1}])
-    assert repr(client._to_json_snapshot()) == repr(before)
+    assert repr(snapshot(client)) == repr(before)
 
 
 def test_a_point_outside_the_domain_is_kept_and_modelled_but_never_recommended():

@@ -50,7 +50,7 @@ def test_bad_outcomes_poison_nothing(bad, positions):
 
 
 def test_infinite_outcomes_on_a_stock_client():
-    from tests.generators.test_strategy import (
+    from tests.bridge.test_strategy import (
         COLUMNS,
         GRIP,
         SPACE,

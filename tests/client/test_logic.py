@@ -12,7 +12,7 @@ from ax.api.configs import StorageConfig
 from ax.exceptions.core import SearchSpaceExhausted
 
 import ax_manifold as am
-from ax_manifold.generators.reading import columns_of
+from ax_manifold.bridge.reading import columns_of
 from tests.helpers import CONFIGS, ask, make_client, run
 
 SOLVENT = ChoiceParameterConfig("solvent", ["water", "oil", 'Bob\'s "mix" ^2'], "str", False)

@@ -14,7 +14,7 @@ from ax.exceptions.core import DataRequiredError
 
 import ax_manifold as am
 from ax_manifold.acquisition.baseline import Baseline
-from ax_manifold.client.stopping import judged
+from ax_manifold.bridge.stopping import judged
 from tests.client.test_recommendation import stock_client
 from tests.helpers import COUNT, RATE, SPEED, TOOL, assert_valid, make_client
 
@@ -260,7 +260,7 @@ def test_a_member_of_a_pool_that_was_weighed_off_is_recommended_as_listed():
         client.complete_trial(index, {"gain": 99 if is_best else 10})
     (best, *_), said = with_remarks(client.get_best_parameterization)
     assert best["mix"].tolist() == [60, 30, 10] and "water = 60.13, oil = 29.87, and is" in said
-    assert judged(client._experiment, client.space, None).lookup_data().df["mean"].max() == 99
+    assert judged(client._store.study, None).lookup_data().df["mean"].max() == 99
 
 
 @pytest.mark.parametrize("pooled", [True, False])

@@ -10,7 +10,7 @@ from ax import ChoiceParameterConfig, Client, RangeParameterConfig
 from ax.api.configs import DerivedParameterConfig, StorageConfig
 
 import ax_manifold as am
-from tests.helpers import CONFIGS, RATE, SPEED, TOOL, ask, make_client, run
+from tests.helpers import CONFIGS, RATE, SPEED, TOOL, ask, make_client, run, snapshot
 
 HEAT = RangeParameterConfig("heat", (20, 90), "float")
 
@@ -187,8 +187,8 @@ def test_axs_own_strategy_takes_a_range_and_refuses_a_manifold(tmp_path):
 def test_a_change_that_cannot_be_made_changes_nothing(configs, options, cause):
     client = make_client([OLD, SPEED], constraints=["wax <= 50"])
     run(client, 1)
-    before = client._to_json_snapshot(), copy.deepcopy(client.space)
+    before = snapshot(client), copy.deepcopy(client.space)
     with pytest.raises(am.ManifoldInputError, match=cause), warnings.catch_warnings():
         warnings.simplefilter("error", am.ManifoldWarning)
         client.update_parameters(configs, **options)
-    assert str(client._to_json_snapshot()) == str(before[0]) and client.space == before[1]
+    assert str(snapshot(client)) == str(before[0]) and client.space == before[1]

@@ -8,8 +8,8 @@ from scipy.optimize import approx_fprime, minimize
 from ax_manifold.domains.arithmetic import Source
 from ax_manifold.domains.constrained import Constrained
 from ax_manifold.domains.rules import Rules
+from ax_manifold.expressions.parser import read_constraint
 from ax_manifold.manifolds import Box, Product
-from ax_manifold.parameters.constraints import read_constraint
 
 SOURCES = {name: Source({column: 1.0}) for column, name in enumerate("abc")}
 

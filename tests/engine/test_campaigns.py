@@ -9,10 +9,10 @@ import pytest
 import torch
 
 import ax_manifold as am
+from ax_manifold.bridge.strategy import specs_of
 from ax_manifold.engine.methods import method_of
 from ax_manifold.engine.options import Options
 from ax_manifold.engine.outcomes import Outcome
-from ax_manifold.generators.strategy import specs_of
 from ax_manifold.manifolds import SPD, Box, Product, Simplex, Sphere, Torus
 from ax_manifold.models.feasibility import fit_feasibility
 from ax_manifold.models.likelihood import Observations

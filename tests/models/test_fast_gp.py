@@ -16,7 +16,7 @@ from ax_manifold.models.fast_gp import FastGP
 from ax_manifold.models.feasibility import FeasibilityModel, propagate
 from ax_manifold.models.likelihood import MarginalLikelihood, Observations
 from ax_manifold.models.predictive import predict_with
-from ax_manifold.models.surrogate import QueryPoints
+from ax_manifold.models.query import QueryPoints
 
 SPACE = Product([Sphere(3), Torus(2, [360, 120]), Box([(0, 10)] * 9), Torus(1), Simplex(3)])
 KERNELS = {

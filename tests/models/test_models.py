@@ -145,13 +145,6 @@ def test_any_gpytorch_kernel_can_be_fitted(build, generator):
     assert_close(variance, model.posterior(new).variance[:, 0], rtol=1e-4, atol=1e-8)
 
 
-def test_least_gain_says_that_it_has_no_effect(data):
-    model = fit_manifold_gp(data[0], data[1][:, None], SPACE)
-    with pytest.warns(FutureWarning, match="no effect"):
-        model.least_gain = 0.1
-    assert model.least_gain == 0.1
-
-
 def test_a_fit_that_fails_warns_and_still_predicts(data):
     class Indefinite(ExtrinsicKernel):
         def correlate(self, comparison):

@@ -16,7 +16,7 @@ from scipy.stats import spearmanr
 
 import ax_manifold as am
 from ax_manifold import DescribedChoiceParameterConfig as Config
-from ax_manifold.generators.reading import columns_of
+from ax_manifold.bridge.reading import columns_of
 from ax_manifold.kernels import ard_specs
 from ax_manifold.kernels.ard import ARDKernel
 from ax_manifold.manifolds import Box, Product, Simplex, Torus

@@ -168,6 +168,15 @@ def test_the_summary_of_a_campaign_with_the_same_seed_replaces_nothing(tmp_path)
     assert state(client)[1:] == ("CCRCCC", {"foam": {0: 0, 1: 1, 3: 10, 4: 11, 5: 12}})
 
 
+def test_a_summary_frame_knows_its_campaign():
+    client, other = campaign(running=2), campaign(running=2)
+    assert attach(client, other.summarize().assign(foam=[8, 9], trial_status=None)) == [2, 3]
+    own = client.summarize()[:2]
+    for foam in ([1, 2], [3, 4]):
+        assert attach(client, own.assign(foam=foam)) == [0, 1]
+    assert results(client) == {0: 3, 1: 4, 2: 8, 3: 9}
+
+
 def test_the_summary_of_an_ax_client_with_a_baseline_can_be_read_back(tmp_path):
     old = AxClient(verbose_logging=False)
     old.create_experiment(

@@ -129,13 +129,9 @@ def test_a_stock_client_in_use_keeps_its_database(tmp_path):
     stock.configure_experiment([SPEED], name="a")
     stock.configure_optimization("-cost")
     run(new(two), 2, lambda p: 2.0)
-    with pytest.raises(am.ManifoldInputError, match="uses another database"):
-        prepare_database(two)
     stock.complete_trial(stock.attach_trial({"speed": 1.0}), {"cost": 1.0})
     assert (costs(load(one)), costs(load(two))) == ([1], [2, 2])
-    del stock
-    am.ManifoldClient(two)
-    assert costs(Client.load_from_database("a", two)) == [2, 2]
+    assert costs(Client.load_from_database("a", prepare_database(two))) == [2, 2]
 
 
 def test_a_stock_client_that_comes_after_ours_gets_its_own_database(tmp_path, monkeypatch):

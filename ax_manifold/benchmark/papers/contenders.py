@@ -14,7 +14,7 @@ from ax_manifold.benchmark.papers import baselines, comparators, variants
 from ax_manifold.benchmark.papers.charts import Cholesky
 from ax_manifold.benchmark.papers.trials import Contender
 from ax_manifold.benchmark.papers.variants import cep_reading, engine
-from ax_manifold.generators.botorch_models import AxModels
+from ax_manifold.campaign.botorch_models import AxModel
 
 # Our own `pi` asks for a margin, which the eBO paper's does not.
 PLAIN_PI = AcquisitionSpec(LogProbabilityOfImprovement)
@@ -54,8 +54,8 @@ CONTENDERS: dict[str, Contender] = {
     "hd_gabo_paper_kernel": engine("hd_gabo", variants.LatentKernelHDGaBO),
     "hd_gabo_paper_search": engine("hd_gabo", variants.LiftedHDGaBO),
     "hd_gabo_no_escape": engine("hd_gabo", escape_stalls=False),
-    "vanilla_bo": engine("botorch", fit_botorch=AxModels(None)),
-    "saasbo": engine("botorch", fit_botorch=AxModels(SAAS)),
+    "vanilla_bo": engine("botorch", fit_botorch=partial(AxModel, None)),
+    "saasbo": engine("botorch", fit_botorch=partial(AxModel, SAAS)),
     "euclidean_bo": comparators.euclidean_bo,
     "dropout_bo": comparators.dropout_bo,
     "sir_bo": comparators.sir_bo,

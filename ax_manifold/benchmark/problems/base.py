@@ -14,7 +14,7 @@ from botorch.test_functions.synthetic import SyntheticTestFunction
 from scipy.stats import ortho_group
 
 from ax_manifold import ManifoldClient
-from ax_manifold.generators.reading import columns_of
+from ax_manifold.bridge.reading import columns_of
 from ax_manifold.parameters.columns import Columns
 
 ArrayFunction = Callable[[np.ndarray], float]

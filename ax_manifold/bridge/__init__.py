@@ -1,0 +1,1 @@
+"""The boundary with Ax: experiments become a `History`, and suggestions become trials."""

@@ -1,0 +1,114 @@
+"""A history and a request as the engine's `Data` and `Domain`."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from ax.core.trial_status import TrialStatus
+from torch import Tensor
+
+from ax_manifold.campaign.history import History
+from ax_manifold.campaign.placement import as_planned
+from ax_manifold.campaign.request import Request
+from ax_manifold.engine.data import Data, Domain, Fidelity
+from ax_manifold.models.outliers import clip_gross_outliers
+from ax_manifold.parameters.columns import Columns
+from ax_manifold.parameters.contexts import Role, fidelity_of
+from ax_manifold.parameters.scales import to_numbers
+
+
+def data_of(history: History, metrics: Sequence[str], device: Any) -> Data:
+    """The readable trials, with the results of some metrics."""
+    rows = np.flatnonzero(history.readable)
+    step_column = history.columns.with_role(Role.PROGRESSION)
+    x, y, sem, inputs = history.x[rows].to(device), {}, {}, {}
+    for metric in metrics:
+        column = history.metrics.index(metric)
+        means = history.means[rows, column]
+        spread = float(np.ptp(clip_gross_outliers(means[~np.isnan(means)], 0, ())))
+        y[metric] = _as_stored(means, spread)
+        sem[metric] = _as_stored(history.sems[rows, column], spread)
+        if step_column:
+            inputs[metric] = x.clone()
+            inputs[metric][:, step_column] = x.new_tensor(history.steps[rows, column, None])
+    succeeded, failed = history.successes_and_failures
+    ends = succeeded[rows], failed[rows], history.having(TrialStatus.ABANDONED)[rows]
+    return Data(x, rows, y, sem, *ends, pending=x[:0], inputs=inputs)
+
+
+def _as_stored(values: np.ndarray, spread: float) -> np.ndarray:
+    """Values as Ax's stores return them, where that loses under a millionth of `spread`.
+
+    Ax keeps ten decimals. Modelling the same digits makes a resumed run repeat the original.
+    """
+    if spread > 1e-4:
+        values = values.round(10)
+    sizes = np.abs(np.nan_to_num(values))
+    largest = sizes.max(where=sizes < 1e5 * spread, initial=0.0)
+    if largest > 100:  # pandas reads large numbers back inexactly
+        quantum = 10.0 ** (np.ceil(np.log10(largest)) - 12)
+        values = (values / quantum).round() * quantum
+    return values
+
+
+def tried_and_pending(history: History, request: Request, device: Any) -> Data:
+    """The trials without their results, which the models already have, and what is pending."""
+    pending = torch.cat([history.x[history.awaiting()], *request.pending])
+    pending = pending.unique(dim=0) if len(pending) > 1 else pending
+    tried = as_planned(history)[history.readable]
+    return replace(data_of(history, [], device), x=tried.to(device), pending=pending.to(device))
+
+
+def domain_of(columns: Columns, request: Request, device: Any) -> Domain:
+    """Where the points of a request may lie. Rules that leave none are refused."""
+    region, pool = columns.domain(request.fixed), request.pool
+    columns.check_not_empty(request.fixed)
+
+    def allowed(x: Tensor) -> Tensor:
+        assert request.feasible is not None
+        passed = [request.feasible(request.parameterization(columns, point)) for point in x]
+        return torch.tensor(passed, dtype=torch.bool, device=x.device)
+
+    return Domain(
+        columns.layout.manifold,
+        region,
+        allowed=None if request.feasible is None else allowed,
+        exact=columns.obey_exactly if columns.rules else None,
+        candidates=None if pool is None else columns.at_last_step(pool.x).to(device),
+        sources=columns.sources,
+        without_sources=columns.model_manifold,
+        fidelities=_fidelities(columns, request),
+    )
+
+
+def _fidelities(columns: Columns, request: Request) -> list[Fidelity]:
+    """The ways of running a trial that a request may choose among."""
+    if not columns.contexts:
+        return []
+    fixed, fidelity = request.fixed, fidelity_of(columns.contexts)
+    settings = {name: fixed.get(name, each.target) for name, each in columns.contexts.items()}
+    if fidelity is None or fidelity.parameter.name in fixed:
+        return [_fidelity(columns, fixed, settings, 1.0)]
+    found = []
+    for value in fidelity.values if request.fidelities is None else request.fidelities:
+        own = settings | {fidelity.parameter.name: value}
+        if not columns.is_empty({**fixed, **own}):
+            cost = fidelity.cost(value) / fidelity.cost(fidelity.target)
+            found.append(_fidelity(columns, fixed, own, cost))
+    return found
+
+
+def _fidelity(
+    columns: Columns, fixed: Mapping[str, Any], settings: Mapping[str, Any], cost: float
+) -> Fidelity:
+    values, point = {}, torch.zeros(1, len(columns.bounds), dtype=torch.float64)
+    for name, value in settings.items():
+        column = columns.index[name]
+        (number,) = to_numbers(columns.parameters[column], [value]).tolist()
+        point[0, column] = values[column] = number
+    source = int(columns.sources.of(point)[0])
+    return Fidelity(source, cost, values, columns.domain({**fixed, **settings}))

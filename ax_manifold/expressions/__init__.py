@@ -1,0 +1,1 @@
+"""The parser of objectives, outcome constraints and parameter constraints. It executes nothing."""

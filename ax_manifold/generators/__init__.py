@@ -1,1 +1,0 @@
-"""Glue between Ax and the mathematics: adapters, generators and methods."""
