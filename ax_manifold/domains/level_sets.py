@@ -26,8 +26,9 @@ def level_set_walk(base: Product, rules: Rules) -> LevelSetWalk | None:
     """The walk for `rules`, or None if they hold no equation or thin band on a curved factor."""
     widths, changed, row = _band_widths(base, rules), [], 0
     for rule in rules.rules:
-        is_band = isinstance(rule, Rule) and widths[row] > 0
-        changed.append(replace(rule, relation="==") if is_band else rule)  # type: ignore[call-arg]
+        if isinstance(rule, Rule) and widths[row] > 0:
+            rule = replace(rule, relation="==")
+        changed.append(rule)
         leaves = [rule] if isinstance(rule, Rule) else leaves_of(rule.condition)
         row += sum(isinstance(leaf, Rule) for leaf in leaves)
     rules = rules.only(changed) if widths.any() else rules

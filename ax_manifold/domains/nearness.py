@@ -54,7 +54,8 @@ def is_near(manifold: Product, x: Tensor, others: Tensor, share: float) -> Tenso
     for factor, a, b in zip(manifold.factors, *map(manifold.split, (x, others)), strict=True):
         # Each point is embedded once, which for a matrix is most of the cost.
         is_curved = not isinstance(factor, Box | Torus | Categorical | Simplex)
-        parts.append((factor, is_curved, *(factor.embed(z) if is_curved else z for z in (a, b))))
+        a, b = (factor.embed(a), factor.embed(b)) if is_curved else (a, b)
+        parts.append((factor, is_curved, a, b))
     far, step = torch.arange(len(x)), max(1, MOST_NUMBERS // max(x.numel(), 1))
     for start in range(0, len(others), step):
         gaps = []
