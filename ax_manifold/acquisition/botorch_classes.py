@@ -178,7 +178,7 @@ class _Inputs:
         return self._optima[1]
 
     def constraints(self, analytic: bool) -> Any:
-        """In the form that analytic or Monte Carlo classes take."""
+        """The outcome constraints, in the form that analytic or Monte Carlo classes take."""
         pairs = zip(map(self._row, self.baseline.constraints), self.baseline.levels, strict=True)
         if not analytic:
             return [partial(_shortfall, row, level) for row, level in pairs]

@@ -80,7 +80,7 @@ ExpressionPosterior = LinearPosterior | FormulaPosterior
 
 
 def posterior_of(expression: Expression, surrogates: Surrogates, x: Tensor) -> ExpressionPosterior:
-    """`x` holds the `n x width` trials, over which a formula is standardised."""
+    """The posterior of an expression. A formula is standardised over the `n x width` trials `x`."""
     if isinstance(expression, Linear):
         return LinearPosterior(expression, surrogates)
     return FormulaPosterior(expression, surrogates, x)

@@ -58,7 +58,7 @@ class AcquisitionSpec:
     reference_margin: float = REFERENCE_MARGIN
 
     def scaled(self, std_multiplier: float, xi: float) -> AcquisitionSpec:
-        """The same with other deviations. A BoTorch class takes none, so log EI stands in."""
+        """A copy with scaled deviations and a margin. Log EI stands in for a BoTorch class."""
         spec = self if isinstance(self.function, str) else replace(self, function="ei", options={})
         return replace(spec, std_multiplier=std_multiplier, xi=xi)
 

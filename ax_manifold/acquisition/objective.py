@@ -33,16 +33,16 @@ class Linear:
         return np.sum([weight * y[metric] for metric, weight in self.weights.items()], axis=0)
 
     def trend(self, metric: str) -> int:
-        """1 if it rises with one of its metrics, and -1 if it falls."""
+        """1 if the sum rises with a metric, and -1 if it falls."""
         return 1 if self.weights[metric] > 0 else -1
 
     @property
     def lone_metric(self) -> str | None:
-        """The metric of which it is a multiple, if it is."""
+        """The sum's metric if it has only one, and otherwise None."""
         return self.metrics[0] if len(self.weights) == 1 else None
 
     def solved_for(self, value: float) -> float:
-        """The `lone_metric` at which it has this value."""
+        """The value of the `lone_metric` at which the sum equals `value`."""
         (weight,) = self.weights.values()
         return value / weight
 
@@ -106,13 +106,13 @@ class Objective:
 
     @property
     def metrics(self) -> list[str]:
-        """All that it reads."""
+        """The metrics that the objectives and constraints read, sorted."""
         expressions = (*self.objectives, *self.constraints)
         return sorted({metric for each in expressions for metric in each.metrics})
 
     @property
     def objective_metrics(self) -> list[str]:
-        """Those that the objectives read, in their order. If they read none, the constraints'."""
+        """The metrics that the objectives read, in order, or else those of the constraints."""
         metrics = [metric for each in self.objectives for metric in each.metrics]
         return list(dict.fromkeys(metrics)) or self.metrics
 

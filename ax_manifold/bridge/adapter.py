@@ -49,7 +49,7 @@ class CampaignAdapter(Adapter):
     campaign: Campaign
 
     def open(self, experiment: Experiment, generator: Any, **arguments: Any) -> None:
-        """Take the place of `__init__`."""
+        """Read an experiment, in place of Ax's `__init__`."""
         loading = arguments.get("data_loader_config") or DataLoaderConfig()
         ignored = [
             name for name in ("transforms", "transform_configs") if arguments.pop(name, None)
@@ -124,13 +124,13 @@ class CampaignAdapter(Adapter):
         return objects, [trial.status for trial in experiment.trials.values()]
 
     def up_to_date(self) -> Campaign:
-        """The campaign, or a new one if the experiment has changed since the last fit."""
+        """The campaign of the last fit, or a new one if the experiment has changed since."""
         (now, statuses), (then, earlier) = self._version(), self.version
         is_same = statuses == earlier and all(a is b for a, b in zip(now, then, strict=True))
         return self.campaign if is_same else self._campaign(None, self.campaign.state)
 
     def campaign_for(self, config: OptimizationConfig | None) -> Campaign:
-        """The campaign, or a new one for other goals."""
+        """The adapter's campaign, or a new one if `config` gives other goals."""
         if config is None:
             return self.campaign
         campaign = self._campaign(config, self.campaign.state)
@@ -192,7 +192,7 @@ class CampaignAdapter(Adapter):
         return Request(count, values, pending=[x], optimizer=optimizer)
 
     def optimizer_kwargs(self, gen_options: Mapping[str, Any] | None) -> Mapping[str, Any]:
-        """Of Ax's `model_gen_options`, those that mean here what they mean to Ax."""
+        """The `num_restarts` and `raw_samples` among Ax's `model_gen_options`."""
         options = {**(self.arguments.get("default_model_gen_options") or {}), **(gen_options or {})}
         given = options.pop(Keys.OPTIMIZER_KWARGS.value, {})
         if options:
@@ -206,7 +206,7 @@ class CampaignAdapter(Adapter):
     def run_of(
         self, campaign: Campaign, suggestion: Suggestion, start: float, **details: Any
     ) -> GeneratorRun:
-        """A suggestion with its state, as Ax stores it. `start` is when it began."""
+        """A suggestion and its state as a generator run. `start` is when the work on it began."""
         seed, count, fits = suggestion.state.seed, suggestion.state.count, suggestion.state.fits
         state = {"seed": seed, "count": count, "metrics": sorted(campaign.history.goals.needed)}
         if not isinstance(self.generator, DesignGenerator):

@@ -141,7 +141,7 @@ def _all_runs(experiment: Experiment, strategy: GenerationStrategy | None) -> li
 
 
 def _all_arms(experiment: Experiment, strategy: GenerationStrategy | None) -> list[Arm]:
-    """Every object that holds a parameterization, each once."""
+    """Every arm of an experiment and of its strategy's runs, each once."""
     config, runs = experiment.optimization_config, _all_runs(experiment, strategy)
     arms = [*experiment.arms_by_name.values(), *experiment.arms_by_signature.values()]
     arms += [arm for trial in experiment.trials.values() for arm in trial.arms]
@@ -157,7 +157,7 @@ def _rewrite_arms(
     strategy: GenerationStrategy | None,
     change: Callable[[dict[str, Any]], dict[str, Any]],
 ) -> None:
-    """Give all arms other values under the same names and rows, and file them by those."""
+    """Give all arms other values. They keep their names and results, and get new signatures."""
     signatures = {}
     for arm in _all_arms(experiment, strategy):
         before = arm.signature

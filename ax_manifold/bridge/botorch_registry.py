@@ -60,7 +60,7 @@ def _decode_mean(kind: str, values: Mapping[str, Any]) -> Mean:
 
 
 def register_libraries() -> None:
-    """Ax knows only some of the libraries' classes. A new process must know them all."""
+    """Register the libraries' classes that Ax lacks, so that a new process can load any of them."""
     for base in BASES:
         for kind in _subclasses(base):
             if kind.__module__.startswith(("botorch.", "gpytorch.")):

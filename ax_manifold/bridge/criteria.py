@@ -30,7 +30,7 @@ class MinSuggestions(MinTrials):
 
 
 class MinResults(MinTrials):
-    """So many finite results of each metric that the optimisation reads.
+    """A criterion that waits for enough finite results of each metric that the goals read.
 
     Ax's own criterion counts only the trials that have all of them at once.
     """

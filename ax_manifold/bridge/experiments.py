@@ -89,7 +89,7 @@ def _hold(study: Study, experiment: Experiment, space: ManifoldSpace) -> None:
 
 
 def make_mutable(study: Study) -> None:
-    """Undo what Ax's orchestrator and `AxClient` do to the space and goals, only to store less."""
+    """Let the space and the goals change again. Ax freezes them only to store less."""
     study.properties.pop(Keys.IMMUTABLE_SEARCH_SPACE_AND_OPT_CONF.value, None)
 
 

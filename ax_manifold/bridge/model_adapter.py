@@ -96,7 +96,9 @@ class ManifoldAdapter(CampaignAdapter, TorchAdapter):
         return array_to_observation_data(means[:, columns], covariances, outcomes)
 
     def keys_in(self, design: bool) -> Sequence[tuple[int, str]]:
-        """Ax cross-validates the trials that are in the design, and takes its front from them.
+        """The trial indices and arm names of all trials, or of those that count as in Ax's design.
+
+        Ax cross-validates the latter, and takes its front from them.
 
         For one objective they include some of each source's, and some that break a rule. With the
         few others alone, Ax would find the fit poor, and fall back on the best single result.
@@ -148,7 +150,7 @@ class ManifoldAdapter(CampaignAdapter, TorchAdapter):
         fixed_features: ObservationFeatures | None = None,
         model_gen_options: Any = None,
     ) -> tuple[Arm, TModelPredictArm | None] | None:
-        """As in Ax. It returns an arm, so only trials that were run within the rules count."""
+        """The best arm with its prediction, among the trials that were run within the rules."""
         campaign = self.campaign_for(optimization_config)
         history, columns, wrong = campaign.history, campaign.columns, campaign.wrong
         if campaign.models is None or len(history.objective.objectives) != 1:

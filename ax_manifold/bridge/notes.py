@@ -29,7 +29,7 @@ def note(trial: BaseTrial, **changes: Unpack[Notes]) -> None:
 
 
 def campaign_name(experiment: Experiment) -> str:
-    """An experiment's random name, since two campaigns of one seed have all else in common."""
+    """An experiment's random name, which tells apart two campaigns with one seed."""
     return internals.properties(experiment).setdefault(keys.CAMPAIGN, uuid.uuid4().hex)
 
 

@@ -66,7 +66,7 @@ def _declare(study: Study, names: Collection[str]) -> None:
 
 
 def declare_metrics(study: Study, metrics: Sequence[Metric], replace: bool) -> None:
-    """Add metrics that later expressions can name. Known ones stay unless they are to `replace`."""
+    """Add metrics that later expressions can name. With `replace`, they supersede known ones."""
     for metric in metrics:
         if metric.name not in study.experiment.metrics:
             study.experiment.add_tracking_metric(metric)

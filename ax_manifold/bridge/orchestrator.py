@@ -32,7 +32,7 @@ class _Fetched(list[Metric]):
 
 
 def _can_fetch(metric: Metric) -> bool:
-    """False for the placeholders of `configure_optimization` and of results given by hand."""
+    """Whether a metric fetches its own results, unlike the placeholder for those given by hand."""
     return type(metric) not in (Metric, MapMetric)
 
 
@@ -123,7 +123,7 @@ class StudyOrchestrator(Orchestrator):
     def _get_next_trials(
         self, num_trials: int = 1, n: int | None = None
     ) -> tuple[list[BaseTrial], Exception | None]:
-        """New trials are stored before they start, so that nobody else gets their indices."""
+        """Start trials, and store them at once so that no other writer gets their indices."""
         with self.changing():
             trials, error = super()._get_next_trials(num_trials, n)
             self.study.unsaved.strategy |= bool(trials)
@@ -137,7 +137,7 @@ class StudyOrchestrator(Orchestrator):
         existing_trials: list[BaseTrial],
         stage_only: bool = False,
     ) -> dict[int, dict[str, Any]]:
-        """The runner may take hours, so it runs outside the lock."""
+        """Hand trials to the runner, outside the lock since it may take hours."""
         retrying: Any = retry_on_exception(no_retry_on_exception_types=NO_RETRY_EXCEPTIONS)
         started = retrying(self.runner.run_multiple)(trials=[*existing_trials, *new_trials])
         try:

@@ -60,7 +60,7 @@ def _encode_search_space(search_space: GuardedSearchSpace) -> dict[str, Any]:
 
 
 def _encode_strategy(strategy: ManifoldStrategy) -> dict[str, Any]:
-    """As a plain strategy, since a loaded experiment has its guard already."""
+    """Encode a `ManifoldStrategy` as Ax's own class. A loaded experiment is guarded already."""
     return CORE_ENCODER_REGISTRY[GenerationStrategy](strategy) | {"__type": "GenerationStrategy"}
 
 

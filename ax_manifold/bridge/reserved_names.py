@@ -86,7 +86,7 @@ def _storable(goal: Any) -> Any:
 
 
 def storable(config: OptimizationConfig) -> OptimizationConfig:
-    """`config`, or an equal one that survives JSON."""
+    """An optimization config that survives JSON: `config` itself, or an equal one."""
     if has_formulas(config):
         return config
     parts: dict[str, list[Any]] = {
@@ -121,7 +121,7 @@ def _read(kind: type[Any], text: Any) -> Any:
 
 
 def read_config(objective: str, outcome_constraints: Sequence[str] | None) -> OptimizationConfig:
-    """As Ax reads the two. With several objectives, a constraint on one is its threshold."""
+    """Ax's config for some texts. A constraint on one of several objectives is its threshold."""
     if isinstance(outcome_constraints, str):
         raise ManifoldInputError("outcome_constraints is a list of strings. Put it in brackets.")
     goal = _storable(_read(AnyNameObjective, objective))

@@ -70,7 +70,7 @@ def rows_for(trial: BaseTrial, outcomes: Mapping[str, Any], step: float | None) 
 
 
 def attach_rows(study: Study, rows: Sequence[DataRow]) -> None:
-    """Store some results, and those that follow from them. Ax's own way passes through pandas."""
+    """Store some results and those computed from them, without Ax's slow pandas frames."""
     if rows:
         rows = [*rows, *computed_rows(study, rows)]
         notes.outdate_replaced(study.experiment, rows)

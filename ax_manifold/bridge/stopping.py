@@ -108,7 +108,7 @@ def judged(study: Study, feasible: Feasible | None) -> Experiment:
 def _plain_goals(
     experiment: Experiment, history: History, x: Tensor
 ) -> tuple[OptimizationConfig, dict[str, np.ndarray]]:
-    """The optimisation in terms of single metrics, and the values of those that are made up."""
+    """The goals with one metric standing for each expression, and the values of those metrics."""
     config, y = experiment.optimization_config, history.by_metric(history.means)
     assert config is not None
     goals = history.objective

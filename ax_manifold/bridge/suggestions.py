@@ -70,7 +70,7 @@ def _is_plain(strategy: GenerationStrategy) -> bool:
 
 
 def _own_runs(study: Study, strategy: GenerationStrategy, request: Request) -> list[GeneratorRun]:
-    """One run for each point. Ax says whose turn it is, and that node's campaign is asked."""
+    """One generator run for each point, from the campaign of the node whose turn it is."""
     runs, node, from_node = list[GeneratorRun](), None, 0
     # Only a first run may draw a seed, and later ones read it from there.
     seeding: Any = nullcontext() if strategy.last_generator_run else with_rng_seed(study.seed)
@@ -139,7 +139,7 @@ def _runs_by_ax(study: Study, strategy: GenerationStrategy, request: Request) ->
 
 
 def _warn_of_awaited_metrics(study: Study) -> None:
-    """A mistyped name of a metric would otherwise keep the search in its design for ever."""
+    """Warn of a needed metric that no trial gives. A typo would prolong the design for ever."""
     experiment, config = study.experiment, study.experiment.optimization_config
     reported = experiment.data.metric_names
     missing = sorted(config.metric_names - reported) if config else []
@@ -152,7 +152,7 @@ def _warn_of_awaited_metrics(study: Study) -> None:
 
 
 def fitted_campaign(study: Study, strategy: GenerationStrategy | None = None) -> Campaign:
-    """A study with models of its latest results. Ax's own are as old as the last suggestion."""
+    """A study's campaign, with models that are fitted to its latest results."""
     strategy, experiment = strategy or strategy_of(study), study.experiment
     if experiment.data.empty:
         return Campaign(study.history())
@@ -171,7 +171,7 @@ def fitted_campaign(study: Study, strategy: GenerationStrategy | None = None) ->
 
 @contextmanager
 def fitted_for_cards(study: Study) -> Iterator[tuple[Campaign, GenerationStrategy]]:
-    """A fitted campaign and its strategy, which cards read with no trace on suggestions."""
+    """A fitted campaign and its strategy for cards to read, which changes no later suggestion."""
     strategy, experiment = study.strategy, study.experiment
     if strategy is not None and is_ours(strategy):
         yield fitted_campaign(study), strategy

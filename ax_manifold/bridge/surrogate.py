@@ -24,7 +24,7 @@ from ax_manifold.models.query import QueryPoints
 
 
 def _onto(manifold: Product, x: Tensor) -> Tensor:
-    """Ax's tools draw each column on its own. This takes such points to the nearest valid ones."""
+    """The nearest valid points to those of Ax's tools, which draw each column on its own."""
     parts = []
     for factor, part in zip(manifold.factors, manifold.split(x.double()), strict=True):
         if isinstance(factor, Categorical):

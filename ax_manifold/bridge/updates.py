@@ -190,7 +190,7 @@ def _check_same_choice(before: SpecialChoiceConfig | None, parameter: Any, confi
 def _with_tried_values(
     config: ChoiceParameterConfig, space: ManifoldSpace, experiment: Experiment
 ) -> ChoiceParameterConfig:
-    """A model can only read a value that the choice lists, so those withdrawn stay listed."""
+    """A choice that still lists the withdrawn values which trials had, so models can read them."""
     before: Parameter = experiment.search_space[config.name]
     dependents: Any = before.dependents if before.is_hierarchical else None
     if config.dependent_parameters:

@@ -124,7 +124,7 @@ class Campaign:
 
     @property
     def forecaster(self) -> Forecaster | None:
-        """Whichever models there are."""
+        """The method's models, or those of one of Ax's own strategies, or None."""
         return self.models or self._forecaster
 
     def _fitted(self) -> Models:
@@ -282,7 +282,7 @@ class Campaign:
         return self.ranked.at(np.s_[:1])
 
     def remarks(self) -> tuple[str, str]:
-        """Which recommended settings were moved, and which better trials the rules keep out."""
+        """Messages on recommended settings that were moved, and on excluded better trials."""
         if not self.can_rank:
             return "", ""
         history, placement, best = self.history, self.placement, self.recommended

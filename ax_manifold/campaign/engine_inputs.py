@@ -22,7 +22,7 @@ from ax_manifold.parameters.scales import to_numbers
 
 
 def data_of(history: History, metrics: Sequence[str], device: Any) -> Data:
-    """The readable trials, with the results of some metrics."""
+    """The engine's `Data`: the readable trials, with their results for some metrics."""
     rows = np.flatnonzero(history.readable)
     step_column = history.columns.with_role(Role.PROGRESSION)
     x, y, sem, inputs = history.x[rows].to(device), {}, {}, {}
@@ -56,7 +56,7 @@ def _as_stored(values: np.ndarray, spread: float) -> np.ndarray:
 
 
 def tried_and_pending(history: History, request: Request, device: Any) -> Data:
-    """The trials without their results, which the models already have, and what is pending."""
+    """The engine's `Data` with the tried and the pending points, but with no results."""
     pending = torch.cat([history.x[history.awaiting()], *request.pending])
     pending = pending.unique(dim=0) if len(pending) > 1 else pending
     tried = as_planned(history)[history.readable]

@@ -37,7 +37,7 @@ def _changes(history: History, placement: Placement, row: int) -> str:
 
 
 def on_moved(history: History, placement: Placement, rows: np.ndarray, modelled: bool) -> str:
-    """Says which of some recommended rows were run at other settings. Empty if none was."""
+    """A message on the recommended rows that were run at other settings, or an empty one."""
     rows = rows[placement.moved[rows]]
     if len(rows) == 0:
         return ""
@@ -76,7 +76,7 @@ def on_kept_out(
     recommended: Estimates,
     wrong: np.ndarray | None,
 ) -> str:
-    """Names the rules that keep better trials than the `recommended` out. Empty if none does."""
+    """A message on the rules that exclude trials better than the `recommended`, or an empty one."""
     rows = kept_out(history, placement, recommended, wrong)
     merit = "would add to the front" if history.objective.is_multi_objective else "measured better"
     merit = merit if len(recommended.rows) else "has its results"

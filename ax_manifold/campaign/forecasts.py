@@ -44,7 +44,7 @@ class Forecaster(Protocol):
         """One metric at `n x width` points: the mean result or, if `noisy`, one measurement."""
 
     def left_out(self, metric: str) -> tuple[np.ndarray, Forecast] | None:
-        """Some rows, each as forecast from the others. None if that would take too long."""
+        """The leave-one-out forecasts of some rows, or None if they would take too long."""
 
 
 class Models:
@@ -108,7 +108,7 @@ class Models:
     def _by_source(
         self, metric: str, x: Tensor, predict: Callable[[OutcomeModel, Tensor], Prediction]
     ) -> Prediction:
-        """Each point by the model of its source. NaN where that has too few results for one."""
+        """Predict each point by its own source's model. NaN where the source has none yet."""
         model, numbers = self.by_metric[metric], self.history.columns.sources.of(x)
         table = np.full((3, len(x)), np.nan)
         for number, own in {TARGET: model, **model.sources}.items():

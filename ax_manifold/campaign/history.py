@@ -226,7 +226,7 @@ class History:
         return {row: plan for row, plan in plans.items() if plan and self.readable[row]}
 
     def points(self, rows: np.ndarray, x: Tensor | None = None) -> tuple[np.ndarray, np.ndarray]:
-        """The position in `rows` of each distinct point's first, and each row's point.
+        """Group rows by settings: each group's first position in `rows`, and each row's group.
 
         `x` holds other points for all rows than those that were run.
         """

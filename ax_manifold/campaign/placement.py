@@ -32,7 +32,7 @@ class Placement(NamedTuple):
 
 
 def as_run(history: History, domain: Product) -> Placement:
-    """For callers that can only return a trial's own arm."""
+    """The placement that moves no trial, for callers that can only return a trial's own arm."""
     inside = history.having(TrialStatus.COMPLETED)
     inside[inside] = domain.admits(history.x[inside]).numpy()
     return Placement(history.x, inside, np.zeros_like(inside))
@@ -63,7 +63,7 @@ def nearest_allowed(history: History) -> Placement:
 
 
 def _with_own_integers(columns: Columns, run: Tensor, points: Tensor) -> Tensor:
-    """The search skips some large integers of a log range, but a trial may have any of them."""
+    """`points` with the trials' own integers in log ranges, some of which the search skips."""
     kept = points.clone()
     for column, p in enumerate(columns.parameters):
         if isinstance(p, RangeParameter) and p.log_scale and p.python_type is int:
@@ -74,7 +74,7 @@ def _with_own_integers(columns: Columns, run: Tensor, points: Tensor) -> Tensor:
 
 
 def as_planned(history: History) -> Tensor:
-    """`rows x width` points that count as tried: the plans that were run all but exactly.
+    """`rows x width` points that count as tried: a trial's plan, if it was run almost exactly.
 
     Otherwise a recipe that is never weighed to the step would be suggested for ever.
     """

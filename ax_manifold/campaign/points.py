@@ -34,7 +34,7 @@ def projected(columns: Columns, settings: Sequence[Settings]) -> tuple[Tensor, n
 
 
 def points_of_trials(columns: Columns, settings: Sequence[Settings]) -> tuple[Tensor, np.ndarray]:
-    """What `projected` gives for the settings of trials, each of which is worked out only once."""
+    """Trials' settings as points on their manifolds. Each trial is projected only once."""
     known = _KNOWN.setdefault(columns, {})
     if new := [each for each in settings if id(each) not in known]:
         x, off = projected(columns, new)

@@ -20,7 +20,7 @@ Predictor = Callable[[Tensor], tuple[np.ndarray, np.ndarray]]
 
 
 class Estimates(NamedTuple):
-    """Distinct points.
+    """The distinct points among some trials, with an estimate of each metric at each.
 
     Attributes:
         rows: Each one's first row in a history.
@@ -148,7 +148,7 @@ def kept_out(
 
 
 def _order(history: History, points: Estimates) -> np.ndarray:
-    """By the first objective's estimate. In a near tie at the top, the measurements decide."""
+    """The points' indices, by the first objective's estimate. Measurements break a near tie."""
     objective, x = history.objective, points.x
     estimates, shifted, measured = (
         np.nan_to_num(objective.values(history.by_metric(table), x)[:, 0], nan=-np.inf)
@@ -163,7 +163,7 @@ def _order(history: History, points: Estimates) -> np.ndarray:
 
 
 def with_ties(estimates: np.ndarray, measured: np.ndarray) -> np.ndarray:
-    """`n x m` estimates, of which those that were `measured` alike share their mean.
+    """`n x m` estimates, in which points with equal `measured` values share their mean estimate.
 
     A model never gives two points quite the same estimate, and in a tie that trifle would keep a
     beaten point on the front.

@@ -28,7 +28,7 @@ class Pool:
     offered: int
 
     def exact_values(self, point: Tensor, searched: list[int]) -> dict[str, Any]:
-        """The values of a member that its logarithms would not give back to the last bit."""
+        """A candidate's values in log ranges, which logarithms would not restore exactly."""
         if not self.logarithmic:
             return {}
         row = int((self.x[:, searched] == point[searched].cpu()).all(-1).int().argmax())

@@ -36,7 +36,7 @@ class Budget:
         self.has_run_target |= value == self.fidelity.target
 
     def affordable(self) -> list[Any]:
-        """The values that the next trial may have. With none, the call is over."""
+        """The fidelities that the next trial can be paid for on. With none, the call is over."""
         target, *others = self.fidelity.values
         reserve = self.fidelity.cost(target)
         if reserve > self.max_cost:  # the call can only be meant for the cheaper ones

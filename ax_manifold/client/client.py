@@ -325,7 +325,7 @@ class ManifoldClient(Client):
         logger.info(f"Trial {trial_index} marked EARLY_STOPPED.")
 
     def should_stop_trial_early(self, trial_index: int) -> bool:
-        """Whether a trial's curve of the first objective lags among those of its task and rig."""
+        """Whether a trial's learning curve lags behind those of the same task and fidelity."""
         with self._store.changing() as study:
             index, node = (
                 study.trial(trial_index).index,

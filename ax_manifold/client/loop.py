@@ -143,7 +143,7 @@ class Loop:
         return self.reason is not None
 
     def _stop_is_final(self, started: int) -> bool:
-        """A strategy that waits for pending trials is asked again as they end, and may relent."""
+        """Whether a stop holds. A strategy that waits for pending trials is asked again later."""
         assert self.stopping is not None
         if self.running and self.stopping.inactive_when_pending_trials:
             return False
@@ -258,7 +258,7 @@ class Loop:
                 self.client.mark_trial_failed(index, failed_reason=reason[:100])  # SQL's limit
 
     def _complete(self, index: int, outcomes: dict[str, Any]) -> None:
-        """If another writer has ended the trial meanwhile, the result becomes a repeat of it."""
+        """Store a trial's result, as a repeat if another writer has ended the trial meanwhile."""
         with self.store.changing():
             trial = self.experiment.trials[index]
             if trial.status.is_running:
@@ -273,7 +273,7 @@ class Loop:
 
 
 def _replacement(broken: Any) -> Executor:
-    """A standard process pool refuses all work once a worker has died, so start its twin."""
+    """A new process pool like a standard one, which refuses all work once a worker has died."""
     if not issubclass(type(broken), ProcessPoolExecutor):
         raise BrokenExecutor("The executor is broken. Finished trials are kept: pass a new one.")
     settings = broken._max_workers, broken._mp_context, broken._initializer, broken._initargs

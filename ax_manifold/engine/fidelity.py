@@ -61,7 +61,7 @@ def best_for_its_cost(
 
 
 def _explore(proposer: Proposer, models: Models, fidelity: Fidelity) -> Tensor | None:
-    """While the target stalls, a fidelity that has proved to agree looks for other basins."""
+    """A point in another basin, on a fidelity that agrees with the target, if that has stalled."""
     objective, domain, number = proposer.objective, proposer.domain, proposer.state.count
     gp, own = models[focus(objective, number)].gp, models_of(models, fidelity.source, objective)
     if own is None or len(gp.data.y) < 4 or gp.data.goal == 0:

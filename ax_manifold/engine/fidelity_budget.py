@@ -43,7 +43,7 @@ def eligible_fidelities(data: Data, domain: Domain) -> list[Fidelity]:
 
 
 def sources_so_far(data: Data, domain: Domain) -> Array:
-    """Of all trials in order, and then of the pending points that are no trials yet."""
+    """The source of each trial in order, and then of each pending point that is no trial yet."""
     pending = data.pending
     if len(data.x) and len(pending):
         pending = pending[torch.cdist(pending, data.x, p=torch.inf).amin(-1) > 0]

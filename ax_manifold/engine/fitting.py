@@ -50,7 +50,7 @@ def models_of(models: Models, source: int, objective: Objective) -> Models | Non
 def fit_models(
     data: Data, domain: Domain, objective: Objective, options: Options, state: State
 ) -> dict[str, OutcomeModel]:
-    """By metric. They depend on the arguments alone, so fitting changes no later suggestion."""
+    """The fitted model of each metric. Fitting is repeatable, and changes no later suggestion."""
     method, numbers = method_of(domain.modelled, options, state.seed), domain.sources.of(data.x)
 
     def outcome_of(metric: str, rows: Array) -> Outcome:
@@ -85,7 +85,7 @@ def fit_models(
 
 
 def _borrowed(sources: dict[int, OutcomeModel]) -> Outcome:
-    """Until the target has a result, a middling one of the largest source fixes its level."""
+    """A stand-in for a target without results: the median result of the largest source."""
     source = max(sources.values(), key=lambda each: each.outcome.count)
     x, y = source.surrogate.data.x, source.surrogate.data.y
     row = [int(torch.median(y, 0).indices)]

@@ -79,7 +79,7 @@ class Method:
 
 
 class Auto(Method):
-    """The default."""
+    """The default method, which selects among kernels and follows the full schedule."""
 
     def fit(self, outcome: Outcome, state: FitState) -> OutcomeModel:
         options, candidates = self.options, auto_candidates(self.manifold, outcome.count)
@@ -98,7 +98,7 @@ class Auto(Method):
 
 
 class BoTorch(Method):
-    """The user's own model."""
+    """The method that fits the user's own BoTorch model."""
 
     def fit(self, outcome: Outcome, state: FitState) -> OutcomeModel:
         assert self.options.fit_botorch is not None

@@ -63,7 +63,7 @@ class Options:
         return self.fit_botorch is not None or isinstance(self.acquisition.function, type)
 
     def ablated(self, reference_margin: float | None = None, **fields: Any) -> Options:
-        """The same with other fields, or with another reference point for a front."""
+        """A copy of the options with other fields, or with another margin for a front."""
         if reference_margin is not None:
             fields["acquisition"] = replace(self.acquisition, reference_margin=reference_margin)
         return replace(self, **fields)

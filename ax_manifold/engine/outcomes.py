@@ -92,7 +92,7 @@ def replicates_disagree(data: Observations) -> bool:
 
 @dataclass(frozen=True)
 class OutcomeModel:
-    """A fitted outcome.
+    """The fitted model of one metric, with what it was selected from.
 
     Attributes:
         surrogate: The model that won.

@@ -34,7 +34,7 @@ class Proposer:
         self.generator = random_stream(self.state.seed, 3, self.state.count)
 
     def acquisition(self, step: Step, fidelity: Fidelity) -> LogAcquisition:
-        """Given the points that are pending on the same fidelity."""
+        """A step's acquisition function, given the points that are pending on its fidelity."""
         pending = self.data.pending[self.domain.sources.of(self.data.pending) == fidelity.source]
         if step.repeat is not None and len(pending) == 0:
             return nearest_new(self.domain.manifold, step.repeat)

@@ -42,7 +42,7 @@ def random_stream(seed: int, *keys: int) -> torch.Generator:
 
 @contextmanager
 def seeded(generator: torch.Generator, uses_botorch: bool) -> Iterator[None]:
-    """BoTorch's models and samplers draw from the global generator. It is put back afterwards."""
+    """Seed torch's global generator, which BoTorch draws from, for the length of a block."""
     if not uses_botorch:
         yield
         return
@@ -52,7 +52,7 @@ def seeded(generator: torch.Generator, uses_botorch: bool) -> Iterator[None]:
 
 
 def fit_to_record(state: FitState) -> dict[str, Any]:
-    """Plain data, for JSON."""
+    """The state of a fit as plain data, for JSON."""
     kernels = state.kernels.items()
     record: dict[str, Any] = {
         "count": state.count,

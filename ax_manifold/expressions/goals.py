@@ -37,7 +37,7 @@ class Limit(NamedTuple):
     percent: float = 0.0
 
     def slack(self, baseline: float = math.nan) -> Rule:
-        """The larger side less the smaller one."""
+        """The limit's larger side minus its smaller one, which is negative where it is broken."""
         names = list(dict.fromkeys([*self.large.names, *self.small.names]))
         names = [name for name in names if name != BASELINE]
         steps: list[Step] = []
@@ -59,7 +59,7 @@ class Limit(NamedTuple):
 
 @dataclass(frozen=True)
 class Goals:
-    """What is optimised, with the meaning of every name settled. Without arguments, nothing.
+    """The objectives and limits of an optimization, with the meaning of every name settled.
 
     Attributes:
         expression: The objectives as they were written.
@@ -192,7 +192,7 @@ def computed_metrics(
 
 
 def read_objectives(text: str, known: Collection[str]) -> list[Rule]:
-    """The expressions between the commas, each to be maximised."""
+    """The objectives that a text states, separated by commas. Each is to be maximised."""
     with refusing(f"The objective {text!r:.200}"):
         objectives = read_terms(text, names_in(text, known))
         if not objectives or not all(each.names for each in objectives):
@@ -204,7 +204,7 @@ def read_objectives(text: str, known: Collection[str]) -> list[Rule]:
 
 
 def read_limits(text: str, known: Collection[str], parameters: Collection[str]) -> list[Limit]:
-    """One for each inequality of a chain."""
+    """The limits that an outcome constraint states, one for each inequality of a chain."""
     limits = []
     with refusing(f"The constraint {text!r:.200}"):
         for small, large in read_sides(text, names_in(text, known)):
@@ -221,7 +221,7 @@ def _check_constants(*rules: Rule) -> None:
 
 
 def _reference(small: Rule, large: Rule, parameters: Collection[str]) -> Rule | None:
-    """The other side, if `baseline` has a side to itself, and else the only metric."""
+    """What `baseline` is the value of: the opposite side if it stands alone, or the only metric."""
     if BASELINE not in small.names + large.names:
         return None
     for own, other in ((small, large), (large, small)):

@@ -150,7 +150,7 @@ class _Reader:
         raise ValueError(f"{name!r} has no value {given!r:.60}. {hint}Use {listed(values, 30)}")
 
     def _test(self, test: ChoiceTest) -> Condition:
-        """A choice that a trial lacks equals nothing there."""
+        """A test of a choice as a condition. A choice that a trial lacks equals no value."""
         parts: list[Condition] = [
             replace(test, names=(choice,), values=(value,))
             for name in test.names
@@ -170,7 +170,7 @@ def _literal(node: ast.expr) -> Any:
 
 
 def numbers_read(condition: Condition, choice: str, value: Any) -> set[str] | bool:
-    """The names whose arithmetic still matters where `choice` has `value`, or else the verdict."""
+    """The numeric names that a condition still needs if `choice` has `value`, or else its truth."""
     if isinstance(condition, Rule):
         return set(condition.names)
     if isinstance(condition, ChoiceTest):

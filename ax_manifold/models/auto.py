@@ -44,7 +44,7 @@ def auto_kernels(manifold: Manifold) -> Mapping[str, ARDEvaluator]:
 
 
 def auto_candidates(manifold: Product, count: int = 0) -> dict[str, Candidate]:
-    """Those and, once there are enough results, the `PROJECTIONS` that suit a large space."""
+    """The `auto_kernels` and, with enough results, the `PROJECTIONS` that suit a large space."""
     candidates = {name: candidate(kernel) for name, kernel in auto_kernels(manifold).items()}
     if count >= SPARSE_FROM and ard_specs.selectable(manifold).sum() >= ard_specs.WIDE:
         candidates["sparse_ard"] = SparseCandidate(manifold)
@@ -58,7 +58,7 @@ def auto_candidates(manifold: Product, count: int = 0) -> dict[str, Candidate]:
 
 
 def _trusted(fit_candidate: Candidate) -> Candidate:
-    """The same candidate, with `TRUST` added to the log score of each forecast.
+    """A candidate with a bonus of `TRUST` on the log score of each forecast.
 
     Descriptors pay in choosing among untried values. Forecasts of the trials that follow, which
     mostly repeat good values, show little of that.

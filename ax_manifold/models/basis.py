@@ -35,7 +35,7 @@ class Source(HasPosterior, Protocol):
 
 
 class SourceBasis:
-    """The functions phi.
+    """The basis functions phi: the posterior means of the sources' models.
 
     Args:
         sources: The model of each source, by its number.
@@ -65,7 +65,7 @@ class SourceBasis:
         return (self._means(x) - self.center) / self.scale
 
     def at(self, query: QueryPoints) -> tuple[Array, Callable[[Array], None]]:
-        """The same for a query, with a vjp."""
+        """The basis functions at some query points, with their vector-Jacobian product."""
         posteriors = [source.posterior(query) for source in self.sources]
 
         def vjp(by_values: Array) -> None:

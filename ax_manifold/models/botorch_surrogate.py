@@ -82,7 +82,7 @@ class BoTorchSurrogate:
         return mean, mean - low
 
     def over_noise(self, rows: Array) -> tuple[Array, list[BoTorchSurrogate]]:
-        """The model alone, since its ranges are the user's own."""
+        """A mixture of this model alone, since a user's model keeps its own uncertainty."""
         return np.ones(1), [self]
 
     def _marginals(self, x: Tensor, **options: Any) -> tuple[Tensor, Tensor]:
@@ -117,7 +117,7 @@ class BoTorchSurrogate:
         return self.warp.untransform(mean + np.array([[0.0], [-num_std], [num_std]]) * std)
 
     def condition_on_pending(self, x: Tensor) -> BoTorchSurrogate:
-        """A model that cannot be conditioned loses its variance near the points instead."""
+        """Condition on pending points, or else shrink the variance near them."""
         if len(x) == 0:
             return self
         surrogate = copy.copy(self)

@@ -44,7 +44,7 @@ class KernelEvaluator(ABC):
 
     @abstractmethod
     def on(self, x: Tensor) -> KernelEvaluator:
-        """The same kernel on `n x width` training points."""
+        """An evaluator of this kernel on other `n x width` training points."""
 
     @abstractmethod
     def gram(self, values: Array) -> tuple[Array, GramVJP]:
@@ -52,7 +52,7 @@ class KernelEvaluator(ABC):
 
     @abstractmethod
     def cross(self, values: Array) -> Cross:
-        """The correlations of other points with them."""
+        """The correlations of query points with the training points."""
 
     @abstractmethod
     def kernel(self, values: Array) -> Kernel:

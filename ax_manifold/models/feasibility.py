@@ -135,7 +135,7 @@ def fit_feasibility(
 
 
 def best_classifier(manifold: Manifold, succeeded: Tensor, failed: Tensor) -> FeasibilityModel:
-    """The one of highest evidence."""
+    """The classifier of highest evidence over a grid of `HYPERPARAMETERS`."""
     share = min(1.0, MOST_TRIALS / (len(succeeded) + len(failed)))
     succeeded, failed = _thinned(succeeded, share), _thinned(failed, share)
     x = torch.cat([succeeded, failed])

@@ -132,7 +132,7 @@ class ManifoldGP(SingleTaskGP):
 
     @property
     def closed_form(self) -> ClosedFormPosterior:
-        """The same posterior as `posterior`, for single points, and much cheaper.
+        """The marginal posterior at single points, which is much cheaper than `posterior`.
 
         Read it again after changing the model.
         """

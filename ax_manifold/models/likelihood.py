@@ -109,7 +109,7 @@ class MarginalLikelihood:
         self.initial = np.concatenate([PRIOR_MEAN, self.evaluator.initial])
 
     def with_noise(self, std: float) -> MarginalLikelihood:
-        """The same with this standard deviation for all unknown noise, in the outcome's units.
+        """A copy in which all unknown noise has this standard deviation, in the outcome's units.
 
         Under a warp, each outcome's noise is carried through the warp's slope there. That holds
         only while the warp bends little within the noise.

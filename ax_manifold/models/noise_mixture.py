@@ -39,7 +39,7 @@ class _Refit(NamedTuple):
 
 
 def _log_evidence(likelihood: MarginalLikelihood, loss: float) -> float:
-    """Tempered, and in the outcome's own units, so that warped and plain fits compare."""
+    """A fit's tempered log evidence, in the outcome's units so that all warps compare."""
     return -(loss + len(likelihood.data.y) * math.log(likelihood.unit)) / TEMPERATURE
 
 

@@ -30,7 +30,7 @@ class FineNormal(MultivariateNormal):
 
 
 def with_fine_variances(posterior: Posterior) -> Posterior:
-    """The same for a posterior, such as the one that BoTorch's `loo_cv` builds itself."""
+    """A posterior without GPyTorch's floor on its variances, such as one of BoTorch's `loo_cv`."""
     if type(posterior) is GPyTorchPosterior and type(posterior.distribution) is MultivariateNormal:
         return GPyTorchPosterior(FineNormal.of(posterior.distribution))
     return posterior

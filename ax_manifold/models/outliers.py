@@ -32,7 +32,7 @@ NEAR = 0.1  # in spreads of the space
 
 
 class Outliers(NamedTuple):
-    """Rows of some observations.
+    """The results that are set aside among some observations.
 
     Attributes:
         rows: Those that are set aside.
@@ -165,7 +165,7 @@ def neighbours_agree(y: Array, distances: Array, row: int, forecast: float) -> b
 
 
 def _distances(manifold: Product, data: Observations, row: int) -> Array:
-    """From one point to each of the others, in spreads of the space."""
+    """The distances from one observation to the others, in spreads of the space."""
     places = manifold.balanced(data.x)
     distances = cdist(places[[row]], places)[0]
     distances[row] = np.inf
@@ -173,7 +173,7 @@ def _distances(manifold: Product, data: Observations, row: int) -> Array:
 
 
 def _gap_to_same_choices(manifold: Product, data: Observations, row: int, among: Array) -> float:
-    """Another choice is another experiment, however alike the other settings are."""
+    """The distance from a row to the nearest of `among` that has the same unordered choices."""
     pairs = zip(manifold.factors, manifold.columns, strict=True)
     choices = as_array(data.x)[:, [own[0] for each, own in pairs if isinstance(each, Categorical)]]
     peers = among & (choices == choices[row]).all(1)

@@ -53,7 +53,7 @@ class Predictive:
             self._excess = (spared * (readings - self(data.x).mean))[believed]
 
     def __call__(self, x: Tensor, noisy: bool = False, deviations: float = 1.0) -> Prediction:
-        """Of the mean result at `n x width` points or, if `noisy`, of one measurement."""
+        """Predict the mean result at `n x width` points or, if `noisy`, one measurement."""
         parts = np.array([each.interval(x, noisy, deviations) for each in self.components])
         middles, reaches = parts[:, 0], np.abs(parts[:, 1:] - parts[:, :1])
         mean = self.weights @ middles

@@ -28,7 +28,7 @@ Criterion = Literal["prequential", "likelihood"]
 
 
 def candidate(kernel: AnyKernel) -> Candidate:
-    """A kernel of fixed structure."""
+    """A kernel of fixed structure as a `Candidate` for selection."""
     evaluator = evaluator_of(kernel)
     return lambda data, start, _: fit_kernel(evaluator, data, start)
 

@@ -21,7 +21,7 @@ def _libraries() -> Any:
 
 @contextmanager
 def one_thread() -> Iterator[None]:
-    """On matrices this small, threads spend longer waiting for each other than working."""
+    """Limit BLAS to one thread in a block, since on small matrices threads mostly wait."""
     with _LOCK:
         _USERS.append(None if _USERS else _libraries().limit(limits=1))
     try:

@@ -33,14 +33,14 @@ def inverse_box_cox(bent: Any, power: Any) -> Any:
 
 
 class Standardization(NamedTuple):
-    """No warp but a change of units."""
+    """The warp that only shifts and scales an outcome."""
 
     center: float
     scale: float
 
     @classmethod
     def of(cls, data: Observations) -> Standardization:
-        """By the mean and the standard deviation. Constant outcomes borrow a source's, or one."""
+        """Standardise by the outcomes' mean and deviation, or a source's if they are constant."""
         y = as_array(data.y)
         std = float(y.std(ddof=1)) if len(y) > 1 else 0.0
         if std <= 1e-14 * np.abs(y).max():

@@ -53,12 +53,12 @@ def shown(value: Any, beside: Any = None) -> str:
 
 
 def some(parts: Sequence[str], most: int = MOST_VALUES) -> str:
-    """A list in a message."""
+    """Some texts joined by commas, with a count in place of those after the first `most`."""
     return ", ".join(parts[:most]) + (f" and {len(parts) - most} more" if len(parts) > most else "")
 
 
 def breaches(columns: Columns, x: Tensor) -> list[Breach]:
-    """All that hold at some of `n x width` points, whatever their task and fidelity."""
+    """The rules that some of `n x width` points break, whatever their task and fidelity."""
     base, found = columns.layout.narrowed({}), list[Breach]()
     none = np.zeros(len(x), dtype=bool)
     rounded = base.snap(base.confine(x))

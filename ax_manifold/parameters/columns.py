@@ -133,7 +133,10 @@ class Columns:
         )
 
     def _apart(self) -> dict[int, Manifold]:
-        """The factors of single columns. A step is one, so its arrival changes no embedding."""
+        """The manifold of each column that is a factor by itself: a choice, a context or the step.
+
+        The step of a learning curve is kept apart so that its arrival changes no embedding.
+        """
         others = [column for column, role in enumerate(self.roles) if role is not Role.SEARCHED]
         apart: dict[int, Manifold] = {}
         for column in dict.fromkeys([*self.unordered, *others]):
@@ -159,12 +162,12 @@ class Columns:
         return [column for column, each in enumerate(self.roles) if each is role]
 
     def at_last_step(self, x: Tensor) -> Tensor:
-        """`n x width` points, from their columns without the progression."""
+        """`n x width` points at the last step of their curves, from their other columns."""
         padding = (0, len(self.with_role(Role.PROGRESSION)))
         return torch.nn.functional.pad(x[:, : len(self.names)], padding, value=1.0)
 
     def readings(self, rule: Rule) -> Readings:
-        """Takes points to the values of a rule's names, which must all be parameters."""
+        """The function from points to the values of a rule's names, which must be parameters."""
         check_rules(self.space, self.search_space, [rule])
         sources = {name: source_of(self.search_space[name], self.index) for name in rule.names}
         return Readings(sources, len(self.bounds), logarithms_of(self.search_space, self.index))
@@ -225,7 +228,7 @@ class Columns:
         return rows
 
     def encode_table(self, count: int, values_of: Callable[[str], Any]) -> Tensor:
-        """The same, given the values of one parameter at a time."""
+        """`count x width` numbers, given a function from a parameter's name to all its values."""
         x = np.empty((count, len(self.bounds)))
         for column, parameter in enumerate(self.parameters if count else ()):
             values, backfill = values_of(parameter.name), parameter.backfill_value

@@ -43,7 +43,7 @@ class Context(NamedTuple):
         return self.values[0]
 
     def cost(self, value: Any) -> float:
-        """Of a trial. Without costs of its own it rises linearly from a fixed one, as in Ax."""
+        """The cost of a trial at a value. By default it rises linearly from 1, as in Ax."""
         parameter = self.parameter
         if self.costs is not None:
             return self.costs.get(value, max(self.costs.values()))
@@ -54,7 +54,7 @@ class Context(NamedTuple):
 
 
 def contexts_of(space: ManifoldSpace, search_space: SearchSpace) -> dict[str, Context]:
-    """By name."""
+    """The task and fidelity parameters of a search space, by name."""
     contexts = {}
     for name, parameter in search_space.tunable_parameters.items():
         config = space.choices.get(name)

@@ -102,7 +102,7 @@ class GeooptParameterConfig(ManifoldParameterConfig):
 def _domain(
     text: str, classes: tuple[type, ...], shape: tuple[int, ...], center: Any, radius: float | None
 ) -> Manifold:
-    """Equal configs share a manifold, until a class in `classes` is defined anew."""
+    """The manifold that a description stands for, cached until one of `classes` is redefined."""
     description = json.loads(text)
     point = None if center is None else torch.tensor(center, dtype=torch.float64)
     with _blaming_geometry():

@@ -45,7 +45,7 @@ def register_geometry(cls: Geometry) -> Geometry:
 
 
 def registered() -> tuple[type, ...]:
-    """The users' classes. What a description means changes when they do."""
+    """The geometry classes that users have registered."""
     return tuple(_REGISTERED.values())
 
 

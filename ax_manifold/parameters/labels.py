@@ -70,7 +70,7 @@ def _loose(texts: Sequence[str]) -> list[str]:
 
 
 def _marks(names: Sequence[Any]) -> list[str]:
-    """What tells names apart: `x` and `y`, for `Qx (m)` and `Qy (m)`."""
+    """The part of each name that differs from the others: `x` and `y` of `Qx (m)` and `Qy (m)`."""
     return _trimmed([_without_unit(name) for name in names])
 
 

@@ -75,7 +75,7 @@ class Layout:
     def narrowed(
         self, fixed: Mapping[int, float], constraints: LinearConstraints | None = None
     ) -> Product:
-        """The same without `rules`, and with only these constraints on the box."""
+        """The manifold with fixed columns and linear constraints on its box, but no `rules`."""
         if not (fixed or constraints or self.offered):
             return self.manifold
         factors = list(self.manifold.factors)

@@ -24,7 +24,7 @@ from ax_manifold.parameters.space import ManifoldSpace
 
 
 def rule_of(constraint: ParameterConstraint, text: str) -> Rule:
-    """One of Ax's linear constraints."""
+    """One of Ax's linear constraints as a `Rule`."""
     weights, relation = constraint.constraint_dict, "==" if constraint.is_equality else "<="
     return replace(weighted_sum(text, weights, -constraint.bound), relation=relation)
 
@@ -44,7 +44,7 @@ def read_rules(
 
 
 def _values_of_choices(search_space: SearchSpace) -> dict[str, list[Any]]:
-    """Ax makes a choice of one value a fixed parameter."""
+    """The values of each choice, also of those with one value, which Ax holds as fixed."""
     return {
         name: p.values if isinstance(p, ChoiceParameter) else [p.value]
         for name, p in search_space.parameters.items()
@@ -57,7 +57,7 @@ def _leaves(rule: AnyRule) -> list[Leaf]:
 
 
 def _numbers(rule: AnyRule) -> list[str]:
-    """The names in a rule's arithmetic."""
+    """The names that a rule uses as numbers."""
     return [name for leaf in _leaves(rule) if isinstance(leaf, Rule) for name in leaf.names]
 
 
@@ -73,7 +73,7 @@ def check_rules(space: ManifoldSpace, search_space: SearchSpace, rules: Sequence
 def _check_guarded(
     search_space: SearchSpace, rule: AnyRule, name: str, needed: Mapping[str, Any]
 ) -> None:
-    """Wherever a trial lacks `name`, the choices must settle the rule without it."""
+    """Refuse a rule that would need the parameter `name` in a trial that lacks it."""
     condition = rule.condition if isinstance(rule, Conditional) else rule
     for choice, value in needed.items():
         parameter: Any = search_space[choice]

@@ -11,7 +11,7 @@ from ax_manifold.errors import warn
 
 
 def warn_of_rewritten_ranges(experiment: Experiment) -> None:
-    """Beside dependent parameters, format 1's code replaced a log range by its logarithms.
+    """Warn of a log range that release 0.1.0 replaced by its logarithms.
 
     That shows where a run holds the range as it was, or a trial lies in the range as it was.
     """

@@ -72,7 +72,7 @@ def records_of(experiment: Experiment) -> dict[int, TrialRecord]:
 
 @dataclass
 class Provenance:
-    """The earlier states of a client's experiment, which it may write over in silence.
+    """The earlier states of a client's experiment. A file that holds one may be saved over.
 
     Attributes:
         digests: The SHA-256 of each snapshot that the client loaded or saved.

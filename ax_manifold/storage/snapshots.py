@@ -86,7 +86,7 @@ def decode(
 
 
 def _undo_formatting(snapshot: dict[str, Any]) -> None:
-    """JSON tools sort keys and write 1.0 as 1. Ax depends on the order, and on the type."""
+    """Restore the order of keys and the floats that Ax needs, which JSON tools may change."""
     experiment = snapshot["experiment"]
     experiment["trials"] = dict(sorted(experiment["trials"].items(), key=lambda item: int(item[0])))
     floats = {

@@ -123,7 +123,7 @@ class Store:
         return transaction.stamp(experiment.name)
 
     def _recover(self, error: BaseException, before: Any, stamp: Stamp | None) -> None:
-        """Clean up after a failed call. Without a stamp, the next one loads what is stored."""
+        """Restore the study after a failed call, or else have the next call load what is stored."""
         study = self.study
         if type(error).__module__.startswith("sqlalchemy"):
             error.add_note("This call was not stored. Repeat it once the database works again.")
@@ -135,7 +135,7 @@ class Store:
             self._stamp = stamp
 
     def _refresh(self) -> None:
-        """Catch up without waiting for a writer, unless one has written."""
+        """Load the experiment again if another writer has changed it, or else take no lock."""
         from sqlalchemy.exc import SQLAlchemyError
 
         assert self._database is not None

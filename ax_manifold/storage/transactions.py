@@ -32,7 +32,7 @@ from ax_manifold.storage.outcomes import keep_small_outcomes
 
 
 class Stamp(NamedTuple):
-    """What differs once anyone has written to a stored experiment.
+    """A summary of a stored experiment that changes with every write to it.
 
     Our writers draw a new revision. The other fields also give away most writes of stock clients.
     """
@@ -48,7 +48,7 @@ class Database:
     """Where a client stores its experiment. It holds no connection, so it can be pickled."""
 
     def __init__(self, config: StorageConfig, asked: bool = False) -> None:
-        """Create any missing tables. `asked` is that of `point_stock_clients_at`."""
+        """Create any missing tables. With `asked`, point Ax's stock clients at them too."""
         self.bundle = config.registry_bundle
         self.creator = config.creator if config.url is None else None  # as in Ax
         self.url = engines.url_for(self.creator) if self.creator else engines.resolved(config.url)
