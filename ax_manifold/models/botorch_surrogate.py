@@ -75,7 +75,7 @@ class BoTorchSurrogate:
             return None
         others = (self.on(self.data.at(rows != row)) for row in rows)
         ends = [
-            each.interval(x, True, 1.0)
+            each.interval(QueryPoints(x), True, 1.0)
             for each, x in zip(others, self.data.x.split(1), strict=True)
         ]
         mean, low, _ = as_array(self.warp.transform(torch.from_numpy(np.concatenate(ends, -1))))
@@ -110,9 +110,9 @@ class BoTorchSurrogate:
         return as_array(self._marginals(x)[0][:, 0])
 
     @torch.no_grad()
-    def interval(self, x: Tensor, noisy: bool, num_std: float) -> Array:
+    def interval(self, query: QueryPoints, noisy: bool, num_std: float) -> Array:
         options = {"observation_noise": True} if noisy else {}
-        parts = [torch.cat(self._marginals(part, **options), -1) for part in x.split(256)]
+        parts = [torch.cat(self._marginals(part, **options), -1) for part in query.x.split(256)]
         mean, std = as_array(torch.cat(parts)).T
         return self.warp.untransform(mean + np.array([[0.0], [-num_std], [num_std]]) * std)
 

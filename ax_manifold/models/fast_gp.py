@@ -124,9 +124,8 @@ class FastGP:
         return mean + self._weights @ cross, np.sqrt(np.maximum(variance - explained, 0))
 
     @torch.no_grad()
-    def interval(self, x: Tensor, noisy: bool, num_std: float) -> Array:
-        parts = [self.posterior(QueryPoints(part))[:2] for part in x.split(512)]
-        mean, std = np.concatenate(parts, -1)
+    def interval(self, query: QueryPoints, noisy: bool, num_std: float) -> Array:
+        mean, std = self.posterior(query)[:2]
         if noisy:
             noise = self.noise.mean()
             if self.likelihood.warped:  # a warp stretches noise that is even in the outcome's units

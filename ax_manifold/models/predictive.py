@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ from scipy.special import softmax
 from torch import Tensor
 
 from ax_manifold.manifolds import Manifold
-from ax_manifold.models.query import Array, as_array
+from ax_manifold.models.query import Array, QueryPoints, as_array
 from ax_manifold.models.surrogate import Surrogate
 
 
@@ -26,9 +27,16 @@ class Prediction(NamedTuple):
         return (self.below + self.above) / 2
 
 
+def _intervals(surrogates: Sequence[Surrogate], x: Tensor, noisy: bool, num_std: float) -> Array:
+    """`surrogates x 3 x n`. They share the embedding, which for a matrix is most of the cost."""
+    queries = map(QueryPoints, x.split(512))
+    parts = [[each.interval(query, noisy, num_std) for each in surrogates] for query in queries]
+    return np.concatenate(parts, -1)
+
+
 def predict_with(surrogate: Surrogate, x: Tensor, noisy: bool = False) -> Prediction:
     """The prediction of a single model at `n x width` points, to one standard deviation."""
-    median, low, high = surrogate.interval(x, noisy, 1.0)
+    median, low, high = _intervals([surrogate], x, noisy, 1.0)[0]
     return Prediction(median, median - low, high - median)
 
 
@@ -54,7 +62,7 @@ class Predictive:
 
     def __call__(self, x: Tensor, noisy: bool = False, deviations: float = 1.0) -> Prediction:
         """Predict the mean result at `n x width` points or, if `noisy`, one measurement."""
-        parts = np.array([each.interval(x, noisy, deviations) for each in self.components])
+        parts = _intervals(self.components, x, noisy, deviations)
         middles, reaches = parts[:, 0], np.abs(parts[:, 1:] - parts[:, :1])
         mean = self.weights @ middles
         shift, unsure = self._near_spared_results(x)

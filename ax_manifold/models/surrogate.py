@@ -9,7 +9,7 @@ from botorch.models.model import Model
 from torch import Tensor
 
 from ax_manifold.models.data import Observations
-from ax_manifold.models.query import Array, HasPosterior
+from ax_manifold.models.query import Array, HasPosterior, QueryPoints
 from ax_manifold.models.warp import Warp
 
 
@@ -38,7 +38,7 @@ class Surrogate(HasPosterior, Protocol):
     def mean(self, x: Tensor) -> Array:
         """`n x width` points -> `n` posterior means."""
 
-    def interval(self, x: Tensor, noisy: bool, num_std: float) -> Array:
+    def interval(self, query: QueryPoints, noisy: bool, num_std: float) -> Array:
         """`3 x n` outcomes in the user's units: the median, and `num_std` below and above it."""
 
     def condition_on_pending(self, x: Tensor) -> Surrogate:
