@@ -29,7 +29,7 @@ def _search_space(task: dict[str, Any]) -> Any:
 
 
 def main() -> None:
-    from baybe import Scenario
+    from baybe import Campaign
     from baybe.recommenders import BotorchRecommender, RandomRecommender, TwoPhaseMetaRecommender
     from baybe.targets import NumericalTarget
     from baybe.utils.random import set_random_seed
@@ -38,7 +38,7 @@ def main() -> None:
     set_random_seed(task["seed"])
     recommender = TwoPhaseMetaRecommender(RandomRecommender(), BotorchRecommender(), switch_after=5)
     objective = NumericalTarget("cost", minimize=True).to_objective()
-    campaign = Scenario(_search_space(task), objective, recommender)
+    campaign = Campaign(_search_space(task), objective, recommender)
     while True:
         print(json.dumps(campaign.recommend(1)[task["names"]].iloc[0].tolist()), flush=True)
         if not (line := sys.stdin.readline()):
