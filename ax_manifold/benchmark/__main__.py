@@ -3,34 +3,27 @@
 from __future__ import annotations
 
 import argparse
-import itertools
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 
-from ax_manifold.benchmark import report
-from ax_manifold.benchmark.contenders import make_client
+from ax_manifold.benchmark.contenders import ax_contender
+from ax_manifold.benchmark.figures import plot_regrets
 from ax_manifold.benchmark.problems import PROBLEMS, SUITES, make_problem
-from ax_manifold.benchmark.runner import (
-    WITHOUT_AX,
-    append_run,
-    quiet_and_single_threaded,
-    read_runs,
-    run,
-    runs_at,
-)
+from ax_manifold.benchmark.regrets import WITHOUT_AX, gain_table, play
+from ax_manifold.benchmark.results import Run, grouped
+from ax_manifold.benchmark.runner import Study, quiet_and_single_threaded, study_parser
+from ax_manifold.benchmark.tables import score_table
 from ax_manifold.errors import ManifoldInputError, import_extra
-from ax_manifold.progress import progress_bar
 
 BASELINES = ["stock_ax", "random_search"]
+EXAMPLES = "auto, gabo:kernel=geodesic, rembo:latent_size=4,mapping=phi, cholesky_bo, nelder_mead"
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
-        prog="python -m ax_manifold.benchmark",
-        description=f"{__doc__} Runs that the results file already holds are not repeated.",
-        epilog="\n".join(f"{suite}: {' '.join(names)}" for suite, names in SUITES.items()),
-        formatter_class=argparse.RawDescriptionHelpFormatter,
-    )
+    results = Path("benchmark_output/results.jsonl")
+    parser = study_parser("ax_manifold.benchmark", __doc__, results, seeds=3)
+    parser.epilog = "\n".join(f"{suite}: {' '.join(names)}" for suite, names in SUITES.items())
     add = parser.add_argument
     add(
         "--problems",
@@ -40,19 +33,10 @@ def _parser() -> argparse.ArgumentParser:
         metavar="NAME",
         help="problems or suites, listed below",
     )
-    add(
-        "--methods",
-        nargs="+",
-        default=["auto"],
-        metavar="METHOD",
-        help="such as auto, gabo:kernel=geodesic, rembo:latent_size=4,mapping=phi, "
-        "cholesky_bo, nelder_mead, center",
-    )
-    add("--seeds", type=int, default=3, help="run seeds 0 to SEEDS - 1")
+    add("--methods", nargs="+", default=["auto"], help=f"such as {EXAMPLES}, center")
     add("--stock-seeds", type=int, help="fewer seeds for stock Ax, which is slow on large problems")
     add("--trials", type=int, help="a budget other than each problem's own")
     add("--noise", type=float, default=0.0, help="as a share of the cost's standard deviation")
-    add("--results", type=Path, default=Path("benchmark_output/results.jsonl"))
     add("--plot", type=Path, help="by default regret.png beside the results")
     return parser
 
@@ -70,32 +54,32 @@ def main(arguments: Sequence[str] | None = None) -> None:
             problem = make_problem(name, 0)
             budgets[name] = options.trials or problem.budget
             for method in set(methods) - set(WITHOUT_AX):
-                make_client(problem, method, 0)
+                ax_contender(problem, method, 0)
     except (ManifoldInputError, ImportError) as error:
         parser.error(str(error))
 
-    runs = runs_at(read_runs(options.results), budgets, options.noise)
-    done = {(each.seed, each.problem, each.method) for each in runs}
-    stock_seeds = options.seeds if options.stock_seeds is None else options.stock_seeds
-    jobs = [
-        (seed, name, method)
-        for seed, name, method in itertools.product(range(options.seeds), problems, methods)
-        if (seed, name, method) not in done and (method != "stock_ax" or seed < stock_seeds)
-    ]
-    with progress_bar(len(jobs), "Runs") as bar:
-        for seed, name, method in jobs:
-            runs.append(run(name, method, seed, options.noise, budgets[name]))
-            append_run(options.results, runs[-1])
-            bar.set_postfix_str(f"{name} {method}", refresh=False)
-            bar.update()
+    def adopt(run: Run) -> Run | None:
+        """Accept a run at this noise and budget. Without noise, a longer one is cut short."""
+        budget = budgets.get(run.problem)
+        if budget is None or run.noise != options.noise or run.seed >= options.seeds:
+            return None
+        if len(run.curve) > budget and not run.noise:
+            return run.after(budget)
+        return run if len(run.curve) == budget else None
 
-    runs = [each for each in runs if each.seed < options.seeds]
+    jobs = {
+        (name, method, seed): partial(play, name, method, seed, budgets[name], options.noise)
+        for name in problems
+        for method in methods
+        for seed in range(options.seeds)
+        if method != "stock_ax" or options.stock_seeds is None or seed < options.stock_seeds
+    }
+    groups = grouped(Study(options.results, jobs, adopt).complete(options.processes))
     print("Median score (quartiles; seeds). Lower is better.\n")
-    print(report.score_table(runs, problems, methods))
-    print(f"\n`{methods[0]}` against stock Ax\n\n{report.gain_table(runs, problems, methods[0])}")
+    print(score_table(groups, problems, methods))
+    print(f"\n`{methods[0]}` against stock Ax\n\n{gain_table(groups, problems, methods[0])}")
     plot = options.plot or options.results.with_name("regret.png")
-    plot.parent.mkdir(parents=True, exist_ok=True)
-    report.plot_regrets(runs, problems, methods, plot)
+    plot_regrets(groups, problems, methods, plot)
     print(f"\nResults: {options.results}\nPlot: {plot}")
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 import tempfile
 from collections.abc import Callable, Iterator
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,9 +14,11 @@ import pandas as pd
 
 from ax_manifold import ManifoldClient, SimplexParameterConfig, VectorParameterConfig
 from ax_manifold.analysis import ForecastPlot, FrontPlot, ProgressPlot
-from ax_manifold.benchmark.problems import PROBLEMS, Problem
-from ax_manifold.benchmark.runner import random_points
-from ax_manifold.benchmark.scale import Table
+from ax_manifold.benchmark.contenders import ax_contender
+from ax_manifold.benchmark.loop import Outcomes, ask_and_tell
+from ax_manifold.benchmark.problems import PROBLEMS, Point, Problem
+from ax_manifold.benchmark.runner import execute
+from ax_manifold.benchmark.tables import Rows
 
 RESULT_COUNTS = (10, 16, 24, 48, 100)
 FIRST_SEED = 200  # the thresholds that are measured here were chosen on lower seeds
@@ -34,7 +36,7 @@ def quadratic(rng: np.random.Generator) -> Problem:
     best_mix, best_temperature = rng.dirichlet(np.full(4, 3.0)), rng.uniform(35, 65)
     curvatures = rng.uniform(30, 90, 4)
 
-    def cost(point: dict[str, Any]) -> float:
+    def cost(point: Point) -> float:
         loss = curvatures @ (point["mix"] - best_mix) ** 2
         return float(loss + ((point["temperature"][0] - best_temperature) / 9) ** 2 - 60)
 
@@ -93,23 +95,22 @@ def stages(case: Case, seed: int, length: int) -> Iterator[Stage]:
     """One campaign of the default method, as it reaches each of `RESULT_COUNTS`."""
     rng = np.random.default_rng(seed)
     problems = {f"cost{number}": case.build(rng) for number in range(case.objectives)}
-    client = ManifoldClient(random_seed=seed)
-    client.configure_experiment(problems["cost0"].parameters)
-    client.configure_optimization(", ".join(f"-{name}" for name in problems))
-    truths: list[list[float]] = []
-    while len(truths) < length:
-        count = min(case.batch_size, length - len(truths))
-        for index, point in client.get_next_trials(count).items():
-            truths.append([problem.cost(dict(point)) for problem in problems.values()])
-            readings = rng.normal(truths[-1], case.noise).tolist()
-            results = [(y, case.noise) for y in readings] if case.noise_is_stated else readings
-            client.complete_trial(index, dict(zip(problems, results, strict=True)))
-            if len(truths) in RESULT_COUNTS:
-                yield Stage(client, list(problems.values()), np.array(truths))
+    objective = ", ".join(f"-{name}" for name in problems)
+    contender, truths = ax_contender(problems["cost0"], "auto", seed, objective), []
+
+    def observe(point: Point) -> Outcomes:
+        truths.append([problem.cost(point) for problem in problems.values()])
+        readings = rng.normal(truths[-1], case.noise).tolist()
+        results = [(y, case.noise) for y in readings] if case.noise_is_stated else readings
+        return dict(zip(problems, results, strict=True))
+
+    for _ in ask_and_tell(contender, observe, length, case.batch_size):
+        if len(truths) in RESULT_COUNTS:
+            yield Stage(contender.client, list(problems.values()), np.array(truths))
 
 
 def hypervolume(leads: np.ndarray) -> float:
-    """What `n x 1` or `n x 2` gains over a reference point dominate."""
+    """The hypervolume dominated by `n x 1` or `n x 2` leads over a reference point."""
     leads = leads.clip(0)
     if leads.shape[1] == 1:
         return float(leads.max())
@@ -138,9 +139,9 @@ def reported_range(client: ManifoldClient) -> tuple[float, float]:
 
 
 def examine(stage: Stage) -> dict[str, Any]:
-    """What the client says at one stage, beside the truth."""
+    """The client's estimates and its cards' verdicts at one stage, beside the true values."""
     client, problems, truths = stage
-    points = random_points(problems[0], 200, 99)
+    points = problems[0].random_points(200, 99)
     unseen = np.array([[problem.cost(point) for problem in problems] for point in points])
     found = {"results": len(truths), "gain": true_gain(truths, np.median(unseen, 0))}
     if len(problems) > 1:
@@ -165,45 +166,46 @@ def examine(stage: Stage) -> dict[str, Any]:
     }
 
 
+def _examine_campaign(name: str, seed: int, length: int) -> list[dict[str, Any]]:
+    rows = []
+    for stage in stages((CASES | FRONT_CASES)[name], seed, length):
+        rows.append(row := examine(stage))
+        if row["results"] == REPORTED.get(name):
+            low, high = reported_range(stage.client)
+            row["report_covers"] = low <= row["truth"] <= high
+    return rows
+
+
 @cache
 def simulated(name: str) -> pd.DataFrame:
-    """A row for each stage of each campaign of a case."""
-    case, rows = (CASES | FRONT_CASES)[name], []
-    for seed, length in enumerate(LENGTHS if name in CASES else FRONT_LENGTHS, FIRST_SEED):
-        for stage in stages(case, seed, length):
-            row = examine(stage)
-            if name in REPORTED and row["results"] == REPORTED[name]:
-                low, high = reported_range(stage.client)
-                row["report_covers"] = low <= row["truth"] <= high
-            rows.append(row)
-    return pd.DataFrame(rows)
+    """A row from `examine` for each stage of each campaign of a case."""
+    lengths = enumerate(LENGTHS if name in CASES else FRONT_LENGTHS, FIRST_SEED)
+    jobs = [partial(_examine_campaign, name, seed, length) for seed, length in lengths]
+    return pd.DataFrame([row for rows in execute(jobs) for row in rows])
 
 
 def _tally(holds: pd.Series) -> str:
     return f"{np.count_nonzero(holds)} of {len(holds)}" if len(holds) else ""
 
 
-def calibration() -> Table:
+def calibration() -> Rows:
     """How often 95% ranges hold the truth, at the recommended point and at 200 unseen ones.
 
     A half-width is the median, in standard deviations of the noise or, with none, in the cost's
     units. The worst miss is in half-widths.
     """
     header = ["case", "results", "recommended", "in the report", "half-width", "worst miss"]
-    rows: Table = [[*header, "unseen", "unseen, worst run"]]
+    yield [*header, "unseen", "unseen, worst run"]
     for name, case in CASES.items():
         for count, runs in simulated(name).groupby("results"):
             reported = runs.get("report_covers", pd.Series()).dropna()
             width = runs["half_width"].median() / (case.noise or 1)
             row = [name, count, _tally(runs["miss"] <= 1), _tally(reported), f"{width:.2g}"]
             unseen = runs["unseen_covered"]
-            rows.append(
-                [*row, f"{runs['miss'].max():.1f}", f"{unseen.mean():.0%}", f"{unseen.min():.0%}"]
-            )
-    return rows
+            yield [*row, f"{runs['miss'].max():.1f}", f"{unseen.mean():.0%}", f"{unseen.min():.0%}"]
 
 
-def verdicts() -> Table:
+def verdicts() -> Rows:
     """What the cards say from 16 results on, and how they grade the model from 10 on.
 
     Recent trials made no gain if they truly added under 1% to the lead over a typical setting, or
@@ -212,7 +214,8 @@ def verdicts() -> Table:
     domain, is weak if it explains under half the variance of unseen points.
     """
     header = ["case", "no gain: improving", "real gain: improving", "real gain: levelled off"]
-    rows: Table = [[*header, "converged: wrong", "good", "rough", "good: weak"]]
+    header += ["converged: wrong", "good", "rough", "good: weak"]
+    yield header
     for name in CASES | FRONT_CASES:
         runs = simulated(name)
         judged = runs[runs["results"] >= 16]
@@ -228,5 +231,4 @@ def verdicts() -> Table:
             weak = ~runs["unseen_explained"][everywhere]
             counts += [converged["regret"] > converged["room"], good, rough, weak]
         cells = [name, *map(_tally, counts)]
-        rows.append(cells + [""] * (len(rows[0]) - len(cells)))
-    return rows
+        yield cells + [""] * (len(header) - len(cells))

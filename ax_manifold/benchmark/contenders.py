@@ -1,8 +1,10 @@
-"""The methods that the benchmark compares, behind one ask-and-tell interface."""
+"""Our methods and stock Ax as contenders: a configured client behind `ask` and `tell`."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections import deque
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -16,84 +18,78 @@ from ax.core import (
     SearchSpace,
 )
 
-from ax_manifold import ManifoldClient, manifold_generation_strategy
-from ax_manifold.benchmark.ablation import ABLATIONS
-from ax_manifold.benchmark.problems import Problem
-from ax_manifold.benchmark.workarounds import Workaround, cholesky_workaround, workaround
+from ax_manifold import ManifoldClient
+from ax_manifold.benchmark.ablations import ABLATIONS
+from ax_manifold.benchmark.loop import Outcomes
+from ax_manifold.benchmark.problems import Point, Problem
+from ax_manifold.benchmark.workarounds import UnitBox, Workaround, cholesky_workaround, workaround
 from ax_manifold.bridge.strategy import specs_of
+from ax_manifold.errors import ManifoldInputError
 
-Decoder = Callable[[Mapping[str, Any]], dict[str, Any]]
-STOCK: dict[str, Callable[..., Workaround]] = {
+STOCK: dict[str, Callable[[Any], Workaround]] = {
     "stock_ax": workaround,
     "cholesky_bo": cholesky_workaround,
 }
 
 
-def parse_method(method: str) -> dict[str, Any]:
+@dataclass
+class AxContender:
+    """An Ax client as a `Contender`.
+
+    Attributes:
+        client: A `ManifoldClient` or a stock `Client`, with its experiment and objective.
+        decode: Takes the client's suggestion to the problem's parameters.
+        options: Further arguments of `get_next_trials`.
+    """
+
+    client: Any
+    decode: Callable[[Any], Point] = dict
+    options: dict[str, Any] = field(default_factory=dict)
+    _running: deque[int] = field(default_factory=deque, init=False)
+
+    def ask(self, count: int) -> list[Point]:
+        trials = self.client.get_next_trials(count, **self.options)
+        self._running.extend(trials)
+        return [self.decode(point) for point in trials.values()]
+
+    def tell(self, outcomes: Outcomes) -> None:
+        if outcomes is None:
+            self.client.mark_trial_failed(self._running.popleft())
+        else:
+            self.client.complete_trial(self._running.popleft(), outcomes)
+
+
+def _parse_method(method: str) -> dict[str, Any]:
     """`rembo:latent_size=4,mapping=phi` as arguments of `configure_generation_strategy`."""
     name, _, options = method.partition(":")
     pairs = (option.partition("=") for option in options.split(",") if option)
     return {"method": name} | {k: int(v) if v.isdigit() else v for k, _, v in pairs}
 
 
-def decode_all(maps: Mapping[str, Workaround], z: np.ndarray) -> dict[str, Any]:
-    """The parameterization that a point of the workarounds' joint box stands for."""
-    parts = np.split(z, np.cumsum([each.count for each in maps.values()]))
-    return {
-        name: each.decode(part) for (name, each), part in zip(maps.items(), parts, strict=False)
-    }
-
-
-def make_client(
+def ax_contender(
     problem: Problem, method: str, seed: int, objective: str = "-cost", limits: Sequence[str] = ()
-) -> tuple[Client, Decoder]:
-    """A configured client, and the map from its suggestions to the problem's parameters."""
+) -> AxContender:
+    """The contender for a name in `STOCK`, or for `METHOD[:OPTION=VALUE,...][-ABLATION]`."""
     if method in STOCK:
-        maps, tried = {c.name: STOCK[method](c) for c in problem.parameters}, list[int]()
-        stock, decode = _stock_client(problem, maps, seed, objective, limits)
-        return stock, lambda flat: problem.nearest_legal(decode(flat), tried)
+        return _stock_contender(UnitBox(problem, STOCK[method]), seed, objective, limits)
     method, _, ablation = method.partition("-")
+    if ablation and ablation not in ABLATIONS:
+        raise ManifoldInputError(f"There is no ablation {ablation!r}. Use one of {[*ABLATIONS]}.")
     client = ManifoldClient(random_seed=seed)
     client.configure_experiment(problem.parameters, problem.constraints)
     client.configure_optimization(objective, limits)
-    strategy = manifold_generation_strategy(
-        client.space,
+    client.configure_generation_strategy(
         initialization_random_seed=seed,
         initialize_with_center=method != "random_search",
-        **parse_method(method),
+        **_parse_method(method),
     )
-    for spec in specs_of(strategy):
-        del spec.generator_kwargs["space"]  # the experiment has its record
     if ablation:
-        specs_of(strategy)[-1].generator_kwargs["ablation"] = ABLATIONS[ablation]
-    client.set_generation_strategy(strategy)
-    return client, dict
+        specs_of(client._generation_strategy)[-1].generator_kwargs["ablation"] = ABLATIONS[ablation]
+    return AxContender(client, options={"candidates": problem.pool})
 
 
-def next_trials(client: Client, problem: Problem, count: int) -> Mapping[int, Mapping[str, Any]]:
-    if isinstance(client, ManifoldClient):
-        return client.get_next_trials(count, candidates=problem.pool)
-    return client.get_next_trials(count)
-
-
-def linear_limits(problem: Problem) -> list[tuple[dict[str, float], float]]:
-    """A problem's constraints, each as the weights of a sum and its upper limit."""
-    if not problem.constraints:
-        return []
-    rules, names = problem.columns.bound_rules.comparisons, problem.columns.names
-    return [
-        ({name: weight for name, weight in zip(names, row, strict=True) if weight}, -constant)
-        for row, constant in zip(rules.matrix.tolist(), rules.constants.tolist(), strict=True)
-    ]
-
-
-def _stock_client(
-    problem: Problem,
-    maps: Mapping[str, Workaround],
-    seed: int,
-    objective: str,
-    limits: Sequence[str],
-) -> tuple[Client, Decoder]:
+def _stock_contender(box: UnitBox, seed: int, objective: str, limits: Sequence[str]) -> AxContender:
+    problem, maps = box.problem, box.maps
     groups = {name: [f"{name}_{i}" for i in range(each.count)] for name, each in maps.items()}
     names = [name for group in groups.values() for name in group]
     constraints = [
@@ -102,7 +98,7 @@ def _stock_client(
         if each.sums_to_one
     ]
     total, tops = getattr(problem.parameters[0], "total", 1.0), dict.fromkeys(names, 1.0)
-    for weights, limit in linear_limits(problem):  # only mixtures have them
+    for weights, limit in problem.linear_limits():  # only mixtures have them
         terms = " + ".join(f"{weight} * {name}" for name, weight in weights.items())
         constraints.append(ParameterConstraint(f"{terms} <= {limit / total}"))
     for config in (each for each in problem.parameters if maps[each.name].sums_to_one):
@@ -122,4 +118,4 @@ def _stock_client(
         initialization_random_seed=seed,
         initialize_with_center=all(each.has_center for each in maps.values()),
     )
-    return client, lambda flat: decode_all(maps, np.array([flat[name] for name in names]))
+    return AxContender(client, lambda flat: box.legal_point(np.array([flat[n] for n in names])))

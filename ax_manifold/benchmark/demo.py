@@ -9,9 +9,10 @@ from pathlib import Path
 import numpy as np
 
 from ax_manifold import ManifoldClient
+from ax_manifold.benchmark.figures import plot_regrets
 from ax_manifold.benchmark.problems.panda import STIFFNESS, compliance_cost
-from ax_manifold.benchmark.report import plot_regrets
-from ax_manifold.benchmark.runner import Run, quiet_and_single_threaded
+from ax_manifold.benchmark.results import Run, grouped
+from ax_manifold.benchmark.runner import quiet_and_single_threaded
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -37,7 +38,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         runs.append(Run("Panda stiffness cost", method, options.seed, 0.0, curve[-1], curve))
         print(f"Best stiffness (N/m), at cost {curve[-1]:.3g}:")
         print(np.array2string(best, precision=0, suppress_small=True))
-    plot_regrets(runs, [runs[0].problem], methods, options.plot)
+    plot_regrets(grouped(runs), [runs[0].problem], methods, options.plot)
     print(f"\nCost {runs[0].score:.3g}, beside random search's {runs[1].score:.3g}.")
     print(f"Plot: {options.plot}")
     report = options.report or options.plot.with_suffix(".html")

@@ -17,9 +17,9 @@ import pandas as pd
 from ax.api.configs import RangeParameterConfig, StorageConfig
 
 from ax_manifold import ManifoldClient
-from ax_manifold.benchmark.report import markdown
 from ax_manifold.benchmark.rig import Reading, bundle, rig
 from ax_manifold.benchmark.runner import quiet_and_single_threaded
+from ax_manifold.benchmark.tables import markdown
 
 KILLS_PER_EXPERIMENT = 10
 TABLE_ROWS = 3

@@ -2,26 +2,24 @@
 
 from __future__ import annotations
 
-import argparse
-import itertools
 import math
-import time
 import warnings
 from collections.abc import Sequence
-from functools import cache
+from functools import cache, partial
+from itertools import product
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-from scipy.stats import sem
 
-from ax_manifold.benchmark.ablation import ABLATIONS
-from ax_manifold.benchmark.campaigns import Point, make_campaign
-from ax_manifold.benchmark.players import RIVALS, player
-from ax_manifold.benchmark.report import grouped, markdown, mean_score
-from ax_manifold.benchmark.runner import Run, append_run, quiet_and_single_threaded, read_runs
-from ax_manifold.errors import import_extra
-from ax_manifold.progress import progress_bar
+from ax_manifold.benchmark.ablations import ABLATIONS
+from ax_manifold.benchmark.contenders import ax_contender
+from ax_manifold.benchmark.figures import plot_scores
+from ax_manifold.benchmark.loop import Contender, ask_and_tell
+from ax_manifold.benchmark.results import Groups, Run, grouped, least_so_far
+from ax_manifold.benchmark.rivals import RIVALS
+from ax_manifold.benchmark.runner import Study, study_parser
+from ax_manifold.benchmark.scenarios import Scenario, make_scenario
+from ax_manifold.benchmark.tables import by_method, markdown, mean_score, table
 
 CAMPAIGNS = [
     *("ackley_s3", "ackley_spd2", "simplex_6", "stiefel_4_2", "chain_5", "docking"),
@@ -30,6 +28,7 @@ CAMPAIGNS = [
     *("three_of_thirty", "mortar", "stock_room"),
     *("cube_pose", "correlation_fit", "methyl_angles", "hyperbolic_mean", "doubly_stochastic"),
 ]
+CONTENDERS = ["auto", "optuna", "cma_es", "random"]
 
 
 def score(curve: Sequence[float]) -> float:
@@ -37,60 +36,54 @@ def score(curve: Sequence[float]) -> float:
     return float(np.mean(np.log10(np.clip(curve, 1e-3, 1)) / -0.03))
 
 
-def play(name: str, contender: str, seed: int) -> tuple[Run, float]:
-    """One run, and the CPU seconds that the contender took for each trial."""
-    campaign = make_campaign(name, seed)
-    tried: list[Point] = []
-    results: Any = None
-    seconds, moves = 0.0, player(campaign, contender, seed)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        while len(tried) < campaign.problem.budget:
-            start = time.process_time()
-            points = moves.send(results)
-            seconds += time.process_time() - start
-            results = [campaign.observe(point) for point in points]
-            tried += points
-    shortfalls = campaign.shortfalls(tried[: campaign.problem.budget]) / campaign.unit
-    curve = [float(f"{value:.3g}") for value in shortfalls.clip(0, 1)]
-    return Run(name, contender, seed, 0.0, round(score(curve), 2), curve), seconds / len(tried)
+def _contender(scenario: Scenario, name: str, seed: int) -> Contender:
+    if name in RIVALS:
+        return RIVALS[name](scenario, seed)
+    limits = [f"{scenario.limit} <= 0"] if scenario.limit else []
+    return ax_contender(scenario.problem, name, seed, scenario.objective, limits)
 
 
-def trials_saved(ours: Sequence[Run], theirs: Sequence[Run]) -> str:
-    """How much sooner our median curve gets to where theirs ends, or to a score of 100."""
-    curves = [np.median([run.curve for run in runs], 0) for runs in (ours, theirs)]
-    own, other = (curve <= max(curves[1][-1], 1e-3) for curve in curves)
-    return f"{1 - (own.argmax() + 1) / (other.argmax() + 1):.0%}" if own.any() else "not reached"
+def play(name: str, method: str, seed: int) -> Run:
+    """Run a contender on a campaign. The extra `seconds` is its mean CPU time for a trial."""
+    scenario = make_scenario(name, seed)
+    with warnings.catch_warnings(action="ignore"):
+        contender, budget = _contender(scenario, method, seed), scenario.problem.budget
+        trials = list(ask_and_tell(contender, scenario.observe, budget, scenario.batch_size))
+    shortfalls = scenario.shortfalls([trial.point for trial in trials]) / scenario.unit
+    curve = least_so_far(shortfalls.clip(0, 1), 3)
+    seconds = round(sum(trial.asking + trial.telling for trial in trials) / budget, 5)
+    return Run(name, method, seed, 0.0, round(score(curve), 2), curve, {"seconds": seconds})
 
 
-def _scores(runs: Sequence[Run], name: str, contender: str) -> np.ndarray:
-    return np.array([run.score for run in runs if (run.problem, run.method) == (name, contender)])
-
-
-def table(runs: Sequence[Run], names: Sequence[str], contenders: Sequence[str]) -> str:
+def league_table(groups: Groups, names: Sequence[str], contenders: Sequence[str]) -> str:
     """Mean scores with their standard errors, and the first contender against the best rival."""
-    groups = grouped(runs)
-    rivals = [each for each in contenders if each in (*RIVALS, "stock_ax", "baybe")]
-    rows = [["campaign", *(f"`{each}`" for each in contenders), *["trials saved"] * bool(rivals)]]
-    for name in names:
-        scores = {each: _scores(runs, name, each) for each in contenders}
-        cells = [
-            mean_score(groups[name, each]) if len(v) > 1 else "not run"
-            for each, v in scores.items()
-        ]
-        if rivals:
-            best = max(
-                rivals, key=lambda each: scores[each].mean() if len(scores[each]) > 1 else -1
-            )
-            cells.append(trials_saved(groups[name, contenders[0]], groups[name, best]))
-        rows.append([name, *cells])
-    return markdown(rows)
+    rivals = [each for each in contenders if each in RIVALS or each == "stock_ax"]
+
+    def cell(contender: str, name: str) -> str:
+        runs = groups[name, contender]
+        return mean_score(runs) if len(runs) > 1 else "not run"
+
+    def strength(runs: Sequence[Run]) -> float:
+        return float(np.mean([run.score for run in runs])) if len(runs) > 1 else len(runs) - 2
+
+    def trials_saved(name: str) -> str:
+        """How much sooner our median curve gets to where the best rival's ends, or to 100."""
+        pair = groups[name, contenders[0]], max((groups[name, r] for r in rivals), key=strength)
+        if not all(pair):
+            return "not run"
+        curves = [np.median([run.curve for run in runs], 0) for runs in pair]
+        own, other = (curve <= max(curves[1][-1], 1e-3) for curve in curves)
+        saved = 1 - (own.argmax() + 1) / (other.argmax() + 1)
+        return f"{saved:.0%}" if own.any() else "not reached"
+
+    last = [("trials saved", trials_saved)] if rivals else []
+    return table(names, ("campaign", str), *by_method(contenders, cell), *last)
 
 
 @cache
 def _by_chance(name: str, seed: int) -> float:
-    campaign = make_campaign(name, seed)
-    return campaign.by_chance / campaign.unit
+    scenario = make_scenario(name, seed)
+    return scenario.by_chance / scenario.unit
 
 
 def is_stuck(run: Run) -> bool:
@@ -98,11 +91,11 @@ def is_stuck(run: Run) -> bool:
     return run.curve[-1] > 1.01 * _by_chance(run.problem, run.seed)  # curves have three digits
 
 
-def worst_runs(runs: Sequence[Run], names: Sequence[str], contenders: Sequence[str]) -> str:
-    """Over all these campaigns, what the mean hides: a user has only one run."""
+def worst_runs(groups: Groups, names: Sequence[str], contenders: Sequence[str]) -> str:
+    """A table of each contender's worst runs over all campaigns, which its mean score hides."""
     rows = [["contender", "mean score", "worst tenth", "behind random search"]]
     for contender in contenders:
-        if own := [run for run in runs if run.method == contender and run.problem in names]:
+        if own := [run for name in set(names) for run in groups[name, contender]]:
             scores = np.sort([run.score for run in own])
             worst = scores[: math.ceil(len(scores) / 10)].mean()
             stuck = f"{sum(map(is_stuck, own))} of {len(own)}"
@@ -110,53 +103,27 @@ def worst_runs(runs: Sequence[Run], names: Sequence[str], contenders: Sequence[s
     return markdown(rows)
 
 
-def plot(runs: Sequence[Run], names: Sequence[str], contenders: Sequence[str], path: Path) -> None:
-    """The same scores, a campaign a row."""
-    size = (8, 0.3 * len(names) + 1.2)
-    figure = import_extra("matplotlib.figure", "plots").Figure(size, layout="constrained")
-    axes = figure.add_subplot(xlabel="score, with its standard error", xlim=(0, 100))
-    for number, contender in enumerate(contenders):
-        found = [(row, _scores(runs, name, contender)) for row, name in enumerate(names)]
-        if marks := [(v.mean(), row + number / 12, sem(v)) for row, v in found if len(v) > 1]:
-            means, rows, errors = zip(*marks, strict=True)
-            axes.errorbar(means, rows, xerr=errors, fmt="Dos^vx"[number % 6], label=contender, lw=1)
-    axes.set_yticks(range(len(names)), names)
-    axes.invert_yaxis()
-    axes.grid(alpha=0.3)
-    axes.legend()
-    figure.savefig(path, dpi=90)
-
-
 def main(arguments: Sequence[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    results = Path("benchmark_output/league.jsonl")
+    parser = study_parser("ax_manifold.benchmark.league", __doc__, results, seeds=8)
     add = parser.add_argument
     add("--campaigns", nargs="+", default=CAMPAIGNS, help="problems, or condition:problem")
-    add(
-        "--contenders",
-        nargs="+",
-        default=["auto", *RIVALS],
-        help=f"also stock_ax, baybe, our methods, or auto- with any of {list(ABLATIONS)}",
-    )
-    add("--seeds", type=int, default=8)
-    add("--results", type=Path, default=Path("benchmark_output/league.jsonl"))
+    others = f"also stock_ax, baybe, our methods, or auto- with any of {list(ABLATIONS)}"
+    add("--contenders", nargs="+", default=CONTENDERS, help=others)
     add("--plot", type=Path, help="draw the scores into this file")
     options = parser.parse_args(arguments)
-    quiet_and_single_threaded()
-    done = {(run.problem, run.method, run.seed) for run in read_runs(options.results)}
-    jobs = [
-        job
-        for job in itertools.product(options.campaigns, options.contenders, range(options.seeds))
-        if job not in done and not (job[0].startswith("two_aims") and job[1] == "cma_es")
-    ]
-    with progress_bar(len(jobs), "Runs") as bar:
-        for job in jobs:
-            append_run(options.results, play(*job)[0])
-            bar.update()
-    runs = [run for run in read_runs(options.results) if run.seed < options.seeds]
-    print(table(runs, options.campaigns, options.contenders), end="\n\n")
-    print(worst_runs(runs, options.campaigns, options.contenders))
+    names, contenders = options.campaigns, options.contenders
+    jobs = {
+        (name, contender, seed): partial(play, name, contender, seed)
+        for name, contender, seed in product(names, contenders, range(options.seeds))
+        if not (name.startswith("two_aims") and contender == "cma_es")
+    }
+    runs = Study(options.results, jobs).complete(options.processes)
+    groups = grouped(run for run in runs if run.key in jobs)
+    print(league_table(groups, names, contenders), end="\n\n")
+    print(worst_runs(groups, names, contenders))
     if options.plot:
-        plot(runs, options.campaigns, options.contenders, options.plot)
+        plot_scores(groups, names, contenders, options.plot)
 
 
 if __name__ == "__main__":

@@ -11,19 +11,15 @@ import numpy as np
 from botorch.test_functions import Hartmann
 from scipy.spatial.transform import Rotation
 
-from ax_manifold.benchmark.problems import Problem, boxes, make_problem
-from ax_manifold.benchmark.runner import random_points
-from ax_manifold.parameters import (
-    RotationParameterConfig,
-    SimplexParameterConfig,
-)
+from ax_manifold.benchmark.problems import Point, Problem, boxes, make_problem
+from ax_manifold.parameters import RotationParameterConfig, SimplexParameterConfig
 
-Point = dict[str, Any]
 Cost = Callable[[Point], float]
 
 BUDGET = 20  # in trials of the target
 EARLIER_TRIALS = 40
 COSTS = {"simulator": 1, "target": 10}
+FIDELITY = "rig"  # the parameter that says on which of those a trial runs
 BOX = "hartmann_6"
 BASES = "simplex_6", "stiefel_4_2", "ackley_s3"
 # A source is a blend of the target and of an unrelated instance. This is the target's share.
@@ -49,6 +45,12 @@ class Case:
     formula: str = ""
     plain: Problem | None = None
 
+    def outcomes(self, point: Point) -> dict[str, float]:
+        """The results of a trial, from the simulator if the point's fidelity asks for that."""
+        if self.simulator and point[FIDELITY] == "simulator":
+            return {"cost": self.simulator(point)}
+        return self.readings(point) if self.readings else self.problem.outcomes(point)
+
 
 def _instance(base: str, seed: int) -> Problem:
     if base == BOX:
@@ -62,9 +64,9 @@ def _source(base: str, seed: int, share: float) -> Cost:
 
 
 def _with_earlier(base: str, share: float, seed: int) -> Case:
-    """The earlier results are in other units, and have 5% of noise."""
+    """A case with an earlier campaign, whose results are in other units and have 5% of noise."""
     problem, source = _instance(base, seed), _source(base, seed, share)
-    points = random_points(problem, EARLIER_TRIALS, seed + 20_000)
+    points = problem.random_points(EARLIER_TRIALS, seed + 20_000)
     results = np.array([100 + 30 * source(point) for point in points])
     results += np.random.default_rng(seed).normal(0, 0.05 * results.std(), len(results))
     return Case(problem, earlier=tuple(zip(points, results.tolist(), strict=True)))
@@ -75,7 +77,7 @@ def _with_simulator(base: str, share: float, seed: int) -> Case:
 
 
 def _matching(config: Any, measure: Callable[[np.ndarray], np.ndarray], best: np.ndarray) -> Case:
-    """Several readings must each meet their own value."""
+    """A case in which several readings must each meet their value at the point `best`."""
     wanted = measure(best).tolist()
 
     def readings(p: Point) -> dict[str, float]:

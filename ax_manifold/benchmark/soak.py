@@ -12,6 +12,7 @@ import warnings
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -22,9 +23,8 @@ from ax.core.analysis_card import ErrorAnalysisCard
 from ax.exceptions.core import DataRequiredError, SearchSpaceExhausted
 
 import ax_manifold as am
-from ax_manifold.benchmark.report import markdown
 from ax_manifold.benchmark.rig import Reading, bundle, rig
-from ax_manifold.benchmark.runner import quiet_and_single_threaded
+from ax_manifold.benchmark.runner import execute
 from ax_manifold.benchmark.soak_checks import (
     Results,
     check_in_domain,
@@ -37,7 +37,7 @@ from ax_manifold.benchmark.soak_knowledge import COSTS, Knowledge
 from ax_manifold.benchmark.soak_rules import Point
 from ax_manifold.benchmark.soak_setup import Setup
 from ax_manifold.benchmark.soak_tables import table_episode
-from ax_manifold.progress import progress_bar
+from ax_manifold.benchmark.tables import markdown
 
 Check = Callable[[list[Any], Point], None]
 METRICS = ("cost", "load", "yield")
@@ -392,23 +392,27 @@ def episode(
     return run.counts
 
 
+def _both_episodes(seed: int, url: str | None) -> Counter[str]:
+    with tempfile.TemporaryDirectory() as folder:
+        try:
+            counts = episode(seed, Path(folder), url=url)
+            counts.update(table_episode(seed, Path(folder)))
+        except Exception as error:
+            error.add_note(f"To repeat it: --first-seed {seed} --experiments 1")
+            raise
+    return counts
+
+
 def main(arguments: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--experiments", type=int, default=200)
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--url", help="a scratch database for half of the stored experiments")
     options = parser.parse_args(arguments)
-    quiet_and_single_threaded()
+    seeds = range(options.first_seed, options.first_seed + options.experiments)
     totals = Counter[str]()
-    with tempfile.TemporaryDirectory() as folder, progress_bar(options.experiments, "Soak") as bar:
-        for seed in range(options.first_seed, options.first_seed + options.experiments):
-            try:
-                totals.update(episode(seed, Path(folder), url=options.url))
-                totals.update(table_episode(seed, Path(folder)))
-            except Exception as error:
-                error.add_note(f"To repeat it: --first-seed {seed} --experiments 1")
-                raise
-            bar.update()
+    for counts in execute([partial(_both_episodes, seed, options.url) for seed in seeds]):
+        totals.update(counts)
     print(markdown([["experiments", options.experiments], *map(list, sorted(totals.items()))]))
 
 

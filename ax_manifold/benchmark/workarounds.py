@@ -6,6 +6,7 @@ from collections.abc import Callable
 from functools import singledispatch
 from typing import Any, NamedTuple
 
+import geoopt
 import numpy as np
 import torch
 from ax import ChoiceParameterConfig
@@ -13,7 +14,7 @@ from scipy.linalg import polar
 from scipy.spatial.transform import Rotation
 
 from ax_manifold import parameters as configs
-from ax_manifold.benchmark.problems.base import matrix_function
+from ax_manifold.benchmark.problems.base import Point, Problem, matrix_function
 from ax_manifold.manifolds import Correlation, SymmetricRotation
 
 
@@ -114,6 +115,31 @@ def _logarithm(config: configs.SPDParameterConfig) -> Workaround:
     return Workaround(config.manifold.width, decode)
 
 
+@workaround.register
+def _geoopt(config: configs.GeooptParameterConfig) -> Workaround:
+    """Tangent coordinates clipped to the ball, or else a box projected on the manifold."""
+    manifold, radius = config.manifold, config.radius
+
+    def sinkhorn(z: np.ndarray) -> np.ndarray:
+        matrix = z.reshape(manifold.shape) + 1e-4
+        for _ in range(2000):
+            matrix /= matrix.sum(1, keepdims=True)
+            matrix /= matrix.sum(0)
+        return matrix
+
+    def decode(z: np.ndarray) -> np.ndarray:
+        u, center = torch.from_numpy(2 * z - 1), manifold.center()
+        if radius is None or center is None:
+            return manifold.unpack(manifold.confine(manifold.projx(u))).numpy()
+        u = manifold.proju(center, u)
+        x = manifold.expmap(center, radius * u / u.norm().clamp_min(1))
+        return manifold.unpack(manifold.confine(x)).numpy()
+
+    if isinstance(config.geometry, geoopt.BirkhoffPolytope):
+        return Workaround(manifold.width, sinkhorn)
+    return Workaround(manifold.width, decode, radius is not None)
+
+
 def cholesky_workaround(config: configs.ManifoldParameterConfig) -> Workaround:
     """The GaBO paper's Cholesky baseline, with eigenvalues clipped to the domain."""
     if not isinstance(config, configs.SPDParameterConfig):
@@ -126,3 +152,21 @@ def cholesky_workaround(config: configs.ManifoldParameterConfig) -> Workaround:
         return matrix_function(factor @ factor.T, lambda values: values.clip(low, high))
 
     return Workaround(config.manifold.width, decode)
+
+
+class UnitBox:
+    """The box [0, 1]^size in which one run of a rival searches all of a problem's parameters."""
+
+    def __init__(self, problem: Problem, build: Callable[[Any], Workaround] = workaround) -> None:
+        self.problem, self._tried = problem, list[int]()
+        self.maps = {config.name: build(config) for config in problem.parameters}
+        self.size = sum(each.count for each in self.maps.values())
+
+    def point(self, z: np.ndarray) -> Point:
+        """The parameterization that `size` coordinates stand for."""
+        parts = iter(np.split(z, np.cumsum([each.count for each in self.maps.values()])))
+        return {name: each.decode(next(parts)) for name, each in self.maps.items()}
+
+    def legal_point(self, z: np.ndarray) -> Point:
+        """The nearest point to `point(z)` that obeys all rules. A pool's member is given once."""
+        return self.problem.nearest_legal(self.point(z), self._tried)

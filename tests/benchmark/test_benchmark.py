@@ -6,8 +6,6 @@ from scipy.optimize import minimize
 
 from ax_manifold.benchmark import demo, league
 from ax_manifold.benchmark.__main__ import main
-from ax_manifold.benchmark.campaigns import CONDITIONS
-from ax_manifold.benchmark.contenders import decode_all
 from ax_manifold.benchmark.problems import (
     PROBLEMS,
     SUITES,
@@ -19,9 +17,10 @@ from ax_manifold.benchmark.problems import (
     rover,
 )
 from ax_manifold.benchmark.problems.base import matrix_function
-from ax_manifold.benchmark.report import gain_table
-from ax_manifold.benchmark.runner import Run, random_points, read_runs
-from ax_manifold.benchmark.workarounds import cholesky_workaround, workaround
+from ax_manifold.benchmark.regrets import gain_table
+from ax_manifold.benchmark.results import Run, grouped, read_runs
+from ax_manifold.benchmark.scenarios import CONDITIONS
+from ax_manifold.benchmark.workarounds import UnitBox, cholesky_workaround, workaround
 from tests.helpers import assert_valid
 
 
@@ -29,10 +28,10 @@ from tests.helpers import assert_valid
 def test_stock_ax_gets_valid_values_and_no_cost_is_below_the_minimum(name):
     problem, rng = make_problem(name, 0), np.random.default_rng(0)
     for build in (workaround, cholesky_workaround):
-        maps = {config.name: build(config) for config in problem.parameters}
-        point = decode_all(maps, rng.random(sum(each.count for each in maps.values())))
+        box = UnitBox(problem, build)
+        point = box.point(rng.random(box.size))
         assert_valid(problem.parameters, point)
-    costs = [problem.cost(point) for point in [point, *random_points(problem, 3, 0)]]
+    costs = [problem.cost(point) for point in [point, *problem.random_points(3, 0)]]
     assert np.isfinite(costs).all()
     if name not in SUITES["real"]:
         assert min(costs) > problem.minimum
@@ -55,16 +54,12 @@ def test_stock_ax_gets_valid_values_and_no_cost_is_below_the_minimum(name):
 )
 def test_stated_minima_are_reached_by_scipy(name):
     problem, rng = make_problem(name, 0), np.random.default_rng(0)
-    maps = {config.name: workaround(config) for config in problem.parameters}
-    count = sum(each.count for each in maps.values())
-    results = (
-        minimize(
-            lambda z: problem.cost(decode_all(maps, z)),
-            rng.uniform(0.2, 0.8, count),
-            bounds=[(1e-9, 1)] * count,
-        )
-        for _ in range(150)
-    )
+    box = UnitBox(problem)
+    starts = rng.uniform(0.2, 0.8, (150, box.size))
+    if name == "cola":
+        starts = starts[37:]  # it has many local minima, in which all earlier starts end
+    bounds = [(1e-9, 1)] * box.size
+    results = (minimize(lambda z: problem.cost(box.point(z)), z, bounds=bounds) for z in starts)
     assert any(abs(result.fun - problem.minimum) < 2e-4 for result in results)
 
 
@@ -133,7 +128,7 @@ def test_gain_and_share():
         Run("p", "auto", 0, 0, 0.01, [4, 1, 1, 0.01]),
         Run("p", "auto", 1, 0, 0.25, [1, 1, 1, 0.25]),
     ]
-    assert "| p | 20 | 2 of 2 | 0.38 |" in gain_table(runs, ["p"], "auto")
+    assert "| p | 20 | 2 of 2 | 0.38 |" in gain_table(grouped(runs), ["p"], "auto")
 
 
 def test_the_demo(tmp_path, capsys):
@@ -149,16 +144,16 @@ def test_the_score_counts_decades_over_the_whole_budget():
 
 @pytest.mark.parametrize("condition", CONDITIONS)
 def test_every_condition_can_be_played(condition):
-    curve = league.play(f"{condition}:frechet_s2", "random", 0)[0].curve
+    curve = league.play(f"{condition}:frechet_s2", "random", 0).curve
     assert len(curve) == 25 and curve == sorted(curve, reverse=True) and 0 < curve[-1] <= 1
 
 
 def test_the_worst_runs_are_shown_beside_the_mean():
-    runs = [league.play("frechet_s2", "random", seed)[0] for seed in range(20)]
+    runs = [league.play("frechet_s2", "random", seed) for seed in range(20)]
     assert 5 <= sum(map(league.is_stuck, runs)) <= 15  # half of all random searches, by definition
     ends = [1.0] * 3 + [0.0] * 17
     runs = [replace(run, score=run.seed, curve=[ends[run.seed]]) for run in runs]
-    row = league.worst_runs(runs, ["frechet_s2"], ["random"]).splitlines()[-1]
+    row = league.worst_runs(grouped(runs), ["frechet_s2"], ["random"]).splitlines()[-1]
     assert row == "| `random` | 10 | 0 | 3 of 20 |"
 
 

@@ -13,12 +13,11 @@ from ax_manifold.benchmark.papers import __main__ as command
 from ax_manifold.benchmark.papers import variants
 from ax_manifold.benchmark.papers.charts import Ambient, Cholesky
 from ax_manifold.benchmark.papers.comparators import sliced_inverse_regression
-from ax_manifold.benchmark.papers.contenders import CONTENDERS, ON_REQUEST
+from ax_manifold.benchmark.papers.contenders import CONTENDERS, ON_REQUEST, play
 from ax_manifold.benchmark.papers.experiments import PAPERS
 from ax_manifold.benchmark.papers.kernels import AdditiveKernel, LatentGaussianKernel
-from ax_manifold.benchmark.papers.results import append_result, read_results, run_case
 from ax_manifold.benchmark.papers.trials import Case, Trials
-from ax_manifold.benchmark.runner import Run
+from ax_manifold.benchmark.results import Run, append_run
 from ax_manifold.engine.methods import METHODS
 from ax_manifold.manifolds import SPD, Box, Sphere
 
@@ -111,14 +110,11 @@ def test_the_papers_nested_kernel_is_blind_off_its_frame():
     assert same == pytest.approx(1) and other < 0.9
 
 
-def test_results_come_back_whole_and_a_torn_line_costs_one_run(tmp_path):
-    case, path = Case("ackley_s2", (), 30, 5, 2), tmp_path / "runs.jsonl"
-    first, second = (run_case(case, "random_search", seed) for seed in (0, 1))
-    append_result(path, first)
-    path.write_text(path.read_text() + path.read_text()[:-4])
-    append_result(path, second)
-    assert read_results(path, [case]) == [first, second]
-    assert read_results(path, [replace(case, budget=40)]) == []
+def test_a_study_keeps_whole_runs_and_uses_only_those_of_its_budget(tmp_path):
+    case, path = Case("ackley_s2", ("random_search",), 30, 5, 2), tmp_path / "runs.jsonl"
+    runs = command.paper_study(path, [case], case.methods).complete()
+    assert runs == [play(case, "random_search", seed) for seed in (0, 1)]
+    assert command.paper_study(path, [replace(case, budget=40)], case.methods).stored() == {}
 
 
 def test_a_run_that_hits_the_minimum_ends_there_and_keeps_its_budget():
@@ -126,7 +122,7 @@ def test_a_run_that_hits_the_minimum_ends_there_and_keeps_its_budget():
     trials = Trials(case, 0)
     CONTENDERS["gradient_descent"](trials)
     assert len(trials.regrets) < 100 and abs(trials.regrets[-1]) < 1e-12 < trials.regrets[-2]
-    run = run_case(case, "gradient_descent", 0)
+    run = play(case, "gradient_descent", 0)
     assert len(run.curve) == 200 and abs(run.score) < 1e-12
 
 
@@ -137,9 +133,8 @@ def test_a_cost_of_zero_is_no_minimum_where_that_is_unknown():
 
 
 @pytest.fixture
-def study(tmp_path, monkeypatch):
-    """The command, with files of its own and without its process-wide settings."""
-    monkeypatch.setattr(command, "quiet_and_single_threaded", lambda: None)
+def study(tmp_path):
+    """The command, with files of its own."""
     results, plot = tmp_path / "runs.jsonl", tmp_path / "figure.png"
 
     def main(arguments):
@@ -154,7 +149,7 @@ def test_the_command_counts_wins_seed_by_seed_at_any_trial(study, capsys):
     for method, pairs in regrets.items():
         for seed, (early, late) in enumerate(pairs):
             curve = [early] * 10 + [late] * 15
-            append_result(study.results, Run("frechet_s2", method, seed, 0.0, late, curve))
+            append_run(study.results, Run("frechet_s2", method, seed, 0.0, late, curve))
     arguments = ["ebo", "--repeats", "0", "--against", "ebo"]
     for after, cell in (("11", "2 : 0"), ("10", "1 : 2")):
         study.main([*arguments, "--after", after])
@@ -166,10 +161,10 @@ def test_the_command_counts_wins_seed_by_seed_at_any_trial(study, capsys):
 
 def test_the_report_names_the_cases_that_show_costs_and_not_regrets(study, capsys):
     arguments = ["cep", "--repeats", "0"]
-    append_result(study.results, Run("holder_100_d2", "auto", 0, 0.0, 1.0, [1.0] * 50))
+    append_run(study.results, Run("holder_100_d2", "auto", 0, 0.0, 1.0, [1.0] * 50))
     study.main(arguments)
     assert "plain costs" not in capsys.readouterr().out
-    append_result(study.results, Run("rover_d5", "auto", 0, 0.0, -1.0, [-1.0] * 500))
+    append_run(study.results, Run("rover_d5", "auto", 0, 0.0, -1.0, [-1.0] * 500))
     study.main(arguments)
     assert "plain costs: rover_d5." in capsys.readouterr().out
 

@@ -5,10 +5,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from ax_manifold.benchmark import priors, priors_botorch
-from ax_manifold.benchmark.priors_botorch import Step
-from ax_manifold.benchmark.priors_cases import CASES, COSTS
-from ax_manifold.benchmark.runner import random_points
+from ax_manifold.benchmark import entropy_search, priors
+from ax_manifold.benchmark.loop import Trial
+from ax_manifold.benchmark.priors_cases import CASES, COSTS, FIDELITY
 
 
 @pytest.mark.parametrize(
@@ -25,24 +24,25 @@ def test_an_earlier_campaign_is_what_its_name_says(kind, low, high):
 @pytest.mark.parametrize("name", [name for name in CASES if name.startswith("formula")])
 def test_a_formula_is_the_cost(name):
     case = CASES[name](0)
-    (point,) = random_points(case.problem, 1, 0)
+    (point,) = case.problem.random_points(1, 0)
     assert -eval(case.formula, case.readings(point)) == pytest.approx(case.problem.cost(point))
 
 
 def test_a_simulated_trial_costs_and_never_counts():
     case = CASES["simulated:hartmann_6"](0)
-    best, second = sorted(random_points(case.problem, 50, 0), key=case.problem.cost)[:2]
-    steps = [Step(best, "simulator", 0), Step(second, "target", 0), Step(best, "target", 0)]
-    curve = priors.shortfalls(case, steps, 0)
+    best, second = sorted(case.problem.random_points(50, 0), key=case.problem.cost)[:2]
+    run = (best, "simulator"), (second, "target"), (best, "target")
+    trials = [Trial(point | {FIDELITY: fidelity}, 0) for point, fidelity in run]
+    curve = priors.shortfalls(case, trials, 0)
     assert 1 == curve[0] > curve[1] > curve[2] == curve[-1]
 
 
 def test_entropy_search_keeps_to_its_budget_and_ends_on_the_target(monkeypatch):
-    monkeypatch.setattr(priors_botorch, "OPENING", {"simulator": 9, "target": 2})
+    monkeypatch.setattr(entropy_search, "OPENING", {"simulator": 9, "target": 2})
     case = CASES["simulated:hartmann_6"](0)
     case = replace(case, problem=replace(case.problem, budget=4))
-    steps = list(priors_botorch.entropy_search(case, 0))
-    assert 30 < sum(COSTS[step.rig] for step in steps) <= 40 and steps[-1].rig == "target"
+    fidelities = [trial.point[FIDELITY] for trial in entropy_search.entropy_search(case, 0)]
+    assert 30 < sum(map(COSTS.get, fidelities)) <= 40 and fidelities[-1] == "target"
 
 
 def test_the_command_resumes_and_reports(tmp_path, capsys):

@@ -5,26 +5,23 @@ from __future__ import annotations
 import argparse
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
-from ax_manifold.benchmark.papers.contenders import ON_REQUEST
+from ax_manifold.benchmark.figures import plot_paper
+from ax_manifold.benchmark.papers.contenders import ON_REQUEST, play
 from ax_manifold.benchmark.papers.experiments import PAPERS
-from ax_manifold.benchmark.papers.figure import draw
-from ax_manifold.benchmark.papers.results import append_result, read_results, run_case
 from ax_manifold.benchmark.papers.trials import Case
 from ax_manifold.benchmark.problems import make_problem
-from ax_manifold.benchmark.report import score_table, wins_table
-from ax_manifold.benchmark.runner import Run, quiet_and_single_threaded
+from ax_manifold.benchmark.results import Run, grouped
+from ax_manifold.benchmark.runner import Study, study_parser
+from ax_manifold.benchmark.tables import score_table, wins_table
 from ax_manifold.errors import import_extra
-from ax_manifold.progress import progress_bar
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
-        prog="python -m ax_manifold.benchmark.papers",
-        description=f"{__doc__} Runs that the results file already holds are not repeated.",
-    )
+    parser = study_parser("ax_manifold.benchmark.papers", __doc__, results=None)
+    parser.epilog = "The results file is benchmarks/papers/PAPER.jsonl by default."
     add = parser.add_argument
     add("paper", choices=PAPERS)
     add("--cases", nargs="+", metavar="CASE", help="only these, such as holder_100_d2")
@@ -32,29 +29,27 @@ def _parser() -> argparse.ArgumentParser:
     add("--repeats", type=int, help="in place of each case's own; 0 only reports")
     add("--against", metavar="METHOD", help="also count this one's wins and losses, seed by seed")
     add("--after", type=int, metavar="TRIALS", help="report the runs as they were at that trial")
-    add("--results", type=Path, help="by default benchmarks/papers/PAPER.jsonl")
     add("--plot", type=Path, help="by default benchmark_output/PAPER.png")
     return parser
 
 
-def missing_runs(
-    cases: Sequence[Case], methods: Sequence[str], runs: Sequence[Run], repeats: int | None
-) -> list[tuple[Case, str, int]]:
-    """Seed by seed, so that an interrupted study has compared its methods on the same seeds."""
-    done = {(run.problem, run.method, run.seed) for run in runs}
-    jobs = [
-        (case, method, seed)
+def paper_study(
+    path: Path, cases: Sequence[Case], methods: Sequence[str], repeats: int | None = None
+) -> Study:
+    """The study of some methods on some cases, with so many repeats or else each case's own."""
+    budgets = {case.name: case.budget for case in cases}
+    jobs = {
+        (case.name, method, seed): partial(play, case, method, seed)
         for case in cases
         for method in case.methods
         for seed in range(case.repeats if repeats is None else repeats)
-        if method in methods and (case.name, method, seed) not in done
-    ]
-    return sorted(jobs, key=lambda job: job[2])
+        if method in methods
+    }
 
+    def adopt(run: Run) -> Run | None:
+        return run if len(run.curve) == budgets.get(run.problem) else None
 
-def _first_trials(run: Run, count: int | None) -> Run:
-    curve = run.curve[:count]
-    return replace(run, score=curve[-1], curve=curve)
+    return Study(path, jobs, adopt, compact=True)
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -76,39 +71,31 @@ def main(arguments: Sequence[str] | None = None) -> None:
     if options.after is not None and options.after < 1:
         parser.error(f"--after counts trials from 1, so it cannot be {options.after}.")
     to_run = options.methods or [method for method in methods if method not in ON_REQUEST]
-    runs = read_results(results, cases)
-    jobs = missing_runs(cases, to_run, runs, options.repeats)
+    study = paper_study(results, cases, to_run, options.repeats)
+    by_name = {case.name: case for case in cases}
     try:  # a missing extra surfaces now, not after an hour of other runs
         import_extra("matplotlib", "plots")
-        for name in {case.problem for case, _, _ in jobs}:
-            make_problem(name, 0)
+        for name in {name for name, _, _ in study.missing()}:
+            make_problem(by_name[name].problem, 0)
     except ImportError as error:
         parser.error(str(error))
 
-    quiet_and_single_threaded()
-    with progress_bar(len(jobs), "Runs") as bar:
-        for case, method, seed in jobs:
-            runs.append(run_case(case, method, seed))
-            append_result(results, runs[-1])
-            bar.update()
-
-    runs = [_first_trials(run, options.after) for run in runs if run.method in methods]
+    runs = [run for run in study.complete(options.processes) if run.method in methods]
+    groups = grouped(run.after(options.after) for run in runs)
     names = [name for name in names if any(run.problem == name for run in runs)]
     methods = [method for method in methods if any(run.method == method for run in runs)]
     if runs:
-        by_name = {case.name: case for case in cases}
         print("Median final regret (quartiles; repeats). Lower is better.")
         if costs := [name for name in names if not by_name[name].is_regret]:
             print(f"These have no known optimum, and show plain costs: {', '.join(costs)}.")
         print()
-        print(score_table(runs, names, methods))
+        print(score_table(groups, names, methods))
         if options.against:
             print(f"\nSeeds on which {options.against} is ahead : behind.\n")
-            print(wins_table(runs, names, methods, options.against))
-        draw(runs, [by_name[name] for name in names], methods, plot)
+            print(wins_table(groups, names, methods, options.against))
+        plot_paper(groups, {name: by_name[name].is_regret for name in names}, methods, plot)
         print(f"\nResults: {results}\nPlot: {plot}")
-    left = Counter(case.name for case, _, _ in missing_runs(cases, to_run, runs, None))
-    if left:
+    if left := Counter(name for name, _, _ in paper_study(results, cases, to_run).missing()):
         print("Runs still missing:", ", ".join(f"{name} {count}" for name, count in left.items()))
 
 

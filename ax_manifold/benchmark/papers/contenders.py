@@ -1,4 +1,4 @@
-"""Every method that some paper's experiments run, by name."""
+"""Every method that some paper's experiments run, by name, and one run of such a method."""
 
 from __future__ import annotations
 
@@ -12,8 +12,9 @@ from botorch.models.fully_bayesian import SaasFullyBayesianSingleTaskGP
 from ax_manifold.acquisition.function import AcquisitionSpec
 from ax_manifold.benchmark.papers import baselines, comparators, variants
 from ax_manifold.benchmark.papers.charts import Cholesky
-from ax_manifold.benchmark.papers.trials import Contender
+from ax_manifold.benchmark.papers.trials import Case, Contender, Trials
 from ax_manifold.benchmark.papers.variants import cep_reading, engine
+from ax_manifold.benchmark.results import Run, least_so_far
 from ax_manifold.campaign.botorch_models import AxModel
 
 # Our own `pi` asks for a margin, which the eBO paper's does not.
@@ -72,3 +73,12 @@ CONTENDERS: dict[str, Contender] = {
 }
 # Run only when they are named: a fit by NUTS takes longer than another method's whole run.
 ON_REQUEST = ("saasbo",)
+
+
+def play(case: Case, method: str, seed: int) -> Run:
+    """Run a method on a case. A run that ends early keeps its last regret to the budget's end."""
+    trials = Trials(case, seed)
+    CONTENDERS[method](trials)
+    curve = least_so_far(trials.regrets, 4)
+    curve += curve[-1:] * (case.budget - len(curve))
+    return Run(case.name, method, seed, 0.0, curve[-1], curve)  # a case's noise is in its name

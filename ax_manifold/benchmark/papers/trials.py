@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ax_manifold.acquisition.objective import Linear, Objective
 from ax_manifold.benchmark.problems import make_problem
-from ax_manifold.benchmark.report import ROUNDING
+from ax_manifold.benchmark.results import ROUNDING
 from ax_manifold.engine.data import Data
 from ax_manifold.engine.state import random_stream
 from ax_manifold.manifolds import Product

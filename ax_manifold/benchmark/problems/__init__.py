@@ -19,6 +19,7 @@ from ax_manifold.benchmark.problems import (
     synthetic,
 )
 from ax_manifold.benchmark.problems.base import (
+    Point,
     Problem,
     ackley,
     product_of_sines,
@@ -32,7 +33,7 @@ from ax_manifold.benchmark.problems.pushing import robot_pushing
 from ax_manifold.benchmark.problems.rover import rover_path
 from ax_manifold.benchmark.problems.synthetic import on_spd, on_sphere
 
-__all__ = ["PROBLEMS", "SUITES", "Problem", "make_problem"]
+__all__ = ["PROBLEMS", "SUITES", "Point", "Problem", "make_problem"]
 
 SUITES: dict[str, dict[str, Callable[[np.random.Generator], Problem]]] = {
     "papers": {
@@ -85,11 +86,7 @@ SUITES: dict[str, dict[str, Callable[[np.random.Generator], Problem]]] = {
         "styblinski_spd10": partial(on_spd, styblinski_tang, 3, 10, 150),
         "sines_spd10": partial(on_spd, product_of_sines, 3, 10, 150),
     },
-    "long": {
-        "ackley_s9": partial(on_sphere, ackley, 10, 10, 2000),
-        "rosenbrock_s70": partial(on_sphere, rosenbrock, 6, 71, 300),
-        "rosenbrock_spd12": partial(on_spd, rosenbrock, 3, 12, 300),
-    },
+    "long": {"ackley_s9": partial(on_sphere, ackley, 10, 10, 2000)},
     "boxes": {
         "branin_100": partial(boxes.standard, Branin(), 100, 50),
         "hartmann6_200": partial(boxes.standard, Hartmann(dim=6), 200, 50),
@@ -103,7 +100,6 @@ SUITES: dict[str, dict[str, Callable[[np.random.Generator], Problem]]] = {
         "hartmann6_50": partial(boxes.standard, Hartmann(dim=6), 50, 50),
         "borehole_50": boxes.borehole,
         "giunta_80": boxes.giunta,
-        "schwefel_100": boxes.shifted_schwefel,
         "central_griewank_100": boxes.central_griewank,
         "weighted_griewank_100": partial(boxes.weighted_griewank, 100),
         "weighted_griewank_1000": partial(boxes.weighted_griewank, 1000),

@@ -15,9 +15,11 @@ from scipy.stats import ortho_group
 
 from ax_manifold import ManifoldClient
 from ax_manifold.bridge.reading import columns_of
+from ax_manifold.manifolds import Product
 from ax_manifold.parameters.columns import Columns
 
 ArrayFunction = Callable[[np.ndarray], float]
+Point = dict[str, Any]  # a parameterization, with whole arrays
 
 
 @dataclass(frozen=True)
@@ -34,12 +36,12 @@ class Problem:
     """
 
     parameters: Sequence[Any]
-    cost: Callable[[dict[str, Any]], float]
+    cost: Callable[[Point], float]
     budget: int
     minimum: float = 0.0
     _: KW_ONLY
     constraints: Sequence[str] = ()
-    pool: Sequence[dict[str, Any]] | None = None
+    pool: Sequence[Point] | None = None
 
     @cached_property
     def columns(self) -> Columns:
@@ -47,10 +49,37 @@ class Problem:
         client.configure_experiment(self.parameters, self.constraints)
         return columns_of(client.space, client._experiment.search_space)
 
-    def point_at(self, x: torch.Tensor) -> dict[str, Any]:
+    def outcomes(self, point: Point) -> dict[str, float]:
+        """The exact cost of a point, as the results of a trial."""
+        return {"cost": float(self.cost(point))}
+
+    def point_at(self, x: torch.Tensor) -> Point:
+        """The parameterization that a `width` point of the domain stands for."""
         return self.columns.space.unflatten(self.columns.decode(x.tolist()))
 
-    def nearest_legal(self, point: dict[str, Any], tried: list[int]) -> dict[str, Any]:
+    def random_points(self, count: int, seed: int) -> list[Point]:
+        """Random points that obey the constraints, or random members of the pool."""
+        if self.pool is not None:
+            return [self.pool[i] for i in np.random.default_rng(seed).choice(len(self.pool), count)]
+        generator = torch.Generator().manual_seed(seed)
+        if self.constraints or self.columns.unordered:
+            return [self.point_at(x) for x in self.columns.domain().sample(count, generator)]
+        domain = Product([config.manifold for config in self.parameters])
+        parts = domain.split(domain.sample(count, generator))
+        pairs = list(zip(self.parameters, parts, strict=True))
+        return [{c.name: c.manifold.unpack(x[i]).numpy() for c, x in pairs} for i in range(count)]
+
+    def linear_limits(self) -> list[tuple[dict[str, float], float]]:
+        """The constraints, each as the weights of a sum of components and its upper limit."""
+        if not self.constraints:
+            return []
+        rules, names = self.columns.bound_rules.comparisons, self.columns.names
+        return [
+            ({name: weight for name, weight in zip(names, row, strict=True) if weight}, -constant)
+            for row, constant in zip(rules.matrix.tolist(), rules.constants.tolist(), strict=True)
+        ]
+
+    def nearest_legal(self, point: Point, tried: list[int]) -> Point:
         """What a careful user runs in place of a suggestion that knows only some of the rules.
 
         `tried` holds the positions of the pool's members that are used up, and grows by one.

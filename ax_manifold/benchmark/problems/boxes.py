@@ -105,14 +105,3 @@ def weighted_griewank(size: int, rng: np.random.Generator) -> Problem:
     # Within 2 of the minimum, which is of the order of 1e7.
     least = float(weights.clip(max=0) @ (600 + np.abs(shift)) ** 2) - 1
     return hidden(value, [(-600, 600)] * size, least, size, 50, rng)
-
-
-def shifted_schwefel(rng: np.random.Generator) -> Problem:
-    shift = rng.uniform(-500, 500, 100)
-
-    def value(x: np.ndarray) -> float:
-        # Wrapping the shift keeps to the box on which the known minimum is global.
-        z = (x + shift + 500) % 1000 - 500
-        return float(np.sum(418.9828873 - z * np.sin(np.sqrt(np.abs(z)))))
-
-    return hidden(value, [(-500, 500)] * 100, 0.0, 100, 50, rng)

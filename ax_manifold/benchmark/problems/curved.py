@@ -1,4 +1,4 @@
-"""Problems on geoopt's geometries, and how a careful user of stock Ax would search them."""
+"""Problems on geoopt's geometries: hyperbolic space and doubly stochastic matrices."""
 
 from __future__ import annotations
 
@@ -6,10 +6,8 @@ from typing import Any
 
 import geoopt
 import numpy as np
-import torch
 
 from ax_manifold.benchmark.problems.base import Problem
-from ax_manifold.benchmark.workarounds import Workaround, workaround
 from ax_manifold.parameters import GeooptParameterConfig
 
 
@@ -49,31 +47,6 @@ def doubly_stochastic(rng: np.random.Generator) -> Problem:
         return float(np.sum((x - target) ** 2) + np.sum((x @ x - target @ target) ** 2))
 
     return Problem([GeooptParameterConfig("x", geoopt.BirkhoffPolytope(), (4, 4))], cost, 30)
-
-
-@workaround.register
-def _geoopt(config: GeooptParameterConfig) -> Workaround:
-    """Tangent coordinates clipped to the ball, or else a box projected on the manifold."""
-    manifold, radius = config.manifold, config.radius
-
-    def sinkhorn(z: np.ndarray) -> np.ndarray:
-        matrix = z.reshape(manifold.shape) + 1e-4
-        for _ in range(2000):
-            matrix /= matrix.sum(1, keepdims=True)
-            matrix /= matrix.sum(0)
-        return matrix
-
-    def decode(z: np.ndarray) -> np.ndarray:
-        u, center = torch.from_numpy(2 * z - 1), manifold.center()
-        if radius is None or center is None:
-            return manifold.unpack(manifold.confine(manifold.projx(u))).numpy()
-        u = manifold.proju(center, u)
-        x = manifold.expmap(center, radius * u / u.norm().clamp_min(1))
-        return manifold.unpack(manifold.confine(x)).numpy()
-
-    if isinstance(config.geometry, geoopt.BirkhoffPolytope):
-        return Workaround(manifold.width, sinkhorn)
-    return Workaround(manifold.width, decode, radius is not None)
 
 
 def random_geoopt_config(name: str, rng: np.random.Generator) -> GeooptParameterConfig:

@@ -5,17 +5,13 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import torch
 from botorch.utils.multi_objective.box_decompositions import DominatedPartitioning
 
-from ax_manifold.benchmark.problems import Problem, make_problem
-from ax_manifold.benchmark.runner import random_points
-
-Point = dict[str, Any]
-Outcomes = dict[str, float] | None  # None if the trial fails
+from ax_manifold.benchmark.loop import Outcomes
+from ax_manifold.benchmark.problems import Point, Problem, make_problem
 
 
 @dataclass(frozen=True)
@@ -23,11 +19,12 @@ class Scenario:
     """A problem, what a contender is told of it, and how the truth is judged.
 
     Attributes:
-        observe: Takes a point to its outcomes. By default the cost as it is.
+        observe: Takes a point to the outcomes that the contender is told.
         shortfalls: Takes the points tried, in order, to the true shortfall after each.
-        objective: As for Ax.
+        objective: The argument of `configure_optimization`.
         limit: The metric that must not exceed zero, if there is one.
-        batch: How many trials run at once.
+        batch_size: How many trials run at once.
+        noisy: Whether the outcomes have errors.
     """
 
     problem: Problem
@@ -35,13 +32,13 @@ class Scenario:
     shortfalls: Callable[[Sequence[Point]], np.ndarray]
     objective: str = "-cost"
     limit: str | None = None
-    batch: int = 1
+    batch_size: int = 1
     noisy: bool = False
 
     @cached_property
     def unit(self) -> float:
         """The shortfall that ten random points typically leave."""
-        points = random_points(self.problem, 200, 0)
+        points = self.problem.random_points(200, 0)
         return float(
             np.median([self.shortfalls(points[i : i + 10])[-1] for i in range(0, 200, 10)])
         )
@@ -49,14 +46,14 @@ class Scenario:
     @cached_property
     def by_chance(self) -> float:
         """The shortfall at which random search typically ends, with the whole budget."""
-        searches = [random_points(self.problem, self.problem.budget, seed) for seed in range(2, 23)]
+        searches = [self.problem.random_points(self.problem.budget, seed) for seed in range(2, 23)]
         return float(np.median([self.shortfalls(points)[-1] for points in searches]))
 
 
 def clean(problem: Problem, rng: np.random.Generator | None = None) -> Scenario:
     return Scenario(
         problem,
-        lambda p: {"cost": problem.cost(p)},
+        problem.outcomes,
         lambda points: np.minimum.accumulate([problem.cost(p) - problem.minimum for p in points]),
     )
 
@@ -81,18 +78,17 @@ def misread(problem: Problem, rng: np.random.Generator) -> Scenario:
 
 def flaky(problem: Problem, rng: np.random.Generator) -> Scenario:
     """One trial in five fails, wherever it lies."""
-    return replace(
-        clean(problem), observe=lambda p: None if rng.random() < 0.2 else {"cost": problem.cost(p)}
-    )
+    truth = clean(problem)
+    return replace(truth, observe=lambda p: None if rng.random() < 0.2 else problem.outcomes(p))
 
 
 def batched(problem: Problem, rng: np.random.Generator) -> Scenario:
-    return replace(clean(problem), batch=5)
+    return replace(clean(problem), batch_size=5)
 
 
 def _beyond_reach(problem: Problem) -> tuple[Callable[[Point], float], Scenario]:
     """The best three tenths of the space are out of bounds, so the optimum lies on their edge."""
-    edge = float(np.quantile([problem.cost(p) for p in random_points(problem, 400, 1)], 0.3))
+    edge = float(np.quantile([problem.cost(p) for p in problem.random_points(400, 1)], 0.3))
 
     def shortfalls(points: Sequence[Point]) -> np.ndarray:
         above = np.array([problem.cost(p) for p in points]) - edge
@@ -103,7 +99,7 @@ def _beyond_reach(problem: Problem) -> tuple[Callable[[Point], float], Scenario]
 
 def failing(problem: Problem, rng: np.random.Generator) -> Scenario:
     excess, truth = _beyond_reach(problem)
-    return replace(truth, observe=lambda p: None if excess(p) > 0 else {"cost": problem.cost(p)})
+    return replace(truth, observe=lambda p: None if excess(p) > 0 else problem.outcomes(p))
 
 
 def limited(problem: Problem, rng: np.random.Generator) -> Scenario:
@@ -118,7 +114,7 @@ def limited(problem: Problem, rng: np.random.Generator) -> Scenario:
 
 def two_aims(problem: Problem, rng: np.random.Generator) -> Scenario:
     """Stay near two points at once. The shortfall is in the area that the front dominates."""
-    (config,), ends = problem.parameters, random_points(problem, 2, int(rng.integers(2**31)))
+    (config,), ends = problem.parameters, problem.random_points(2, int(rng.integers(2**31)))
     manifold = config.manifold
     first, second = (manifold.pack(torch.from_numpy(end[config.name])) for end in ends)
 
@@ -149,8 +145,8 @@ CONDITIONS = {
 }
 
 
-def make_campaign(name: str, seed: int) -> Scenario:
-    """The instance under `seed` of a problem, or of `condition:problem`."""
+def make_scenario(name: str, seed: int) -> Scenario:
+    """The scenario that a seed picks for a name of the form `problem` or `condition:problem`."""
     condition, _, problem = name.rpartition(":")
     build = CONDITIONS[condition] if condition else clean
     return build(make_problem(problem, seed), np.random.default_rng([seed, 1]))

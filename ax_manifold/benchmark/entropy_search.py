@@ -1,10 +1,9 @@
-"""The rival on a box: BoTorch's multi-fidelity max-value entropy search (Takeno et al. 2020)."""
+"""BoTorch's multi-fidelity max-value entropy search (Takeno et al. 2020), as a rival on a box."""
 
 from __future__ import annotations
 
 import time
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import torch
 from botorch.acquisition import PosteriorMean, qMultiFidelityMaxValueEntropy
@@ -18,21 +17,14 @@ from botorch.utils.sampling import draw_sobol_samples
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from torch import Tensor
 
-from ax_manifold.benchmark.priors_cases import COSTS, Case, Point
+from ax_manifold.benchmark.loop import Trial
+from ax_manifold.benchmark.priors_cases import COSTS, FIDELITY, Case
 
 OPENING = {"simulator": 20, "target": 3}  # Sobol points
 
 
-class Step(NamedTuple):
-    """A trial, and the CPU seconds that its suggestion took."""
-
-    point: Point
-    rig: str
-    seconds: float
-
-
 def _suggest(x: Tensor, y: Tensor, bounds: Tensor, is_last: bool) -> Tensor:
-    """The last column is the fidelity: 0 on the simulator, and 1 on the target."""
+    """The next `1 x d` point. Its last column is 0 on the simulator, and 1 on the target."""
     last = x.shape[1] - 1
     model = SingleTaskMultiFidelityGP(x, y, data_fidelities=[last])
     fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
@@ -49,10 +41,8 @@ def _suggest(x: Tensor, y: Tensor, bounds: Tensor, is_last: bool) -> Tensor:
     return optimize_acqf_mixed(acquisition, bounds, 1, 4, rigs, 128, options={"maxiter": 50})[0]
 
 
-def entropy_search(case: Case, seed: int) -> Iterator[Step]:
-    """On one vector parameter. Its last trial is its predicted optimum, on the target."""
-    assert case.simulator is not None
-    functions = {"simulator": case.simulator, "target": case.problem.cost}
+def entropy_search(case: Case, seed: int) -> Iterator[Trial]:
+    """Search a case's one vector parameter, and end with the predicted optimum on the target."""
     low, high = case.problem.parameters[0].manifold.component_bounds()
     size, left = len(low), case.problem.budget * COSTS["target"]
     bounds = torch.tensor([[0.0], [1.0]], dtype=torch.float64).repeat(1, size + 1)
@@ -65,8 +55,8 @@ def entropy_search(case: Case, seed: int) -> Iterator[Step]:
         new = opening[len(x)] if len(x) < len(opening) else _suggest(x, y, bounds, is_last)
         if new[0, -1] == 1 and not is_last and left < 2 * COSTS["target"]:
             new = _suggest(x, y, bounds, is_last=True)  # no other could be paid for after it
-        rig = "target" if new[0, -1] == 1 else "simulator"
-        point = {"x": (low + (high - low) * new[0, :-1]).numpy()}
-        yield Step(point, rig, time.process_time() - start)
-        x, y = torch.cat([x, new]), torch.cat([y, y.new_tensor([[-functions[rig](point)]])])
-        left -= COSTS[rig]
+        fidelity = "target" if new[0, -1] == 1 else "simulator"
+        point = {"x": (low + (high - low) * new[0, :-1]).numpy(), FIDELITY: fidelity}
+        yield Trial(point, time.process_time() - start)
+        x, y = torch.cat([x, new]), torch.cat([y, y.new_tensor([[-case.outcomes(point)["cost"]]])])
+        left -= COSTS[fidelity]

@@ -11,7 +11,7 @@ def _without(*names: str) -> dict[str, Any]:
     return {"kernels": tuple(name for name in KERNELS if name not in names)}
 
 
-# Fields of the engine's `Options`.
+# Each entry replaces some fields of the engine's `Options`.
 ABLATIONS: dict[str, dict[str, Any]] = {
     "failures": {"learn_failures": False},
     "outliers": {"find_outliers": False},
@@ -26,4 +26,3 @@ ABLATIONS: dict[str, dict[str, Any]] = {
     "only_ard": {"kernels": ("ard",)},
     "subset": {"max_results": 10**6},
 }
-ABLATIONS["doubts"] = ABLATIONS["outliers"]  # its name in released programs
