@@ -15,7 +15,7 @@ from ax.exceptions.core import DataRequiredError
 import ax_manifold as am
 from ax_manifold.acquisition.baseline import Baseline
 from ax_manifold.bridge.stopping import judged
-from tests.client.test_recommendation import stock_client
+from tests.campaign.test_recommendation import stock_client
 from tests.helpers import COUNT, RATE, SPEED, TOOL, assert_valid, make_client
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*out-of-design")
