@@ -53,6 +53,11 @@ def listed(items: Sequence[Any], most: int = 12, width: int = 60) -> str:
     return f"[{shown}]" + (f" and {len(items) - most} more" if len(items) > most else "")
 
 
+def storable_text(text: str) -> str:
+    """Text with its NULs and lone surrogates written as escapes, since databases refuse those."""
+    return text.encode(errors="backslashreplace").decode().replace("\0", "\\x00")
+
+
 def loosely(name: str) -> str:
     """A name without the differences that people overlook: case, spaces and underscores."""
     return re.sub(r"[\s_]+", "_", name.strip().casefold())

@@ -63,8 +63,10 @@ def update_parameters(
     internals.replace_search_space(experiment, search_space)
     guard(experiment, space)
     for node in strategy.nodes_by_name.values() if strategy else ():
-        # Copies have no adapter. One of Ax's would keep the search space that it had.
-        node.generator_specs[:] = [spec.copy() for spec in node.generator_specs]
+        for spec in node.generator_specs:
+            # Drop its adapter, which would keep the old search space. The node remembers the spec
+            # itself, so a copy cannot take its place.
+            vars(spec).update(vars(spec.copy()))
     added = study.properties.get(keys.RECORD, {}).get(keys.ADDED, [])
     added = added + (additions.groups if experiment.trials else [])
     record = {"random_seed": study.seed, **to_record(space), keys.UPDATED: True, keys.ADDED: added}

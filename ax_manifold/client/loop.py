@@ -34,9 +34,8 @@ from ax_manifold.campaign.recommendation import best_so_far
 from ax_manifold.campaign.request import Request
 from ax_manifold.client.budget import Budget
 from ax_manifold.client.requests import suggest
-from ax_manifold.errors import logger, warn
+from ax_manifold.errors import logger, storable_text, warn
 from ax_manifold.progress import progress_bar
-from ax_manifold.storage.databases import storable_text
 from ax_manifold.storage.store import Store
 
 TrialFunction = Callable[[dict[str, Any]], Any]

@@ -33,11 +33,6 @@ def with_default(config: StorageConfig) -> StorageConfig:
     return config
 
 
-def storable_text(text: str) -> str:
-    """Text with its NULs and lone surrogates written as escapes, since databases refuse those."""
-    return text.encode(errors="backslashreplace").decode().replace("\0", "\\x00")
-
-
 def open_database(config: StorageConfig, asked: bool = False) -> Database:
     import_extra("sqlalchemy", "sql")
     import_extra("tabulate", "sql")

@@ -23,8 +23,8 @@ from sqlalchemy.orm import ORMExecuteState, Session, with_loader_criteria
 from sqlalchemy.orm.attributes import set_committed_value
 
 from ax_manifold.bridge import internals
+from ax_manifold.errors import storable_text
 from ax_manifold.storage import results
-from ax_manifold.storage.databases import storable_text
 
 
 class _SetupEncoder(Encoder):

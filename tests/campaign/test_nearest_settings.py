@@ -231,9 +231,9 @@ def test_the_search_has_the_same_incumbent():
     client = last_year(make_client([HEAT], "gain"))
     attach(client, {"heat": 20}, 100 - 42**2)
     client.predict([])
-    adapter = client._generation_strategy.adapter
-    surrogates, none = {"gain": adapter.generator.models["gain"].surrogate}, torch.zeros(0, 1)
-    baseline = Baseline(surrogates, adapter.objective(), none.double(), adapter.columns.domain())
+    campaign, none = client._generation_strategy.adapter.campaign, torch.zeros(0, 1).double()
+    surrogates = {"gain": campaign.models.by_metric["gain"].surrogate}
+    baseline = Baseline(surrogates, campaign.history.objective, none, campaign.columns.domain())
     assert baseline.values[baseline.counted].max() == pytest.approx(96, abs=3)
 
 

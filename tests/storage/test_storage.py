@@ -18,6 +18,7 @@ from ax.service.ax_client import AxClient, ObjectiveProperties
 from ax.storage.sqa_store.structs import DBSettings
 
 import ax_manifold as am
+from ax_manifold.engine.methods import method_of
 from ax_manifold.storage import prepare_database
 from tests.helpers import (
     CONFIGS,
@@ -316,9 +317,10 @@ def test_format_1_still_opens_whole(name, store, tmp_path):
     point = ask(client)[1]
     assert_valid(configs, point)
     if name == "rembo":  # the embedding is the one that the stored trials lie on
-        generator = client._generation_strategy.adapter.generator
-        embedding = generator.method.fixed_embedding(generator.method.manifold)
-        (x,) = embedding.domain.split(generator.models["cost"].outcome.data.x)
+        campaign = client._generation_strategy.adapter.campaign
+        method = method_of(campaign.columns.model_manifold, campaign.options, campaign.state.seed)
+        embedding = method.fixed_embedding(method.manifold)
+        (x,) = embedding.domain.split(campaign.models.by_metric["cost"].outcome.data.x)
         assert embedding.in_inner_units(embedding.inner.residual, x).abs().max() < 1e-6
     assert not any(np.array_equal(as_row(point), as_row(old)) for old in points)
 
@@ -374,7 +376,7 @@ def test_format_3_still_opens_whole(store, tmp_path):
         client = am.ManifoldClient.load_from_database("knowledge", config)
     table, objective = client.summarize(), client._experiment.optimization_config.objective
     assert list(client.space.parameters) == FORMAT_3
-    assert (objective.expression, list(objective.texts)) == FORMULAS
+    assert (objective.expression, list(objective.goals.texts)) == FORMULAS
     assert table["year"].tolist() == [2025] * 3 + [2026] * 7
     points = [client.space.unflatten(t.arm.parameters) for t in client._experiment.trials.values()]
     assert table["foam"][:9].tolist() == pytest.approx([cost(p) for p in points[:9]], abs=1e-9)
