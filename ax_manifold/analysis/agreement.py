@@ -11,16 +11,15 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-import plotly.graph_objects as go
 from plotly.subplots import make_subplots
 from scipy.spatial.distance import cdist, pdist
 
-from ax_manifold.analysis.base import BLUE, EVERYTHING, Drawing, ManifoldCard
-from ax_manifold.analysis.markers import hover, thinned
+from ax_manifold.analysis.card import EVERYTHING, Drawing, RunCard
 from ax_manifold.analysis.quantities import metric_quantity
 from ax_manifold.analysis.scene import Scene
 from ax_manifold.analysis.sources import source_names
-from ax_manifold.analysis.text import as_text, counted, shortened
+from ax_manifold.analysis.text import as_text, counted
+from ax_manifold.analysis.traces import BLUE, dots, hovers, thinned
 from ax_manifold.analysis.view import CampaignView
 
 LEAST_RESULTS = 4
@@ -33,7 +32,7 @@ TOO_EARLY = "too early to say"
 
 
 class Correlation(NamedTuple):
-    """Spearman's, with the ends of its 95% range."""
+    """Spearman's rank correlation, with the ends of its 95% range."""
 
     value: float = math.nan
     low: float = math.nan
@@ -41,14 +40,14 @@ class Correlation(NamedTuple):
 
 
 class Agreement(NamedTuple):
-    """Of one source, in one metric.
+    """How far one source agrees with the target in one metric.
 
     Attributes:
-        source: Its name, as plain text.
-        scene: The metric's.
+        source: The source's name, as plain text.
+        scene: The scene of the metric.
         size: The number of the source's results.
         rows: The target's rows that are compared.
-        predicted: What the source says there. None if it has no model.
+        predicted: What the source predicts for those rows. None if it has no model.
         reason: Why it is too early to say, if more than the range shows that.
     """
 
@@ -73,17 +72,16 @@ class Agreement(NamedTuple):
         return f"{self.verdict} ({'; '.join(evidence)})"
 
 
-def _declustering_weights(campaign: CampaignView, rows: np.ndarray) -> np.ndarray:
-    """A search huddles near its best trial. Each huddle together gets a weight of about one."""
-    manifold = campaign.columns.layout.manifold
-    places = manifold.balanced(campaign.history.x[rows])
-    distances = pdist(manifold.balanced(campaign.samples))
+def _declustering_weights(view: CampaignView, rows: np.ndarray) -> np.ndarray:
+    """Weights of rows that add up to about one in each cluster, as a search makes near its best."""
+    places = view.manifold.balanced(view.history.x[rows])
+    distances = pdist(view.manifold.balanced(view.samples))
     reach = NEAR * float(np.median(distances[distances > 0])) if distances.any() else 1e-9
     return 1 / np.exp(-((cdist(places, places) / reach) ** 2)).sum(1)
 
 
 def rank_correlation(first: np.ndarray, second: np.ndarray, weights: np.ndarray) -> Correlation:
-    """The weights add up to the number of independent pairs.
+    """The rank correlation of pairs whose weights add up to the number of independent ones.
 
     The range is Fisher's, with the variance of Bonett and Wright (2000).
     """
@@ -124,12 +122,8 @@ def _verdict(correlation: Correlation) -> str:
 
 
 def _agreement(scene: Scene, source: int, name: str, size: int) -> Agreement:
-    campaign, model, (metric,) = (
-        scene.campaign,
-        scene.campaign.source.models,
-        scene.quantity.metrics,
-    )
-    rows = thinned(scene.rows[~campaign.doubted(scene.quantity)[scene.rows]], MOST_RESULTS)
+    view, model, (metric,) = scene.view, scene.campaign.models, scene.quantity.metrics
+    rows = thinned(scene.believed, MOST_RESULTS)
     if len(rows) == 0:
         return Agreement(name, scene, size, rows, None, reason="the target has no result")
     predicted = model.by_source(metric, source, scene.x[rows]) if model else None
@@ -138,14 +132,12 @@ def _agreement(scene: Scene, source: int, name: str, size: int) -> Agreement:
         return found._replace(reason="there is no model of this source alone")
     if len(rows) < LEAST_RESULTS or np.ptp(scene.values[rows]) == 0:
         return found._replace(reason="the target has too few different results")
-    weights = _declustering_weights(campaign, rows)
+    weights = _declustering_weights(view, rows)
     correlation = rank_correlation(predicted, scene.values[rows], weights)
     if weights.sum() < LEAST_SETTINGS:
         reason = f"they lie at only about {counted(round(weights.sum()), 'distinct setting')}"
         return found._replace(correlation=correlation, reason=reason)
-    everywhere = (
-        model.by_source(metric, source, campaign.samples) if len(campaign.samples) else None
-    )
+    everywhere = model.by_source(metric, source, view.samples) if len(view.samples) else None
     spread = np.sqrt(np.cov(predicted, aweights=weights, ddof=0))
     if everywhere is not None and 0 < spread < everywhere.std():
         correlation = _allowing_for_restriction(correlation, everywhere.std() / spread)
@@ -153,55 +145,49 @@ def _agreement(scene: Scene, source: int, name: str, size: int) -> Agreement:
 
 
 def agreements(scene: Scene) -> list[Agreement]:
-    """For each metric that the scene reads, of each source with a result, the largest first."""
-    campaign, found = scene.campaign, []
-    if campaign.on_target.all():
+    """The agreement of each source with results, the largest first, in each metric of a scene."""
+    view, found = scene.view, []
+    if view.on_target.all():
         return []
-    names = source_names(campaign)
+    names, numbers = source_names(view), view.columns.sources.of(scene.x)
     for metric in scene.quantity.metrics:
-        own = Scene(campaign, metric_quantity(metric, campaign.names))
-        has_result = campaign.history.has([metric])[:, 0] & ~campaign.on_target
-        sources, counts = np.unique(campaign.sources[has_result], return_counts=True)
+        own = Scene(view, metric_quantity(metric, view.history.names))
+        has_result = view.history.has([metric])[:, 0] & ~view.on_target
+        sources, counts = np.unique(numbers[has_result], return_counts=True)
         for at in np.argsort(-counts, kind="stable"):
             found.append(_agreement(own, int(sources[at]), names[sources[at]], int(counts[at])))
     return found
 
 
-class AgreementPlot(ManifoldCard):
+class AgreementPlot(RunCard):
     """The target's results beside what each other task or fidelity says of the same settings.
 
-    Of a sum or a formula, it shows each metric.
+    For a sum or a formula, it shows each of the metrics in it.
     """
 
     needs = "a task or a fidelity"
 
-    def __init__(self, *, metric: str | None = None) -> None:
-        super().__init__(None, metric)
-
     @classmethod
     def subjects(cls, scene: Scene) -> list[str]:
-        return [EVERYTHING] if scene.campaign.columns.contexts else []
+        return [EVERYTHING] if scene.view.columns.contexts else []
 
     def lacks(self, scene: Scene) -> str | None:
-        if any(each.predicted is not None for each in scene.kept(agreements)):
+        if any(each.predicted is not None for each in scene.cached(agreements)):
             return None
         return "results on the target, and a model of another task or fidelity"
 
     def draw(self, scene: Scene, name: str) -> Drawing:
-        every = scene.kept(agreements)
+        every = scene.cached(agreements)
         shown = [each for each in every if each.predicted is not None][:MOST_PANELS]
         across = min(len(shown), 3)
-        down = -(-len(shown) // across)
-        titles = [f"{as_text(shortened(each.source, 36))}<br>{each.verdict}" for each in shown]
-        figure = make_subplots(
-            down, across, subplot_titles=titles, horizontal_spacing=0.1, vertical_spacing=0.25
-        )
+        down = math.ceil(len(shown) / across)
+        titles = [f"{as_text(each.source, 36)}<br>{each.verdict}" for each in shown]
+        spacing = {"horizontal_spacing": 0.1, "vertical_spacing": 0.25}
+        figure = make_subplots(down, across, subplot_titles=titles, **spacing)
         for position, each in enumerate(shown):
             cell = {"row": position // across + 1, "col": position % across + 1}
-            texts = [hover(each.scene, row) for row in each.rows]
-            dots = {"mode": "markers", "marker_color": BLUE, "text": texts, "hoverinfo": "text"}
-            measured = each.scene.values[each.rows]
-            figure.add_trace(go.Scatter(x=each.predicted, y=measured, **dots), **cell)
+            places = np.c_[each.predicted, each.scene.values[each.rows]]
+            figure.add_trace(dots(places, hovers(each.scene, each.rows), {"color": BLUE}), **cell)
             figure.update_xaxes(title_text="by the source, in its units", **cell)
             figure.update_yaxes(title_text=f"{each.scene.label} on the target", **cell)
         figure.update_layout(showlegend=False, height=60 + 280 * down, margin_t=50)

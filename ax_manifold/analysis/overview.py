@@ -17,16 +17,15 @@ from ax.core.analysis_card import AnalysisCard, AnalysisCardBase, ErrorAnalysisC
 from ax.generation_strategy.generation_strategy import GenerationStrategy
 
 from ax_manifold.analysis.agreement import AgreementPlot
-from ax_manifold.analysis.angles import TorusPlot
-from ax_manifold.analysis.base import EVERYTHING, ManifoldCard
-from ax_manifold.analysis.effects import effects, leading_moves
+from ax_manifold.analysis.card import EVERYTHING, ManifoldCard
+from ax_manifold.analysis.ellipsoids import EllipsoidPlot
 from ax_manifold.analysis.front import FrontPlot
-from ax_manifold.analysis.importance import ImportancePlot
+from ax_manifold.analysis.importance import ImportancePlot, effects, ranked_moves
+from ax_manifold.analysis.latent import LatentSpacePlot
+from ax_manifold.analysis.map_cards import FramePlot, GlobePlot, TernaryPlot, TorusPlot
 from ax_manifold.analysis.progress import ProgressPlot
 from ax_manifold.analysis.scene import Scene
-from ax_manifold.analysis.shapes import EllipsoidPlot, FramePlot
-from ax_manifold.analysis.slices import GeodesicSlicePlot, LatentSpacePlot
-from ax_manifold.analysis.surfaces import GlobePlot, TernaryPlot
+from ax_manifold.analysis.slices import GeodesicSlicePlot
 from ax_manifold.analysis.text import as_text
 from ax_manifold.analysis.tolerance import TolerancePlot
 from ax_manifold.analysis.trust import ForecastPlot
@@ -37,35 +36,37 @@ from ax_manifold.errors import ManifoldInputError, listed
 
 MOST_OF_A_KIND, MOST_OBJECTIVES = 3, 4
 
-Wish = tuple[ManifoldCard, Scene, str]
+Planned = tuple[ManifoldCard, Scene, str]  # a card, with the scene and the subject that it draws
 
 
-def scenes_of(campaign: CampaignView) -> list[Scene]:
-    """Of the objectives or, while there are none, of the metrics."""
-    named = (campaign.quantity(name) for name in campaign.names.values())
-    quantities = campaign.objectives or [quantity for quantity in named if quantity]
-    return [Scene(campaign, quantity) for quantity in quantities[:MOST_OBJECTIVES]]
+def scenes_of(view: CampaignView) -> tuple[list[Scene], list[Scene]]:
+    """The scenes of the objectives (or without any, the metrics), and of the further quantities."""
+    main, further = view.objectives or view.metrics, view.further_quantities()
+    scenes = [Scene(view, quantity) for quantity in main[:MOST_OBJECTIVES]]
+    return scenes, [Scene(view, quantity) for quantity in further[:MOST_OBJECTIVES]]
 
 
-def _about_parameters(scene: Scene) -> Iterator[Wish]:
-    """Of each kind, the cards of the parameters that matter most."""
-    order = list(dict.fromkeys(effect.parameter for effect in scene.kept(effects)))
+def _about_parameters(scene: Scene) -> Iterator[Planned]:
+    """The maps and the curves of the parameters that matter most, a few of each kind."""
+    order = list(dict.fromkeys(effect.parameter for effect in scene.cached(effects)))
     arrays = [name for name in order if name in scene.space.arrays]
-    for card in (GlobePlot(), TernaryPlot(), TorusPlot(), EllipsoidPlot(), FramePlot()):
-        fitting = card.subjects(scene)
+    for kind in (GlobePlot, TernaryPlot, TorusPlot, EllipsoidPlot, FramePlot):
+        fitting = kind.subjects(scene)
         names = [name for name in arrays if name in fitting]
-        if isinstance(card, TorusPlot):  # single angles would give the same map twice
-            names = names[:1] + [n for n in names[1:] if len(scene.campaign.parameters[n]) > 1]
-        yield from ((card, scene, name) for name in names[:MOST_OF_A_KIND])
+        if kind is TorusPlot:  # single angles would give the same map twice
+            names = names[:1] + [n for n in names[1:] if len(scene.view.parameters[n]) > 1]
+        yield from ((kind(), scene, name) for name in names[:MOST_OF_A_KIND])
     yield LatentSpacePlot(), scene, EVERYTHING
-    movable = [name for name in arrays if leading_moves(scene.about(name), [name], 1)]
+    movable = [name for name in arrays if ranked_moves(scene.about(name), [name])]
     yield from ((GeodesicSlicePlot(), scene, name) for name in movable[: 2 * MOST_OF_A_KIND])
     if len(arrays) < len(order):
         yield GeodesicSlicePlot(), scene, EVERYTHING
 
 
-def _wishes(scenes: list[Scene]) -> Iterator[Wish]:
-    for scene in scenes[1:] if scenes and FrontPlot.subjects(scenes[0]) else ():
+def _planned(scenes: list[Scene], further: list[Scene]) -> Iterator[Planned]:
+    """The cards that fit the experiment, in the order in which they are shown."""
+    view = scenes[0].view
+    for scene in scenes[1:] if view.objectives else ():
         yield FrontPlot(other=scene.quantity.name), scenes[0], EVERYTHING
     for card in (ProgressPlot(), ImportancePlot(), TolerancePlot()):
         yield from ((card, scene, EVERYTHING) for scene in scenes if card.subjects(scene))
@@ -74,26 +75,16 @@ def _wishes(scenes: list[Scene]) -> Iterator[Wish]:
             yield from _about_parameters(scene)
     # A formula of one metric has no other model than that metric, and one verdict is enough.
     judged = {scene.quantity.metrics for scene in scenes if scene.quantity.is_formula}
-    others = [scene for scene in further_scenes(scenes) if scene.quantity.metrics not in judged]
+    others = [scene for scene in further if scene.quantity.metrics not in judged]
     yield from ((ForecastPlot(), scene, EVERYTHING) for scene in scenes + others)
-    if scenes and AgreementPlot.subjects(scenes[0]):
-        campaign = scenes[0].campaign
-        for metric in campaign.metrics[:MOST_OBJECTIVES]:
-            yield AgreementPlot(), Scene(campaign, metric), EVERYTHING
+    for metric in view.metrics[:MOST_OBJECTIVES] if view.columns.contexts else ():
+        yield AgreementPlot(), Scene(view, metric), EVERYTHING
 
 
-def further_scenes(scenes: list[Scene]) -> list[Scene]:
-    """Of what the outcome constraints and the formulas read, besides."""
-    if not scenes:
-        return []
-    campaign = scenes[0].campaign
-    return [Scene(campaign, quantity) for quantity in campaign.further[:MOST_OBJECTIVES]]
-
-
-def own_cards(scenes: list[Scene]) -> list[AnalysisCard]:
+def own_cards(scenes: list[Scene], further: list[Scene]) -> list[AnalysisCard]:
     """All of our cards that have something to show. As in Ax, one that fails spares the rest."""
     cards: list[AnalysisCard] = []
-    for card, scene, name in _wishes(scenes):
+    for card, scene, name in _planned(scenes, further) if scenes else ():
         try:
             if card.lacks(narrowed := scene.about(name)) is None:
                 cards.append(card.card(narrowed, name))
@@ -119,7 +110,7 @@ def check_names(analysis: Analysis, experiment: Experiment) -> None:
 
 
 def _with_names_as_text(card: AnalysisCardBase, names: list[str]) -> None:
-    """Ax writes names into its cards as markup."""
+    """Escape users' names in one of Ax's cards, which writes them as markup."""
 
     def escaped(value: Any) -> Any:
         if isinstance(value, dict):
@@ -145,11 +136,10 @@ def default_cards(
     Ax's slice, contour and sensitivity cards move one component at a time, off any manifold. Its
     overview is shown only where one of its own strategies runs.
     """
-    ours = is_ours(strategy)
     cards: list[AnalysisCardBase] = []
-    if ours:
-        cards += own_cards(scenes_of(CampaignView(campaign)))
-    analysis = Summary() if ours else OverviewAnalysis()
+    if is_ours(strategy):
+        cards += own_cards(*scenes_of(CampaignView(campaign)))
+    analysis = Summary() if is_ours(strategy) else OverviewAnalysis()
     if experiment.trials and analysis.validate_applicable_state(experiment, strategy) is None:
         names = [*experiment.metrics, *experiment.parameters, *experiment.arms_by_name]
         names += [experiment.name] if experiment.has_name else []

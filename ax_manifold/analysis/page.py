@@ -1,4 +1,4 @@
-"""One HTML page that needs nothing but itself."""
+"""The HTML of the report: its style, its tables, and a page that needs nothing but itself."""
 
 from __future__ import annotations
 
@@ -50,8 +50,9 @@ DRAW = """
 """
 
 
-def paragraph(text: str, note: bool = False) -> str:
-    return f"<p{' class=note' * note}>{escape(text)}</p>"
+def paragraphs(*texts: str, note: bool = False) -> str:
+    """A paragraph for each plain text that is not empty. Notes are grey."""
+    return "".join(f"<p{' class=note' * note}>{escape(text)}</p>" for text in texts if text)
 
 
 def _text(tag: str, text: str) -> str:
@@ -74,12 +75,12 @@ def _titles(titles: Iterable[str]) -> str:
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
-    """All cells are plain text, or grids of it."""
+    """A table whose cells are plain text, or grids of it."""
     return f"<div class=wide><table>{_titles(header) if header else ''}{_rows(rows)}</table></div>"
 
 
 def column_table(columns: Sequence[Column]) -> str:
-    """The same, with each group's name above its columns."""
+    """A table of some columns, with each group's name above its own."""
     groups = [(name, len(list(own))) for name, own in groupby(each.group for each in columns)]
     above = "".join(
         f"<th colspan={count} class=group>{f'<div>{escape(name)}</div>' * bool(name)}</th>"
@@ -100,7 +101,7 @@ def section(title: str, *markup: str) -> str:
 
 
 def card_section(card: AnalysisCard) -> str:
-    """A card's title and subtitle are markup already."""
+    """A section that shows a card, whose title and subtitle are markup already."""
     figure = ""
     if isinstance(card, PlotlyAnalysisCard):
         data = card.blob.replace("<", "\\u003c")
@@ -108,7 +109,7 @@ def card_section(card: AnalysisCard) -> str:
     return f"<section><h2>{card.title}</h2><p class=note>{card.subtitle}</p>{figure}</section>"
 
 
-def page(title: str, parts: Sequence[str], with_figures: bool) -> str:
+def document(title: str, parts: Sequence[str], with_figures: bool) -> str:
     library = f"<script>{get_plotlyjs()}</script>" if with_figures else ""
     body = "\n".join(parts)
     return (

@@ -18,7 +18,7 @@ QUANTILES = np.array([[0.5], [0.025], [0.975]])
 
 
 def propagated(expression: Expression, parts: Mapping[str, Forecast], x: Tensor) -> Forecast:
-    """At `n x width` points, given the forecast of each metric there."""
+    """The forecast of an expression at `n x width` points, given that of each metric there."""
     if isinstance(expression, Linear):
         return _summed(expression, parts)
     if not parts:
@@ -46,17 +46,13 @@ def _deviations(count: int) -> np.ndarray:
 
 
 def _sampled(formula: Formula, parts: Mapping[str, np.ndarray], x: Tensor) -> np.ndarray:
-    """The median and the central 95% of the finite samples, or NaN unless most are finite."""
-    y = {}
-    for (metric, (middle, low, high)), z in zip(
-        parts.items(), _deviations(len(parts)), strict=True
-    ):
+    """The median and the central 95% of a formula's finite samples. NaN unless most are finite."""
+    y, deviations = {}, _deviations(len(parts))
+    for (metric, (middle, low, high)), z in zip(parts.items(), deviations, strict=True):
         y[metric] = middle + z * np.where(z < 0, middle - low, high - middle)
     ordered = np.sort(formula(y, x), axis=0)  # NaN comes last
     counts = np.isfinite(ordered).sum(0)
     places = QUANTILES * (counts - 1)
-    lower, upper = (
-        np.take_along_axis(ordered, rounded(places).astype(int), 0)
-        for rounded in (np.floor, np.ceil)
-    )
+    lower = np.take_along_axis(ordered, np.floor(places).astype(int), 0)
+    upper = np.take_along_axis(ordered, np.ceil(places).astype(int), 0)
     return np.where(2 * counts > SAMPLES, (lower + upper) / 2, np.nan)

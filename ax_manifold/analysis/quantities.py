@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 from ax_manifold.acquisition.objective import Expression, Linear
 from ax_manifold.analysis.text import number
-from ax_manifold.expressions.goals import BASELINE, Goals
+from ax_manifold.campaign.history import History
+from ax_manifold.expressions.goals import BASELINE
 from ax_manifold.expressions.parser import read_terms
-from ax_manifold.parameters.columns import Columns
 
 Names = Mapping[str, str]  # of the metrics, by signature
 
@@ -21,8 +21,8 @@ class Quantity(NamedTuple):
     """A function of the metrics and the settings.
 
     Attributes:
-        name: As plain text.
-        expression: Gives its values.
+        name: What the user calls it, as plain text.
+        expression: Takes results and points to its values.
         sign: 1 if more is better, -1 if less is, and 0 if the goals do not say.
     """
 
@@ -32,7 +32,7 @@ class Quantity(NamedTuple):
 
     @property
     def metrics(self) -> tuple[str, ...]:
-        """By signature. A price that follows from the settings has none."""
+        """The signatures of the metrics that it reads. A price of the settings alone has none."""
         return self.expression.metrics
 
     @property
@@ -53,7 +53,7 @@ def metric_quantity(signature: str, names: Names) -> Quantity:
 
 
 def _sum_quantity(expression: Linear, names: Names) -> Quantity:
-    """The sum of metrics of which more is better, or its negative if that reads better."""
+    """A weighted sum that is maximised. If all weights are negative, its negative is minimised."""
     weights = expression.weights
     sign = -1 if all(weight < 0 for weight in weights.values()) else 1
     terms = {metric: sign * weights[metric] for metric in names if metric in weights}
@@ -80,20 +80,16 @@ def _parts(text: str, names: Collection[str]) -> list[str]:
     return [text[node.col_offset : node.end_col_offset] for node in nodes]
 
 
-def _names_in(formulas: Goals) -> list[str]:
-    return [*formulas.signatures, *formulas.parameters]
-
-
-def objectives_of(
-    expressions: Collection[Expression], formulas: Goals | None, names: Names
-) -> list[Quantity]:
-    """A formula keeps its text and its sign. `-cost` is `cost`, of which less is better."""
-    texts = _parts(formulas.expression, _names_in(formulas)) if formulas else []
+def objectives_of(history: History) -> list[Quantity]:
+    """The objectives. A formula keeps its text and its sign, and `-cost` is `cost`, minimised."""
+    goals, names = history.goals, history.names
+    known = [*goals.signatures, *goals.parameters]
+    texts = _parts(goals.expression, known) if goals.is_formula else []
     quantities = []
-    for position, expression in enumerate(expressions):
+    for position, expression in enumerate(history.objective.objectives):
         if isinstance(expression, Linear):
             quantity = _sum_quantity(expression, names)
-            if formulas is None or quantity.name in names.values():
+            if not goals.is_formula or quantity.name in names.values():
                 quantities.append(quantity)
                 continue
         quantities.append(Quantity(texts[position], expression, 1))
@@ -101,7 +97,7 @@ def objectives_of(
 
 
 def limit_of(expression: Expression, level: float, names: Names) -> Limit:
-    """A constraint that `expression` is at least `level`."""
+    """The limit that `expression` is at least `level`, turned so that it reads well."""
     if not isinstance(expression, Linear):
         return Limit(expression.rule.text, Quantity(expression.rule.text, expression, 1), level)
     quantity = _sum_quantity(expression, names)
@@ -110,12 +106,13 @@ def limit_of(expression: Expression, level: float, names: Names) -> Limit:
     return Limit(f"{quantity.name} {'≥' if quantity.sign > 0 else '≤'} {spelled}", quantity, bound)
 
 
-def limited_by(formulas: Goals, columns: Columns) -> list[Quantity]:
+def limited_by(history: History) -> list[Quantity]:
     """The sides of the limits that are formulas, such as `a / b` in `1 <= a / b <= 2`."""
-    quantities, known = [], _names_in(formulas)
-    for text in formulas.texts:
+    goals, readings = history.goals, history.columns.readings
+    quantities, known = [], [*goals.signatures, *goals.parameters]
+    for text in goals.texts:
         for part in _parts(text, known):
             (rule,) = read_terms(part, [*known, BASELINE])
-            if rule.names and BASELINE not in rule.names and part not in formulas.signatures:
-                quantities.append(Quantity(part, formulas.formula(rule, columns.readings), 0))
+            if rule.names and BASELINE not in rule.names and part not in goals.signatures:
+                quantities.append(Quantity(part, goals.formula(rule, readings), 0))
     return quantities

@@ -10,18 +10,11 @@ from typing import Any
 import numpy as np
 from ax.core.analysis_card import ErrorAnalysisCard
 
+from ax_manifold.analysis import page
 from ax_manifold.analysis.agreement import agreements
 from ax_manifold.analysis.front import FrontPlot, spread_over
-from ax_manifold.analysis.overview import MOST_OBJECTIVES, further_scenes, own_cards, scenes_of
-from ax_manifold.analysis.page import (
-    card_section,
-    column_table,
-    folded,
-    page,
-    paragraph,
-    section,
-    table,
-)
+from ax_manifold.analysis.overview import MOST_OBJECTIVES, own_cards, scenes_of
+from ax_manifold.analysis.page import folded, paragraphs, section, table
 from ax_manifold.analysis.progress import ProgressPlot
 from ax_manifold.analysis.scene import Scene
 from ax_manifold.analysis.settings import Column, setting_columns, settings
@@ -31,6 +24,7 @@ from ax_manifold.analysis.trust import ForecastPlot, caveat, trust
 from ax_manifold.analysis.view import CampaignView
 from ax_manifold.campaign.campaign import Campaign
 from ax_manifold.campaign.history import WAITING
+from ax_manifold.campaign.placement import of_target
 from ax_manifold.campaign.recommendation import representative_rows
 from ax_manifold.domains.sources import TARGET
 from ax_manifold.errors import warn
@@ -39,62 +33,64 @@ from ax_manifold.models.outliers import MIN_RESULTS
 MOST_BEST, MOST_OF_FRONT, MOST_LISTED, MOST_COLUMNS = 10, 15, 50, 24
 MOST_LINES = 40  # of recommended settings that are shown unfolded
 MOST_WITH_RANGES = 3  # among more quantities, a table gives only the objectives' ranges
-FINEST = 0.01  # of a scene's stake: ranges are written to two digits of this at most
+FINEST = 0.01  # of a scene's scale: ranges are written to two digits of this at most
 
 
-def _aim(campaign: CampaignView) -> str:
-    aims = []
-    for quantity in campaign.objectives:
-        if campaign.formulas and quantity.name not in campaign.names.values():
+def _aim(view: CampaignView) -> str:
+    goals, aims = view.history.goals, []
+    for quantity in view.objectives:
+        if goals.is_formula and quantity.name not in view.history.names.values():
             aims.append(f"the highest {quantity.name}")
         else:
             aims.append(f"{'more' if quantity.sign > 0 else 'less'} {quantity.name}")
-    limits = campaign.formulas.texts if campaign.formulas else [e.text for e in campaign.limits]
+    limits = goals.texts if goals.is_formula else [e.text for e in view.limits]
     return " and ".join(aims) + (f", with {' and '.join(limits)}" if limits else "")
 
 
-def _summary(campaign: CampaignView, scenes: list[Scene]) -> str:
-    by_index = {trial.index: trial.status for trial in campaign.history.trials}
+def _summary(view: CampaignView, scenes: list[Scene]) -> str:
+    by_index = {trial.index: trial.status for trial in view.history.trials}
     statuses = Counter(status.name.lower().replace("_", " ") for status in by_index.values())
     counts = ", ".join(f"{count:,} {status}" for status, count in statuses.most_common())
     words = f"{counted(statuses.total(), 'trial')}: {counts}." if statuses else "No trials yet."
-    if campaign.objectives:
-        words += f" The aim is {_aim(campaign)}."
-    if campaign.columns.contexts:
-        count = len({campaign.trial(row) for row in np.flatnonzero(campaign.on_target)})
+    if view.objectives:
+        words += f" The aim is {_aim(view)}."
+    if view.columns.contexts:
+        count = len(set(view.trials[view.on_target]))
         words += (
-            f" The target is {source_names(campaign)[TARGET]}, with {counted(count, 'trial')}. "
-            f"Recommendations and pictures are for it alone. {spending(campaign)}"
+            f" The target is {source_names(view)[TARGET]}, with {counted(count, 'trial')}. "
+            f"Recommendations and pictures are for it alone. {spending(view)}"
         ).rstrip()
     for scene in scenes:
         if count := int(scene.undefined.sum()):
             words += f" In {counted(count, 'trial')}, {scene.quantity.name} has no finite value."
-    if unread := int((~campaign.history.readable).sum()):
+    if unread := int((~view.history.readable).sum()):
         words += f" Left out, since their settings are incomplete or not valid: {unread:,}."
-    return paragraph(words, note=True)
+    return paragraphs(words, note=True)
 
 
-def _repeats(campaign: CampaignView, row: int) -> np.ndarray:
-    """The rows whose results count for the same point, in any of its spellings."""
-    placement, rows = campaign.placement, np.flatnonzero(campaign.completed)
-    if campaign.objective is not None and placement.inside[row]:
-        rows = representative_rows(campaign.history, placement, campaign.wrong)
-    features = campaign.columns.layout.manifold.embed(placement.x[np.r_[row, rows]]).numpy()
+def _repeats(view: CampaignView, row: int) -> np.ndarray:
+    """The rows whose results count for the same point as one row, in any spelling of it."""
+    history, placement = view.history, view.campaign.placement
+    rows = np.flatnonzero(of_target(history))
+    if placement.inside[row]:
+        rows = representative_rows(history, placement, view.campaign.wrong)
+    features = view.manifold.embed(placement.x[np.r_[row, rows]]).numpy()
     return rows[np.abs(features[1:] - features[0]).max(1) < 1e-9]
 
 
 def _readings(scene: Scene, rows: np.ndarray) -> np.ndarray:
-    values = scene.values[rows[~scene.campaign.doubted(scene.quantity)[rows]]]
+    values = scene.values[rows[~scene.doubted[rows]]]
     return values[~np.isnan(values)]
 
 
 def _expectation(scene: Scene, row: int) -> str:
+    """Sentences on what was measured at a row's settings, and on what the model expects there."""
     placement = scene.campaign.placement
     x, where = placement.x[[row]], "As it was run," if placement.moved[row] else "There"
     if scene.is_known:
         value = number(scene.forecast(x).middle[0], digits=SETTING_DIGITS)
         return f"There {scene.quantity.name} is {value}, which follows from the settings."
-    readings, finest = _readings(scene, _repeats(scene.campaign, row)), FINEST * scene.stake
+    readings, finest = _readings(scene, _repeats(scene.view, row)), FINEST * scene.scale
     words = ""
     if len(readings):
         words = f"{where} {scene.quantity.name} was measured " + (
@@ -116,7 +112,7 @@ def _expectation(scene: Scene, row: int) -> str:
 
 
 def _caveats(scenes: list[Scene]) -> str:
-    """Each once, for all that the recommendation expects."""
+    """The warnings about the models of some scenes, each given once."""
     found: dict[str, list[str]] = {}
     modelled = [scene for scene in scenes if scene.modelled and not scene.is_known]
     for scene in modelled:
@@ -127,7 +123,7 @@ def _caveats(scenes: list[Scene]) -> str:
 
 
 def _rivals(scene: Scene) -> str:
-    """Whether the order at the top is more than noise."""
+    """A sentence on how many other trials the model cannot tell from the best, if any."""
     rows = scene.campaign.ranked.rows
     if not scene.modelled or len(rows) < 2:
         return ""
@@ -137,77 +133,70 @@ def _rivals(scene: Scene) -> str:
     return f"{counted(close, 'other tried setting')} may be just as good." if close else ""
 
 
-def _nothing_yet(campaign: CampaignView) -> str:
-    if not campaign.objectives:
+def _nothing_yet(view: CampaignView) -> str:
+    if not view.objectives:
         return "there is no objective. Call configure_optimization"
-    if not campaign.history.metrics:
+    if not view.history.metrics:
         return "no trial has a result"
-    if not (campaign.measured & campaign.on_target).any() and not campaign.on_target.all():
+    if not view.measured.any() and not view.on_target.all():
         return "the target has no result, and those of other sources are never recommended"
-    if campaign.objective is None:
+    if not view.campaign.can_rank:
         return "the baseline, or a metric that the optimisation reads, has no result"
+    finite = ", with a finite value of each formula" if view.history.goals.is_formula else ""
     return (
         "no completed trial lies in the domain and has all its results within the constraints "
-        "and thresholds" + (", with a finite value of each formula" if campaign.formulas else "")
+        f"and thresholds{finite}"
     )
 
 
-def _paragraphs(*texts: str) -> str:
-    return "".join(paragraph(text) for text in texts if text)
-
-
-def _recommendation(campaign: CampaignView, scenes: list[Scene]) -> str:
-    moved, kept_out = campaign.source.remarks()
+def _recommendation(view: CampaignView, scenes: list[Scene]) -> str:
+    campaign, (moved, kept_out) = view.campaign, view.campaign.remarks()
     if len(campaign.ranked.rows) == 0:
-        words = f"None yet: {_nothing_yet(campaign)}."
-        return section("Recommendation", _paragraphs(words, kept_out))
-    if len(campaign.objectives) > 1:
+        words = f"None yet: {_nothing_yet(view)}."
+        return section("Recommendation", paragraphs(words, kept_out))
+    if len(view.objectives) > 1:
+        size = counted(len(campaign.recommended.rows), "trial")
         words = (
-            f"With several objectives the choice is yours. The front below has "
-            f"{counted(len(campaign.front.rows), 'trial')} that no other beats in all of them."
+            f"With several objectives the choice is yours. The front below has {size} that no "
+            "other beats in all of them."
         )
-        texts = [words] + [
-            f"The best in {s.quantity.name} is trial {campaign.trial(s.best)}. "
-            + _expectation(s, s.best)
-            for s in scenes
-            if s.sign
+        aims = [scene for scene in scenes if scene.sign]
+        bests = [
+            f"The best in {s.quantity.name} is {s.best_name}. {_expectation(s, s.best)}"
+            for s in aims
         ]
-        texts.append(_caveats([scene for scene in scenes if scene.sign]))
-        return section("Recommendation", _paragraphs(*texts, moved, kept_out))
+        return section("Recommendation", paragraphs(words, *bests, _caveats(aims), moved, kept_out))
     row, lines = int(campaign.ranked.rows[0]), []
-    for name, cell in settings(campaign.space, campaign.flat(row), SETTING_DIGITS).items():
-        config = campaign.space.arrays.get(name)
-        lines.append((name, cell, meaning(config, scenes[0].start(name)) if config else ""))
+    for name, cell in settings(view.space, view.flat(row), SETTING_DIGITS).items():
+        config = view.space.arrays.get(name)
+        lines.append((name, cell, meaning(config, scenes[0].at_anchor(name)) if config else ""))
     listing = table((), lines)
     if listing.count("<tr>") > MOST_LINES or len(listing) > 6000:
         listing = folded("The settings", listing)
     texts = [*(_expectation(scene, row) for scene in scenes), _caveats(scenes), _rivals(scenes[0])]
     which = "these settings, next to those" if campaign.placement.moved[row] else "the settings"
-    start = paragraph(f"Use {which} of trial {campaign.trial(row)}.")
-    return section("Recommendation", start, listing, _paragraphs(moved, *texts, kept_out))
+    start = paragraphs(f"Use {which} of trial {view.trials[row]}.")
+    return section("Recommendation", start, listing, paragraphs(moved, *texts, kept_out))
 
 
-def _trials(
-    campaign: CampaignView, first: list[Column], names: list[str], flats: list[Any], digits: int
-) -> tuple[str, str]:
-    """A table with some parameters after the `first` columns, and a note of what it leaves out."""
-    columns = setting_columns(campaign.space, names, flats, digits)
-    note = ""
+def _trials(title: str, words: str, first: list[Column], columns: list[Column]) -> str:
+    """A section with a table of trials, in which their settings follow the `first` columns."""
     if len(columns) > MOST_COLUMNS:
-        note = f" Only {MOST_COLUMNS} of {len(columns):,} columns of settings are shown."
-    return column_table([*first, *columns[:MOST_COLUMNS]]), note
+        words += f" Only {MOST_COLUMNS} of {len(columns):,} columns of settings are shown."
+    listing = page.column_table([*first, *columns[:MOST_COLUMNS]])
+    return section(title, paragraphs(words, note=True), listing)
 
 
-def _best_trials(campaign: CampaignView, scenes: list[Scene]) -> str:
-    several, placement = len(campaign.objectives) > 1, campaign.placement
-    rows = campaign.front.rows if several else campaign.ranked.rows[:MOST_BEST]
+def _best_trials(view: CampaignView, scenes: list[Scene]) -> str:
+    several, placement = len(view.objectives) > 1, view.campaign.placement
+    rows = view.campaign.recommended.rows if several else view.campaign.ranked.rows[:MOST_BEST]
     if len(rows) == 0:
         return ""
-    total, rows = len(rows), rows[spread_over(len(rows), MOST_OF_FRONT)]
-    trials = [f"{campaign.trial(row)}{'†' * int(placement.moved[row])}" for row in rows]
-    columns, repeats = [Column("", "trial", trials)], [_repeats(campaign, row) for row in rows]
+    total, rows = len(rows), spread_over(rows, MOST_OF_FRONT)
+    trials = [f"{view.trials[row]}{'†' * int(placement.moved[row])}" for row in rows]
+    columns, repeats = [Column("", "trial", trials)], [_repeats(view, row) for row in rows]
     for scene in scenes:
-        name, step = scene.quantity.name, FINEST * scene.stake
+        name, step = scene.quantity.name, FINEST * scene.scale
         if scene.is_known:
             values = scene.forecast(placement.x[rows]).middle
             columns.append(Column("", name, [number(value, step) for value in values]))
@@ -218,8 +207,6 @@ def _best_trials(campaign: CampaignView, scenes: list[Scene]) -> str:
         if scene.modelled and (scene.sign or len(scenes) <= MOST_WITH_RANGES):
             ranges = zip(*scene.forecast(placement.x[rows])[1:], strict=True)
             columns.append(Column(name, "95% range", [interval(*ends, step) for ends in ranges]))
-    flats = [campaign.flat(row) for row in rows]
-    body, note = _trials(campaign, columns, list(campaign.parameters), flats, 4)
     order = "the model's estimate" if scenes[0].modelled else "their mean result"
     order = scenes[0].quantity.name if scenes[0].is_known else order
     words = f"In the order of {order}. Repeats are averaged, under their first trial."
@@ -227,33 +214,32 @@ def _best_trials(campaign: CampaignView, scenes: list[Scene]) -> str:
         words += f" These are {len(rows)} of {total:,}, from end to end."
     if placement.moved[rows].any():
         words += " † Run slightly off the rules, and shown at the nearest settings that obey them."
-    title = "The front" if several else "The best trials"
-    return section(title, paragraph(words + note, note=True), body)
+    shown = setting_columns(view.space, list(view.parameters), [*map(view.flat, rows)], 4)
+    return _trials("The front" if several else "The best trials", words, columns, shown)
 
 
-def _running(campaign: CampaignView) -> str:
-    history = campaign.history
+def _running(view: CampaignView) -> str:
+    history = view.history
     if len(waiting := np.flatnonzero(history.having(*WAITING))) == 0:
         return ""
-    rows, names = waiting[:MOST_LISTED], [*campaign.columns.contexts, *campaign.parameters]
-    trials = Column("", "trial", [str(campaign.trial(row)) for row in rows])
-    flats = [history.parameters(row) for row in rows]
-    body, note = _trials(campaign, [trials], names, flats, SETTING_DIGITS)
+    rows, names = waiting[:MOST_LISTED], [*view.columns.contexts, *view.parameters]
+    trials = Column("", "trial", [str(view.trials[row]) for row in rows])
+    shown = setting_columns(view.space, names, [*map(history.parameters, rows)], SETTING_DIGITS)
     words = "They are not complete, so none of them can be recommended yet."
     if len(rows) < len(waiting):
         words += f" These are the first {len(rows)} of {len(waiting):,}."
-    return section("Running trials", paragraph(words + note, note=True), body)
+    return _trials("Running trials", words, [trials], shown)
 
 
 def _unchecked(scenes: list[Scene]) -> str:
     """The verdicts on the models that have no `ForecastPlot` to give them."""
     lacking = [s for s in scenes if len(s.rows) and not s.is_known and ForecastPlot().lacks(s)]
-    texts = [f"{scene.quantity.name}: {scene.kept(trust).words}" for scene in lacking]
-    return section("Can the model be trusted?", *map(paragraph, texts)) if texts else ""
+    texts = [f"{scene.quantity.name}: {scene.cached(trust).words}" for scene in lacking]
+    return section("Can the model be trusted?", paragraphs(*texts)) if texts else ""
 
 
-def _sources(campaign: CampaignView) -> str:
-    found = [each for metric in campaign.metrics for each in agreements(Scene(campaign, metric))]
+def _sources(view: CampaignView) -> str:
+    found = [each for metric in view.metrics for each in agreements(Scene(view, metric))]
     if not found:
         return ""
     lines = [(e.source, e.scene.quantity.name, f"{e.size:,}", e.words) for e in found]
@@ -264,54 +250,52 @@ def _sources(campaign: CampaignView) -> str:
     if len(lines) > MOST_LISTED:
         words += f" These are the first {MOST_LISTED} of {len(lines):,}."
     body = table(("source", "metric", "results", "agreement"), lines[:MOST_LISTED])
-    return section("How far each source agrees with the target", paragraph(words, note=True), body)
+    return section("How far each source agrees with the target", paragraphs(words, note=True), body)
 
 
-def _doubts(campaign: CampaignView) -> str:
-    history, found = campaign.history, np.argwhere(campaign.wrong)
-    if campaign.model is None:
+def _doubts(view: CampaignView) -> str:
+    history, found = view.history, np.argwhere(view.campaign.wrong)
+    if view.campaign.forecaster is None:
         return ""
     if len(found) == 0:
         words = "None: no reading is contradicted by the other trials."
-        if not campaign.source.finds_outliers:
+        if not view.campaign.finds_outliers:
             words = "This method does not look for them. The default method does."
-        elif (campaign.measured & campaign.on_target).sum() < MIN_RESULTS:
+        elif view.measured.sum() < MIN_RESULTS:
             words = f"They are looked for from {MIN_RESULTS} results on."
-        return section("Doubtful readings", paragraph(words))
+        return section("Doubtful readings", paragraphs(words))
     lines = []
     for row, column in found[:MOST_LISTED]:
         metric = history.metrics[column]
-        expected = campaign.model.forecast(metric, history.x[[row]]).middle[0]
+        expected = view.campaign.forecaster.forecast(metric, history.x[[row]]).middle[0]
         reading = number(history.means[row, column], digits=SETTING_DIGITS)
-        lines.append((campaign.trial(row), campaign.names[metric], reading, number(expected)))
+        lines.append((view.trials[row], view.history.names[metric], reading, number(expected)))
     words = (
         f"The other trials contradict {counted(len(found), 'reading')}. Such a reading is never "
         "recommended. Check it for a slip, or measure it again."
     )
     header = "trial", "metric", "reading", "the model expects"
-    return section("Doubtful readings", paragraph(words), table(header, lines))
+    return section("Doubtful readings", paragraphs(words), table(header, lines))
 
 
-def _failures(campaign: CampaignView) -> str:
-    rows = np.flatnonzero(campaign.all_failed)
+def _failures(view: CampaignView) -> str:
+    rows = np.flatnonzero(view.history.successes_and_failures[1])
     if len(rows) == 0:
         return ""
-    share = (
-        f", {campaign.failed.sum():,} of them on the target" if campaign.columns.contexts else ""
-    )
+    share = f", {view.failed.sum():,} of them on the target" if view.columns.contexts else ""
     words = f"{counted(len(rows), 'trial')} gave no result{share}. " + (
         "The settings may be the cause. Where failure is likely, the pictures are shaded red."
-        if campaign.failures
+        if view.failures
         else "So far nothing ties that to particular settings."
     )
-    trials = [campaign.history.trials[row] for row in rows[-MOST_LISTED:]]
+    trials = [view.history.trials[row] for row in rows[-MOST_LISTED:]]
     lines = [(trial.index, shortened(trial.reason or "", 300)) for trial in trials]
     listing = folded("The latest reasons", table(("trial", "reason"), lines))
-    return section("Failed trials", paragraph(words), listing)
+    return section("Failed trials", paragraphs(words), listing)
 
 
 def _declared(config: Any) -> str:
-    """A config without the arguments that were left out."""
+    """A config as it would be typed, without the arguments that were left out."""
     if not is_dataclass(config):
         return repr(config)
     given = {field.name: getattr(config, field.name) for field in fields(config)}
@@ -319,45 +303,40 @@ def _declared(config: Any) -> str:
     return f"{type(config).__name__}({', '.join(shown)})"
 
 
-def _setup(campaign: CampaignView) -> str:
-    configs = {
-        **campaign.columns.search_space.parameters,
-        **campaign.space.arrays,
-        **campaign.space.choices,
-    }
-    names = [*campaign.columns.contexts, *campaign.parameters]
+def _setup(view: CampaignView) -> str:
+    configs = {**view.columns.search_space.parameters, **view.space.arrays, **view.space.choices}
+    names = [*view.columns.contexts, *view.parameters]
     lines = [(name, shortened(_declared(configs[name]), 400)) for name in names[:MOST_LISTED]]
-    rules = dict.fromkeys(rule.text for rule in campaign.columns.rules)
+    rules = dict.fromkeys(rule.text for rule in view.columns.rules)
     lines += [("constraint", text) for text in list(rules)[:MOST_LISTED]]
     summary = f"{counted(len(names), 'parameter')} and {counted(len(rules), 'constraint')}"
     return section("The experiment", folded(summary, table((), lines)))
 
 
-def report(source: Campaign) -> str:
-    """The whole page of a campaign."""
-    campaign = CampaignView(source)
-    scenes = scenes_of(campaign)
-    cards, read = own_cards(scenes), scenes + further_scenes(scenes)
+def report(campaign: Campaign) -> str:
+    """The report on a campaign, as the text of an HTML file."""
+    view = CampaignView(campaign)
+    scenes, further = scenes_of(view)
+    cards, read = own_cards(scenes, further), scenes + further
     for card in cards:
         if isinstance(card, ErrorAnalysisCard):
-            message = f"The report lacks a {card.name}. {unescape(card.subtitle)}"
-            warn(message)
-    many = len(campaign.objectives) > MOST_OBJECTIVES
-    verdict = (FrontPlot if len(campaign.objectives) > 1 else ProgressPlot).__name__
+            warn(f"The report lacks a {card.name}. {unescape(card.subtitle)}")
+    many = len(view.objectives) > MOST_OBJECTIVES
+    verdict = (FrontPlot if len(view.objectives) > 1 else ProgressPlot).__name__
     leading = verdict, ForecastPlot.__name__
     parts = [
-        _summary(campaign, scenes),
-        paragraph(f"Only the first {MOST_OBJECTIVES} objectives are shown.", note=True) * many,
-        _recommendation(campaign, read),
-        _best_trials(campaign, read),
-        _running(campaign),
-        *(card_section(card) for card in cards if card.name in leading),
+        _summary(view, scenes),
+        paragraphs(f"Only the first {MOST_OBJECTIVES} objectives are shown.", note=True) * many,
+        _recommendation(view, read),
+        _best_trials(view, read),
+        _running(view),
+        *(page.card_section(card) for card in cards if card.name in leading),
         _unchecked(read),
-        _sources(campaign),
-        _doubts(campaign),
-        _failures(campaign),
-        *(card_section(card) for card in cards if card.name not in leading),
-        _setup(campaign),
+        _sources(view),
+        _doubts(view),
+        _failures(view),
+        *(page.card_section(card) for card in cards if card.name not in leading),
+        _setup(view),
     ]
-    text = page(source.history.title or "Report", parts, bool(cards))
+    text = page.document(view.history.title or "Report", parts, bool(cards))
     return text.encode(errors="replace").decode()  # a name may hold half a surrogate pair

@@ -32,7 +32,7 @@ class Grid(NamedTuple):
     is_named: bool = False
 
     def lines(self) -> list[str]:
-        """For places that cannot hold a table."""
+        """Each row as one line of text, for places that cannot hold a table."""
         if self.is_named:
             return [": ".join(row) for row in self.rows]
         return [f"[{', '.join(row)}]" for row in self.rows]
@@ -42,7 +42,7 @@ Cell = str | Grid
 
 
 class Column(NamedTuple):
-    """Of a table. Neighbours of one `group` share that heading, unless it is empty."""
+    """A column of a table. Neighbours of one `group` share that heading, unless it is empty."""
 
     group: str
     title: str
@@ -50,7 +50,7 @@ class Column(NamedTuple):
 
 
 def _is_named(config: ManifoldParameterConfig) -> bool:
-    """Whether its components are read one by one."""
+    """Whether an array's components are shown one by one, each with its name."""
     own_names = config.component_names is not None and len(config.manifold.shape) == 1
     return own_names or isinstance(config, SimplexParameterConfig | TorusParameterConfig)
 
@@ -61,14 +61,14 @@ def _components(config: ManifoldParameterConfig, flat: Flat) -> np.ndarray:
 
 
 def _amount(value: float, digits: int) -> str:
-    """One that has few digits, as a step has, keeps them all."""
+    """A setting rounded to `digits`, unless it is exact in a few more, as a step is."""
     whole = number(value, digits=SETTING_DIGITS)
     is_exact = math.isfinite(value) and math.isclose(float(whole), value, rel_tol=1e-12)
     return whole if is_exact else number(value, digits=digits)
 
 
 def _cell(space: ManifoldSpace, name: str, flat: Flat, digits: int) -> Cell:
-    """Empty where a trial has no such parameter."""
+    """A parameter's whole value as a cell, which is empty if the trial has no such parameter."""
     if (config := space.arrays.get(name)) is None:
         value = flat.get(name, "")
         return _amount(value, digits) if isinstance(value, float) else str(value)
@@ -95,7 +95,7 @@ def settings(space: ManifoldSpace, flat: Flat, digits: int) -> dict[str, Cell]:
 
 
 def as_lines(cells: Mapping[str, Cell]) -> list[str]:
-    """`settings` for places that cannot hold a table."""
+    """Named cells as lines of text, for places that cannot hold a table."""
     lines = []
     for name, cell in cells.items():
         if isinstance(cell, Grid):
@@ -116,7 +116,7 @@ def _abridged(cell: Cell) -> Cell:
 def setting_columns(
     space: ManifoldSpace, names: Sequence[str], flats: Sequence[Flat], digits: int
 ) -> list[Column]:
-    """Some parameters of some trials. Each named component gets a column, unless they are many."""
+    """The columns of a table of trials: one for each parameter, or for each of a few components."""
     columns = []
     for name in names:
         if (config := space.arrays.get(name)) is not None and _is_named(config):

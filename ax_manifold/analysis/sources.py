@@ -15,21 +15,20 @@ from ax_manifold.parameters.contexts import Role, fidelity_of
 PAID_FOR = TrialStatus.RUNNING, TrialStatus.COMPLETED, TrialStatus.FAILED, TrialStatus.EARLY_STOPPED
 
 
-def source_names(campaign: CampaignView) -> list[str]:
-    """By number, as plain text. A result on a range counts for the nearest of its values."""
+def source_names(view: CampaignView) -> list[str]:
+    """The name of each source, by its number. On a range, a source stands for nearby values too."""
     spellings = []
-    for name, context in campaign.columns.contexts.items():
+    for name, context in view.columns.contexts.items():
         is_range = isinstance(context.parameter, RangeParameter)
         others = [f"{name} {'≈' if is_range else '='} {value}" for value in context.values[1:]]
         spellings.append([f"{name} = {context.target}", *others])
     return [", ".join(parts) for parts in product(*spellings)]
 
 
-def costs_of(campaign: CampaignView) -> np.ndarray | None:
-    """Of each row, or None without a fidelity. The trials of other tasks cost this one nothing."""
-    columns, history = campaign.columns, campaign.history
-    fidelity = fidelity_of(columns.contexts)
-    if fidelity is None:
+def costs_of(view: CampaignView) -> np.ndarray | None:
+    """The cost of each row, or None without a fidelity. Trials of other tasks cost nothing."""
+    columns, history = view.columns, view.history
+    if (fidelity := fidelity_of(columns.contexts)) is None:
         return None
     tasks = {name: each.target for name, each in columns.contexts.items() if each.role is Role.TASK}
     costs = np.zeros(len(history.keys))
@@ -40,12 +39,11 @@ def costs_of(campaign: CampaignView) -> np.ndarray | None:
     return costs
 
 
-def spending(campaign: CampaignView) -> str:
-    """What the trials cost, in plain text."""
-    costs = costs_of(campaign)
-    if costs is None:
+def spending(view: CampaignView) -> str:
+    """A sentence on what the trials cost, which is empty without a fidelity."""
+    if (costs := costs_of(view)) is None:
         return ""
-    paid = campaign.on_target & (costs > 0)
+    paid = view.on_target & (costs > 0)
     return (
         f"The trials cost {number(costs.sum())}, of which {number(costs[paid].sum())} went on "
         f"{counted(int(paid.sum()), 'trial')} of the target."

@@ -5,7 +5,6 @@ from __future__ import annotations
 import html
 import math
 from collections.abc import Iterable
-from functools import singledispatch
 
 import numpy as np
 from scipy.spatial.transform import Rotation
@@ -21,9 +20,10 @@ from ax_manifold.parameters import (
 SETTING_DIGITS = 6
 
 
-def as_text(name: str) -> str:
-    """Ax and Plotly both read markup in titles, and Plotly fills in %{...}."""
-    return html.escape(name, quote=False).replace("%{", "&#37;{")
+def as_text(text: str, most: int | None = None) -> str:
+    """Markup that shows a text as it is, cut to `most` characters if that is given."""
+    # Ax and Plotly both read markup in titles, and Plotly fills in %{...}.
+    return html.escape(shortened(text, most or len(text)), quote=False).replace("%{", "&#37;{")
 
 
 def shortened(text: str, most: int) -> str:
@@ -31,7 +31,7 @@ def shortened(text: str, most: int) -> str:
 
 
 def number(value: float, within: float = math.nan, digits: int = 3) -> str:
-    """`digits` significant digits, and more if a difference of `within` would not show."""
+    """A number to `digits` significant digits, or more if a difference of `within` needs them."""
     if not math.isfinite(value):
         return "none"
     size = math.floor(math.log10(abs(value))) if value else 0
@@ -42,7 +42,7 @@ def number(value: float, within: float = math.nan, digits: int = 3) -> str:
 
 
 def interval(low: float, high: float, finest: float = 0.0) -> str:
-    """Rounded outwards, to two digits of its width or of `finest`."""
+    """A range in words, rounded outwards to two digits of its width or of `finest`."""
     if 0 < (width := max(high - low, finest)) < math.inf:
         step = 10.0 ** (math.floor(math.log10(width)) - 1)
         low, high = math.floor(low / step) * step, math.ceil(high / step) * step
@@ -61,37 +61,24 @@ def direction(unit: np.ndarray) -> str:
     return shortened(vector(unit.round(2)), 32)
 
 
-@singledispatch
 def meaning(config: ManifoldParameterConfig, x: np.ndarray) -> str:
-    """What a value amounts to, where its components do not show that."""
+    """A sentence on what a value amounts to, where its components do not show that."""
+    if isinstance(config, SimplexParameterConfig):
+        absent = [name for name, amount in zip(config.components, x, strict=True) if amount == 0]
+        rest = ", ".join(absent) if len(absent) <= 8 else f"the other {len(absent):,} ingredients"
+        return f"Of a total of {config.total:g}{f', without {rest}' * bool(absent)}."
+    if isinstance(config, RotationParameterConfig):
+        turn = Rotation.from_quat(x, scalar_first=config.scalar_first).as_rotvec(degrees=True)
+        angle = float(np.linalg.norm(turn))
+        what = f"a turn of {number(angle)}° about {direction(turn / angle)}" if angle else "no turn"
+        return f"A quaternion ({'w, x, y, z' if config.scalar_first else 'x, y, z, w'}): {what}."
+    if isinstance(config, SPDParameterConfig):
+        values, axes = principal_axes(config.manifold.unpack(as_double(x)).numpy())
+        return (
+            f"Stiffest along {direction(axes[:, 0])}, with eigenvalue {number(values[0])}. "
+            f"Softest along {direction(axes[:, -1])}, with {number(values[-1])}."
+        )
     return ""
-
-
-@meaning.register
-def _(config: SimplexParameterConfig, x: np.ndarray) -> str:
-    absent = [name for name, amount in zip(config.components, x, strict=True) if amount == 0]
-    without = ", ".join(absent) if len(absent) <= 8 else f"the other {len(absent):,} ingredients"
-    return f"Of a total of {config.total:g}{f', without {without}' * bool(absent)}."
-
-
-@meaning.register
-def _(config: RotationParameterConfig, x: np.ndarray) -> str:
-    turn = Rotation.from_quat(x, scalar_first=config.scalar_first).as_rotvec(degrees=True)
-    angle, order = (
-        float(np.linalg.norm(turn)),
-        "w, x, y, z" if config.scalar_first else "x, y, z, w",
-    )
-    what = f"a turn of {number(angle)}° about {direction(turn / angle)}" if angle else "no turn"
-    return f"A quaternion ({order}): {what}."
-
-
-@meaning.register
-def _(config: SPDParameterConfig, x: np.ndarray) -> str:
-    values, axes = principal_axes(config.manifold.unpack(as_double(x)).numpy())
-    return (
-        f"Stiffest along {direction(axes[:, 0])}, with eigenvalue {number(values[0])}. "
-        f"Softest along {direction(axes[:, -1])}, with {number(values[-1])}."
-    )
 
 
 def principal_axes(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

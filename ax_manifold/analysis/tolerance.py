@@ -1,4 +1,4 @@
-"""How far one can stray from the best trial."""
+"""The card that shows how far each setting can stray from the best trial."""
 
 from __future__ import annotations
 
@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 import plotly.graph_objects as go
 
-from ax_manifold.analysis.base import BLUE, EVERYTHING, Drawing, ManifoldCard, labels, name_once
-from ax_manifold.analysis.effects import Effect, leading_moves
-from ax_manifold.analysis.markers import BEST
+from ax_manifold.analysis.card import EVERYTHING, Drawing, ManifoldCard
+from ax_manifold.analysis.importance import ranked_moves
 from ax_manifold.analysis.moves import Move
 from ax_manifold.analysis.obstacles import OUTSIDE
 from ax_manifold.analysis.scene import Scene
 from ax_manifold.analysis.slices import Curve
 from ax_manifold.analysis.text import as_text, number, shortened
+from ax_manifold.analysis.traces import BEST, BLUE, labels, name_once
 from ax_manifold.analysis.trust import caveat
 from ax_manifold.errors import refusing
 from ax_manifold.parameters import checks
@@ -33,17 +33,17 @@ class Window(NamedTuple):
     above: str
 
 
-def _limits(move: Move, origin: float) -> tuple[float, float]:
-    low, high = move.limits
+def _limits(move: Move) -> tuple[float, float]:
+    """A move's limits, which hold its origin. An angle has half a turn on each side."""
+    (low, high), origin = move.limits, move.origin
     if move.wraps:
         return origin - (high - low) / 2, origin + (high - low) / 2
     return min(low, origin), max(high, origin)
 
 
-def _stops(scene: Scene, effect: Effect, at: np.ndarray, loss: float, sure: bool) -> np.ndarray:
-    """For each position, why it will not do, or an empty text."""
-    assert effect.move is not None
-    curve = Curve(scene, effect.parameter, effect.move, at)
+def _stops(scene: Scene, move: Move, at: np.ndarray, loss: float, sure: bool) -> np.ndarray:
+    """For each position, why it will not do, or an empty text. `sure` tests the 95% range too."""
+    curve = Curve(scene, move, at)
     changes = np.array(curve.forecast)[: 3 if sure else 1] - scene.best_value
     lost = (-scene.sign * changes if scene.sign else np.abs(changes)).max(0) > loss
     reasons, stops = np.where(lost, LOSS, "").astype(object), np.full(len(at), OUTSIDE, object)
@@ -53,11 +53,9 @@ def _stops(scene: Scene, effect: Effect, at: np.ndarray, loss: float, sure: bool
     return stops
 
 
-def _window(scene: Scene, effect: Effect, loss: float, sure: bool) -> Window:
-    move = effect.move
-    assert move is not None
-    origin, sides = move.origin(scene.start(effect.parameter)), []
-    for end in _limits(move, origin):
+def _window(scene: Scene, move: Move, loss: float, sure: bool) -> Window:
+    origin, sides = move.origin, []
+    for end in _limits(move):
         at = origin + (end - origin) * np.linspace(0, 1, 65)[1:] ** 2
         if move.levels is not None:
             steps = (move.levels - origin) * np.sign(end - origin)
@@ -66,7 +64,7 @@ def _window(scene: Scene, effect: Effect, loss: float, sure: bool) -> Window:
         for _ in range(1 if move.levels is not None else 2):  # the second pass refines the first
             if len(at) == 0 or end == origin:
                 break
-            stops = _stops(scene, effect, at, loss, sure)
+            stops = _stops(scene, move, at, loss, sure)
             first = int(np.argmax(np.r_[stops != "", True]))
             reached = at[first - 1] if first else reached
             if first == len(at):
@@ -76,8 +74,8 @@ def _window(scene: Scene, effect: Effect, loss: float, sure: bool) -> Window:
     return Window(sides[0][0], sides[1][0], sides[0][1], sides[1][1])
 
 
-def _in_words(move: Move, origin: float, window: Window) -> str:
-    low, high = window[:2]
+def _in_words(move: Move, window: Window) -> str:
+    (low, high), origin = window[:2], move.origin
     if move.wraps and window[2:] == (END, END):
         return "any angle"
     within = float(np.ptp(move.to_user(np.array([low, high])))) / 3 or np.nan
@@ -95,10 +93,10 @@ class TolerancePlot(ManifoldCard):
     """How far each thing can move from the best trial, alone, before the prediction loses a share.
 
     Args:
-        parameter: By default all.
-        metric: By default the first objective.
-        share: Of the best trial's predicted value.
-        amount: The loss in the metric's own units, instead of `share`.
+        parameter: The parameter to change. By default all of them.
+        metric: The metric or the objective that may lose. By default the first objective.
+        share: The loss that is allowed, as a share of the best trial's predicted value.
+        amount: The loss that is allowed in the metric's own units, instead of `share`.
     """
 
     needs, needs_model = "a parameter with an order", True
@@ -118,8 +116,8 @@ class TolerancePlot(ManifoldCard):
 
     @classmethod
     def subjects(cls, scene: Scene) -> list[str]:
-        unordered = scene.campaign.columns.unordered
-        names = [n for n, own in scene.campaign.parameters.items() if own[0] not in unordered]
+        unordered = scene.view.columns.unordered
+        names = [n for n, own in scene.view.parameters.items() if own[0] not in unordered]
         return [EVERYTHING, *names] if names else []
 
     def lacks(self, scene: Scene) -> str | None:
@@ -127,7 +125,7 @@ class TolerancePlot(ManifoldCard):
             return lacking
         if scene.best not in scene.campaign.ranked.rows:
             return "a trial that can be recommended"
-        return None if leading_moves(scene, self.subjects(scene)[1:], 1) else self.needs
+        return None if ranked_moves(scene, self.subjects(scene)) else self.needs
 
     def _loss(self, scene: Scene) -> tuple[float, str]:
         share = f"{100 * self.share:g}%"
@@ -140,47 +138,40 @@ class TolerancePlot(ManifoldCard):
 
     def draw(self, scene: Scene, name: str) -> Drawing:
         (loss, basis), figure, records, texts = self._loss(scene), go.Figure(), [], []
-        every = leading_moves(scene, [name] if name else self.subjects(scene)[1:], 10**6)
-        for row, effect in enumerate(every[:MOST_ROWS]):
-            move = effect.move
-            assert move is not None
-            origin = move.origin(scene.start(effect.parameter))
-            likely, sure = (_window(scene, effect, loss, each) for each in (False, True))
-            ends = _limits(move, origin)
+        moves = ranked_moves(scene, [name] if name else self.subjects(scene))
+        for row, move in enumerate(moves[:MOST_ROWS]):
+            likely, sure = (_window(scene, move, loss, each) for each in (False, True))
+            ends = _limits(move)
             for window, label, color in (
                 (ends, "whole range", "#e6e9ee"),
                 (likely[:2], "predicted to hold", "#9db4cf"),
                 (sure[:2], "holds throughout the 95% range", BLUE),
             ):
                 bar = {"mode": "lines", "line": {"color": color, "width": 14}, "hoverinfo": "skip"}
-                figure.add_scatter(
-                    x=np.interp(window, ends, [0, 1]), y=[row] * 2, name=label, **bar
-                )
+                shares = np.interp(window, ends, [0, 1])
+                figure.add_scatter(x=shares, y=[row] * 2, name=label, **bar)
             star = {"mode": "markers", "marker": BEST | {"size": 11}, "hoverinfo": "skip"}
-            trial = f"trial {scene.campaign.trial(scene.best)}"
-            figure.add_scatter(x=np.interp([origin], ends, [0, 1]), y=[row], name=trial, **star)
-            texts.append(as_text(_in_words(move, origin, likely)))
-            positions = move.to_user(np.array([origin, *likely[:2], *sure[:2]]))
-            records.append((effect.parameter, move.label, *positions, *likely[2:], loss))
+            shares = np.interp([move.origin], ends, [0, 1])
+            figure.add_scatter(x=shares, y=[row], name=scene.best_name, **star)
+            texts.append(as_text(_in_words(move, likely)))
+            positions = move.to_user(np.array([move.origin, *likely[:2], *sure[:2]]))
+            records.append((move.parameter, move.label, *positions, *likely[2:], loss))
         rows = list(range(len(texts)))
         figure.add_trace(labels([(1.03, row) for row in rows], texts, textposition="middle right"))
-        names = [as_text(shortened(effect.label, 48)) for effect in every[:MOST_ROWS]]
-        figure.update_yaxes(
-            tickvals=rows, ticktext=names, range=[len(rows) - 0.4, -0.6], showgrid=False
-        )
+        names = [as_text(move.full_label, 48) for move in moves[:MOST_ROWS]]
         width = 1.3 + 0.017 * max(map(len, texts))
-        figure.update_layout(
-            xaxis={"visible": False, "range": [-0.03, width]}, height=120 + 30 * len(rows)
-        )
+        figure.update_xaxes(visible=False, range=[-0.03, width])
+        figure.update_yaxes(tickvals=rows, ticktext=names, range=[len(rows) - 0.4, -0.6])
+        figure.update_layout(yaxis_showgrid=False, height=120 + 30 * len(rows))
         name_once(figure)
         words = (
-            f"At {scene.through}, {scene.label} is predicted to be "
+            f"At {scene.anchor_name}, {scene.label} is predicted to be "
             f"{number(scene.best_value, loss)}. In these ranges it "
             f"{'loses' if scene.sign else 'changes by'} at most {number(loss)}: {basis}. Each "
             "holds while nothing else changes. Several changes together can lose much more."
         )
-        if len(every) > MOST_ROWS:
-            words += f" These {MOST_ROWS} of {len(every):,} matter most."
+        if len(moves) > MOST_ROWS:
+            words += f" These {MOST_ROWS} of {len(moves):,} matter most."
         columns = ["parameter", "change", "best", "low", "high", "sure_low", "sure_high"]
         table = pd.DataFrame(records, columns=[*columns, "stop_below", "stop_above", "loss"])
         return f"How far can I stray, for {scene.label}?", words + caveat(scene), figure, table

@@ -7,12 +7,13 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 import plotly.graph_objects as go
+from scipy.stats import spearmanr
 
-from ax_manifold.analysis.base import BLUE, EVERYTHING, Drawing, ManifoldCard, line
-from ax_manifold.analysis.markers import DOUBTED, hover
+from ax_manifold.analysis.card import Drawing, RunCard
 from ax_manifold.analysis.propagation import propagated
 from ax_manifold.analysis.scene import Scene
 from ax_manifold.analysis.text import number
+from ax_manifold.analysis.traces import BLUE, DOUBTED, dots, hovers, line
 from ax_manifold.campaign.forecasts import Forecast
 
 LEAST_RESULTS = 10
@@ -25,18 +26,16 @@ VAGUE = 0.5  # the typical error that the model expects, in deviations of its pr
 
 
 class Trust(NamedTuple):
-    """Leave-one-out forecasts of some `rows`, and their `grade`: good, rough, poor or unknown."""
+    """The verdict on a model: its grade (good, rough, poor or unknown), and that in words."""
 
     grade: str
     words: str
-    rows: np.ndarray
-    forecast: Forecast
 
 
 def _left_out(scene: Scene) -> tuple[np.ndarray, Forecast]:
-    model, keys = scene.campaign.model, scene.campaign.history.keys
-    metrics = scene.quantity.metrics
-    table = np.full((len(metrics), 3, len(keys)), np.nan)
+    """The rows that can be checked, and the forecast of each from the other trials."""
+    model, metrics = scene.campaign.forecaster, scene.quantity.metrics
+    table = np.full((len(metrics), 3, len(scene.x)), np.nan)
     for part, metric in zip(table, metrics, strict=True):
         if model and scene.modelled and (found := model.left_out(metric)):
             part[:, found[0]] = found[1]
@@ -48,10 +47,10 @@ def _left_out(scene: Scene) -> tuple[np.ndarray, Forecast]:
 
 
 def is_vague(scene: Scene) -> bool:
-    """Trials that huddle together forecast each other well, and say little about the rest."""
-    if not scene.modelled or len(scene.campaign.samples) == 0:
+    """Whether the model is unsure over much of the domain, however well it forecasts the trials."""
+    if not scene.modelled or len(scene.view.samples) == 0:
         return False
-    middle, low, high = scene.forecast(scene.campaign.samples)
+    middle, low, high = scene.forecast(scene.view.samples)
     finite = ~np.isnan(middle)
     if not finite.any():
         return True
@@ -59,22 +58,20 @@ def is_vague(scene: Scene) -> bool:
 
 
 def trust(scene: Scene) -> Trust:
-    rows, forecast = _left_out(scene)
+    """Judge a scene's model by how well it forecasts each believed result from the others."""
     if scene.is_known:
-        return Trust("good", "It follows from the settings, and needs no model.", rows, forecast)
-    believed = ~scene.campaign.doubted(scene.quantity)[rows]
-    y, (middle, low, high) = scene.values[rows][believed], np.array(forecast)[:, believed]
+        return Trust("good", "It follows from the settings, and needs no model.")
     if not scene.modelled:
-        return Trust(
-            "unknown", "There is no model, so only measurements are shown.", rows, forecast
-        )
+        return Trust("unknown", "There is no model, so only measurements are shown.")
+    rows, forecast = scene.cached(_left_out)
+    believed = ~scene.doubted[rows]
+    y, (middle, low, high) = scene.values[rows][believed], np.array(forecast)[:, believed]
     if len(y) < LEAST_RESULTS or np.ptp(y) == 0:
         cause = "there are too few different results"
         cause = cause if len(y) or len(scene.rows) < LEAST_RESULTS else "that would take too long"
-        return Trust("unknown", f"The model is not checked: {cause}.", rows, forecast)
+        return Trust("unknown", f"The model is not checked: {cause}.")
     explained = 1 - np.mean((y - middle) ** 2) / y.var()
-    ranks = [pd.Series(each).rank() for each in (y, middle)]
-    order = ranks[0].corr(ranks[1]) if np.ptp(middle) else 0.0
+    order = spearmanr(y, middle).statistic if np.ptp(middle) else 0.0
     covered = np.mean((y >= low) & (y <= high))
     rough = ROUGH_IF_FEW if len(y) < FEW_RESULTS else ROUGH
     if explained >= GOOD and covered >= LEAST_COVERED:
@@ -92,57 +89,47 @@ def trust(scene: Scene) -> Trust:
     )
     if grade == "poor" and explained >= ROUGH:
         words += " With so few results, chance can explain as much."
-    if grade != "poor" and scene.kept(is_vague):
+    if grade != "poor" and scene.cached(is_vague):
         words += " That holds near the trials: over much of the domain it is still unsure."
     if len(rows) < len(scene.rows):
         words += (
             f" This covers the {len(rows):,} of {len(scene.rows):,} results that the model reads."
         )
-    return Trust(grade, words, rows, forecast)
+    return Trust(grade, words)
 
 
 def caveat(scene: Scene, everywhere: bool = False) -> str:
-    """For all that rests on the model, near the trials or `everywhere` in the domain."""
-    if everywhere and scene.kept(trust).grade in ("good", "rough") and scene.kept(is_vague):
+    """The warning, if any, for a claim of the model near the trials or `everywhere`."""
+    if everywhere and scene.cached(trust).grade in ("good", "rough") and scene.cached(is_vague):
         return " Much of the domain is unexplored, so this may change with more trials."
     return {
         "unknown": " The model is not checked yet, so take this as a guess.",
         "poor": " The model forecasts poorly, so take this as a guess.",
         "rough": " The model is only a rough guide.",
-    }.get(scene.kept(trust).grade, "")
+    }.get(scene.cached(trust).grade, "")
 
 
-class ForecastPlot(ManifoldCard):
+class ForecastPlot(RunCard):
     """Each result beside the model's forecast of it from the other trials."""
 
-    needs, needs_model = "no parameter", True
-
-    def __init__(self, *, metric: str | None = None) -> None:
-        super().__init__(None, metric)
-
-    @classmethod
-    def subjects(cls, scene: Scene) -> list[str]:
-        return [EVERYTHING]
+    needs_model = True
 
     def lacks(self, scene: Scene) -> str | None:
         if scene.is_known:
             return "something that is measured"
         lacking = super().lacks(scene)
-        return lacking or (None if len(scene.kept(trust).rows) > 2 else "results to check")
+        return lacking or (None if len(scene.cached(_left_out)[0]) > 2 else "results to check")
 
     def draw(self, scene: Scene, name: str) -> Drawing:
-        _, words, rows, (middle, low, high) = scene.kept(trust)
-        y, doubted = scene.values[rows], scene.campaign.doubted(scene.quantity)[rows]
+        words, (rows, (middle, low, high)) = scene.cached(trust).words, scene.cached(_left_out)
+        y, doubted = scene.values[rows], scene.doubted[rows]
         ends = np.array([min(y.min(), middle.min()), max(y.max(), middle.max())])
         figure = go.Figure(line(np.c_[ends, ends], dash="dash"))
         figure.add_trace(line(np.stack([np.c_[y, low], np.c_[y, high]], 1), "rgba(31,95,168,0.3)"))
-        for label, part, marker in (
-            ("trial", ~doubted, {"color": BLUE}),
-            ("doubtful", doubted, DOUBTED),
-        ):
-            texts = [hover(scene, row) for row in rows[part]]
-            shown = {"mode": "markers", "marker": marker, "text": texts, "hoverinfo": "text"}
-            figure.add_scatter(x=y[part], y=middle[part], name=label, **shown)
+        groups = {"trial": (~doubted, {"color": BLUE}), "doubtful": (doubted, DOUBTED)}
+        for label, (part, marker) in groups.items():
+            texts = hovers(scene, rows[part])
+            figure.add_trace(dots(np.c_[y, middle][part], texts, marker, name=label))
         figure.update_layout(
             xaxis_title_text=f"measured {scene.label}",
             yaxis_title_text="forecast, with its 95% range",
@@ -152,10 +139,8 @@ class ForecastPlot(ManifoldCard):
         if scene.spans_decades and ends[0] > 0:
             log = {"type": "log", "range": np.add(np.log10(ends), [-0.2, 0.2]), "tickformat": "~g"}
             figure.update_layout(xaxis=log, yaxis=log)
-        trials = [scene.campaign.trial(row) for row in rows]
-        table = pd.DataFrame(
-            {"trial_index": trials, "outcome": y, "forecast": middle, "low": low, "high": high}
-        )
-        if not scene.kept(is_vague):  # or the verdict has said as much
+        measured = {"trial_index": scene.view.trials[rows], "outcome": y}
+        table = pd.DataFrame(measured).assign(forecast=middle, low=low, high=high)
+        if not scene.cached(is_vague):  # or the verdict has said as much
             words += " Far from all trials, expect larger errors."
         return f"Can the model of {scene.label} be trusted?", words, figure, table

@@ -9,6 +9,8 @@ from ax.core.analysis_card import ErrorAnalysisCard
 from scipy.spatial.transform import Rotation
 
 import ax_manifold as am
+from ax_manifold.analysis.view import CampaignView
+from ax_manifold.bridge.campaigns import campaign_of
 from tests.helpers import make_client
 
 TARGET = Rotation.from_euler("z", 90, degrees=True)  # its own x axis is the world's y axis
@@ -25,6 +27,11 @@ def card_of(client, analysis):
     (card,) = client.compute_analyses([analysis], display=False)
     assert not isinstance(card, ErrorAnalysisCard), card.blob
     return card
+
+
+def view_of(client):
+    """The client's campaign as the cards see it, with no model."""
+    return CampaignView(campaign_of(client._experiment, None))
 
 
 def traces(card, kind="scatter", name=None):

@@ -47,7 +47,7 @@ def leaves(client):
     ],
 )
 def test_the_cards_fit_the_space_and_never_leave_it(configs, method, expected):
-    client = make_client(configs, method=method)
+    client = make_client(configs, method=method, initialization_budget=7)
     run(client, 7)
     cards = leaves(client)
     assert {card.name for card in cards} == expected | ALWAYS
@@ -63,13 +63,6 @@ def test_no_error_card_before_there_is_a_model(count):
     client = make_client([CONFIGS[name] for name in ("sphere", "simplex", "spd", "rotation")])
     run(client, count)
     assert ("GlobePlot" in {card.name for card in leaves(client)}) == (count > 0)
-
-
-def test_several_objectives_get_a_front():
-    client = make_client([CONFIGS["sphere"]], "a, -b")
-    run(client, 6, lambda p: {"a": float(p["u"][0]), "b": float(p["u"][1])})
-    names = [card.name for card in leaves(client)]
-    assert names.count("GlobePlot") == 2 and "FrontPlot" in names
 
 
 def test_the_globe_and_the_slices_show_the_model_on_a_stock_client():

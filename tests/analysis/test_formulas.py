@@ -18,9 +18,8 @@ from ax_manifold.analysis import (
     TolerancePlot,
 )
 from ax_manifold.analysis.propagation import propagated
-from ax_manifold.analysis.view import Campaign
 from ax_manifold.campaign.forecasts import Forecast
-from tests.analysis.campaigns import card_of, filled, traces
+from tests.analysis.campaigns import card_of, filled, traces, view_of
 from tests.helpers import make_client
 
 pytestmark = pytest.mark.filterwarnings(
@@ -55,7 +54,7 @@ def line(objective, function):
     ],
 )
 def test_a_range_is_carried_through_a_formula(objective, middle, truth):
-    (quantity,) = Campaign(make_client([X], objective)._experiment).objectives
+    (quantity,) = view_of(make_client([X], objective)).objectives
     part = Forecast(*(middle + np.array([[0], [-1.96], [1.96]])))
     found = propagated(quantity.expression, {"a": part}, torch.zeros(1, 1).double())
     assert np.ravel(found) == pytest.approx(truth, rel=0.03, abs=0.01, nan_ok=True)

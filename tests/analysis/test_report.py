@@ -61,7 +61,9 @@ def test_a_slip_is_listed_and_not_recommended(words):
 
 
 def test_the_front_and_the_failures(words):
-    assert "The best in strength is trial 40." in words(campaigns.concrete())
+    assert "The best in strength is trial 40." in (text := words(campaigns.concrete()))
+    titles = ["Trade-offs of strength and cost", "strength over mix", "cost over mix"]
+    assert [text.count(title) for title in titles] == [1, 1, 1]
     assert "6 trials gave no result. The settings may be the cause." in words(campaigns.emulsion())
 
 

@@ -5,9 +5,8 @@ import pytest
 
 import ax_manifold as am
 from ax_manifold.analysis import ForecastPlot, FrontPlot, ProgressPlot
-from ax_manifold.analysis.coverage import coverage
-from ax_manifold.analysis.view import Campaign
-from tests.analysis.campaigns import card_of, filled
+from ax_manifold.analysis.convergence import coverage
+from tests.analysis.campaigns import card_of, filled, view_of
 from tests.helpers import CONFIGS, SPEED, TOOL, make_client
 
 BOX = am.VectorParameterConfig("v", 4, (0, 1))
@@ -120,7 +119,7 @@ def test_the_share_of_the_domain_near_a_trial(configs, constraints, points, shar
     client = filled(make_client(configs, constraints=constraints), points, lambda p: {"cost": 1.0})
     client.attach_trial(client.get_next_trials(1).popitem()[1])  # running trials have seen nothing
     error = (share * (1 - share) / 2500) ** 0.5
-    assert coverage(Campaign(client._experiment)) == pytest.approx(share, abs=2.5 * error)
+    assert coverage(view_of(client)) == pytest.approx(share, abs=2.5 * error)
 
 
 @pytest.mark.parametrize(
