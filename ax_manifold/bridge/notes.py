@@ -22,7 +22,7 @@ def notes_of(trial: BaseTrial) -> Notes:
 
 
 def note(trial: BaseTrial, **changes: Unpack[Notes]) -> None:
-    """Change some notes. Empty ones are not kept."""
+    """Change some notes of a trial. Empty ones are not kept."""
     notes: dict[str, Any] = {**notes_of(trial), **changes}
     kept = {key: value for key, value in notes.items() if value or key == "table"}
     internals.properties(trial)[keys.NOTES] = kept

@@ -17,23 +17,23 @@ LOST = (TrialStatus.FAILED, TrialStatus.ABANDONED)  # the ends that leave no res
 
 
 class Notes(TypedDict, total=False):
-    """Plain data on a trial. Earlier settings hold None for a parameter that they lacked."""
+    """What is stored with a trial. Earlier settings hold None for a parameter that they lacked."""
 
     mark: str  # tells its rows from those of any other trial, here or in another campaign
     table: int  # is shared by the trials that were read from versions of one table
-    unnamed: bool  # its row there does not name it
+    unnamed: bool  # its row in that table does not name it
     imported: bool  # a row made it
-    claim: str  # that row named one of our trials, but was a copy or was numbered by hand
-    foreign_claim: str  # that row named a trial of another campaign
-    awaited: bool  # that row had no result
+    claim: str  # its row named one of our trials, but was a copy or was numbered by hand
+    foreign_claim: str  # its row named a trial of another campaign
+    awaited: bool  # its row had no result
     written: list[dict[str, Any]]  # its settings as rows spelled them, where they were adjusted
     comments: list[str]  # the texts in its rows' other columns
     losses: list[str]  # FAILED and ABANDONED, if it ever was or a row said so
-    failed_metrics: list[str]  # those of which a row said `failed`
-    outdated_settings: list[dict[str, Any]]  # those that were replaced, oldest first
-    plan: dict[str, Any]  # the last of those, in experiments of format 3
+    failed_metrics: list[str]  # the metrics of which a row said `failed`
+    outdated_settings: list[dict[str, Any]]  # the settings that were replaced, oldest first
+    plan: dict[str, Any]  # the last replaced settings, in experiments of format 3
     outdated_results: dict[str, list[float | None]]  # the means that were replaced or withdrawn
-    outdated_errors: dict[str, list[float]]  # their standard errors
+    outdated_errors: dict[str, list[float]]  # the standard errors that were replaced
 
 
 def outdated_settings(notes: Notes, settings: Mapping[str, Any]) -> list[dict[str, Any]]:

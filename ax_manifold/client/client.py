@@ -43,9 +43,9 @@ from ax_manifold.parameters.space import Config, ManifoldSpace
 from ax_manifold.parameters.values import amended, flat_parameters
 from ax_manifold.progress import shown_if_slow
 from ax_manifold.sheets.changes import Changes
-from ax_manifold.sheets.defaults import ResultNames
 from ax_manifold.sheets.files import naming_file, read_file
 from ax_manifold.sheets.frames import read_frame
+from ax_manifold.sheets.headers import Names
 from ax_manifold.sheets.matching import OnConflict
 from ax_manifold.storage import files
 from ax_manifold.storage.overwrites import Provenance
@@ -463,7 +463,7 @@ class ManifoldClient(Client):
                 default the rest of the table must show which, or it is refused.
         """
         with self._store.changing() as study:
-            names = ResultNames(study.history(), columns, defaults)
+            names = Names(study.history(), columns, defaults)
             return tables.apply(study, Changes(names, read_frame(names, frame), on_conflict))
 
     def attach_file(
@@ -487,10 +487,10 @@ class ManifoldClient(Client):
             on_conflict: `"correct"` or `"repeat"`, as in `attach_dataframe`.
         """
         with self._store.changing() as study:
-            names = ResultNames(study.history(), columns, defaults)
-            rows = read_file(names, path, sheet, encoding)
+            names = Names(study.history(), columns, defaults)
+            table = read_file(names, path, sheet, encoding)
             with naming_file(path):
-                found = Changes(names, rows, on_conflict)
+                found = Changes(names, table, on_conflict)
             return tables.apply(study, found)
 
     # Recommendations and predictions

@@ -22,7 +22,7 @@ from ax_manifold.errors import ManifoldInputError, listed, logger, warn
 from ax_manifold.progress import counted
 from ax_manifold.sheets import writing
 from ax_manifold.sheets.changes import Change, Changes
-from ax_manifold.sheets.defaults import ResultNames
+from ax_manifold.sheets.headers import Names
 from ax_manifold.sheets.overwriting import unread_content
 from ax_manifold.sheets.rows import ORIGIN
 from ax_manifold.storage.files import keep_copy, write_atomically
@@ -31,7 +31,7 @@ WRITERS = {".xlsx": writing.as_workbook, ".csv": writing.as_csv}
 
 
 def save_sheet(history: History, target: Path) -> None:
-    """Write the running trials to a file. Keep a copy of whatever else that holds."""
+    """Write the running trials to a file, and keep a copy of it if it holds anything more."""
     if not history.names:
         raise ManifoldInputError("A sheet needs a metric. Call configure_optimization first.")
     columns = writing.sheet_of(history)
@@ -39,7 +39,7 @@ def save_sheet(history: History, target: Path) -> None:
     if not columns[0].cells:
         logger.warning("No trial is running, so the sheet has no rows. Call get_next_trials.")
     try:
-        if lost := unread_content(ResultNames(history), target):
+        if lost := unread_content(Names(history), target):
             warn(f"{target.name!r} {lost}, so it is kept as '{keep_copy(target)}'.")
         write_atomically(target, content)
     except OSError as error:
@@ -48,7 +48,7 @@ def save_sheet(history: History, target: Path) -> None:
 
 
 def with_origin(summary: pd.DataFrame, study: Study) -> pd.DataFrame:
-    """Put a study's first mark into the `attrs` of its summary, to know that again."""
+    """A summary with the study's first mark in its `attrs`, which tells whose summary it is."""
     marks = (notes.notes_of(t).get("mark") for _, t in sorted(study.experiment.trials.items()))
     if mark := next(filter(None, marks), None):
         summary.attrs[ORIGIN] = mark

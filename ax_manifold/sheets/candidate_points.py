@@ -38,7 +38,7 @@ def pool_of(
     fixed: Mapping[str, Any],
     offered: int,
 ) -> tuple[Pool, list[str]]:
-    """The pool, and warnings of values that were moved far.
+    """The candidates that lie in the domain, and warnings of values that were moved far.
 
     Args:
         history: The experiment.

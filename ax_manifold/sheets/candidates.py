@@ -13,16 +13,18 @@ import torch
 from ax_manifold.campaign.history import History
 from ax_manifold.campaign.request import Pool
 from ax_manifold.errors import ManifoldInputError, listed, warn
-from ax_manifold.parameters import ManifoldParameterConfig, SimplexParameterConfig
+from ax_manifold.parameters import ManifoldParameterConfig
 from ax_manifold.parameters.labels import is_labelled
 from ax_manifold.sheets import summary_rows
 from ax_manifold.sheets.candidate_points import pool_of, refuse
 from ax_manifold.sheets.cells import Unreadable, is_blank
 from ax_manifold.sheets.columns import cell_reader, read_columns
-from ax_manifold.sheets.frames import SHORTFALL, grid_of, index_levels
+from ax_manifold.sheets.frames import grid_of, index_levels
 from ax_manifold.sheets.headers import MOST_ROWS_ABOVE, Header, Names
-from ax_manifold.sheets.similar_columns import find_similar
-from ax_manifold.sheets.tables import table_under
+from ax_manifold.sheets.quantities import DEGREES, PERCENT
+from ax_manifold.sheets.reading import SHORTFALL
+from ax_manifold.sheets.selection import Selection
+from ax_manifold.sheets.tables import body_under
 from ax_manifold.sheets.titles import unit_of
 
 MOST_CANDIDATES = 2_000_000
@@ -61,7 +63,7 @@ def _as_frame(candidates: Any) -> pd.DataFrame:
 
 
 def _header(names: Names, frame: pd.DataFrame) -> tuple[Header, list[str]]:
-    """The header with the positions of parameters only, and warnings."""
+    """The header of a pool, with the positions of its parameters only, and warnings."""
     top = grid_of(frame.iloc[:MOST_ROWS_ABOVE])
     header = names.find_header(top)
     settings = {*names.parameters, *names.space.arrays}
@@ -81,7 +83,7 @@ def _header(names: Names, frame: pd.DataFrame) -> tuple[Header, list[str]]:
     cautions = [
         f"The candidates' column {header.labels[at]!r} is passed over. If it holds {name!r}, give "
         "it that name."
-        for name, at, is_rival in find_similar(names, header, top.rows[header.row + 1 :])
+        for name, at, is_rival in Selection(names, header, top.rows[header.row + 1 :]).lookalikes
         if is_rival and name in settings
     ]
     return header._replace(positions=positions), cautions
@@ -99,12 +101,12 @@ def _plain_columns(names: Names, frame: pd.DataFrame, header: Header) -> pd.Data
             cells = frame.iloc[:, at - len(levels)]
         read, parameter = cell_reader(names, name), names.parameters.get(name)
         if parameter is None:
-            values[name] = cells.astype(object).map(lambda c, r=read: r(c) if _is_text(c) else c)
+            values[name] = pd.Series([read(c) if isinstance(c, str) else c for c in cells])
             if any(isinstance(value, Unreadable) for value in values[name]):
                 return None
         elif not parameter.is_numeric:
             values[name] = _each_once(read, cells)
-        elif cells.dtype.kind not in "fiuO" or _scales(header.titles[at], name):
+        elif cells.dtype.kind not in "fiuO" or _may_rescale(header.titles[at], name):
             return None
         else:
             try:
@@ -114,17 +116,14 @@ def _plain_columns(names: Names, frame: pd.DataFrame, header: Header) -> pd.Data
     return pd.DataFrame({name: np.asarray(each) for name, each in values.items()}, frame.index)
 
 
-def _is_text(cell: Any) -> bool:
-    return isinstance(cell, str)
-
-
-def _scales(title: Any, name: str) -> bool:
+def _may_rescale(title: Any, name: str) -> bool:
     """Whether a unit, such as a percentage or degrees, may change what plain numbers mean."""
     unit = unit_of(title) or unit_of(name)
-    return any(sign in unit for sign in ("%", "percent", "pct", "deg")) or unit == "°"
+    return bool(PERCENT.search(unit) or DEGREES.fullmatch(unit))
 
 
 def _each_once(read: Any, cells: pd.Series) -> np.ndarray:
+    """The values of a column of choices, for which each distinct cell is read only once."""
     try:
         codes, distinct = pd.factorize(cells)
     except TypeError:  # a cell holds a list
@@ -135,11 +134,9 @@ def _each_once(read: Any, cells: pd.Series) -> np.ndarray:
 def _written_columns(
     names: Names, frame: pd.DataFrame, header: Header
 ) -> tuple[pd.DataFrame, list[str]]:
-    """The values by name, read cell by cell, and warnings."""
-    table = table_under(names, grid_of(frame), header, header.positions)
-    if table.problems:
-        raise ManifoldInputError(f"The candidates cannot be read: {table.problems[0]}.")
-    values, cautions = read_columns(names, table.columns, table.units, trusts_points=True)
+    """The values of a pool by name, read cell by cell, and warnings."""
+    table = body_under(names, grid_of(frame), header, header.positions)
+    values, cautions = read_columns(names, table.columns, table.units)
     rows = zip(
         zip(*table.columns.values(), strict=True), zip(*values.values(), strict=True), strict=True
     )
@@ -179,11 +176,11 @@ def _by_parameter(
     for name, config in names.space.arrays.items():
         if name in cells and name not in names.parameters:
             _fill_components(config, cells[name].to_numpy(), table)
-        if isinstance(config, SimplexParameterConfig):
-            weights = [table[part] for part in config.components if part in table]
-            full = np.nansum(weights, axis=0) >= config.total * (1 - SHORTFALL)
-            for column in weights:
-                column[full & np.isnan(column)] = 0.0
+    for config in names.mixtures:
+        weights = [table[part] for part in config.components if part in table]
+        full = np.nansum(weights, axis=0) >= config.total * (1 - SHORTFALL)
+        for column in weights:
+            column[full & np.isnan(column)] = 0.0
     for name, value in fixed.items():
         kind = float if names.parameters[name].is_numeric else object
         column = table.setdefault(name, np.full(len(cells), np.nan, dtype=kind))

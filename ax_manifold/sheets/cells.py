@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 MISSING_TEXT = {"nan", "na", "n/a", "n.a.", "#n/a", "<na>", "none", "null"}
-# In the place of a result
+# Words that stand in the place of a result
 NO_RESULT = re.compile(r"n[./]? ?d|not (determined|measured)")
 PENDING, FAILED = re.compile(r"pending|running|tbd"), re.compile(r"fail(ed|ure)?")
 PLUS_MINUS = re.compile(r"±|\+ ?/? ?-")
@@ -49,7 +49,7 @@ class Grid:
 
     Attributes:
         labels: What the user calls each row.
-        separator: Of a text file.
+        separator: The character between the cells of a text file.
         trusts_points: Whether `1.234` is a decimal where nothing else tells.
         hidden: The labels of rows that a spreadsheet does not show.
         may_hide_percentages: Whether a cell that shows 12% may come as a plain 0.12.
@@ -95,7 +95,7 @@ class Word(Enum):
 
 
 class Number(NamedTuple):
-    """What a cell says with a decimal point, and with a decimal comma. None where it cannot."""
+    """A cell's value if the decimal mark is a point, and if it is a comma, or None if invalid."""
 
     with_point: float | None
     with_comma: float | None
@@ -109,7 +109,7 @@ class Number(NamedTuple):
 
 def is_blank(cell: Any) -> bool:
     if isinstance(cell, str):
-        return not cell.translate(INVISIBLE).strip() if len(cell) else True
+        return not cell or not cell.translate(INVISIBLE).strip()
     if isinstance(cell, float | np.floating):
         return math.isnan(cell)
     return cell is None or cell is pd.NA or cell is pd.NaT
@@ -142,6 +142,7 @@ def escaped(text: str) -> str:
 
 
 def unescaped(text: str) -> str:
+    """Text without the apostrophe that `escaped` puts before a formula."""
     return text[1:] if text.startswith("'") and escaped(text[1:]) == text else text
 
 
@@ -151,7 +152,7 @@ def scaled(points: float, whole: float) -> float:
 
 
 def read_number(cell: Any) -> Number:
-    """The readings of a cell that is not missing, or a `ValueError`."""
+    """The number in a cell that is not missing. Anything else raises a `ValueError`."""
     if isinstance(cell, str):
         return _written_number(cell)
     if isinstance(cell, Percent):
@@ -167,7 +168,7 @@ def read_number(cell: Any) -> Number:
 
 
 def with_spread(cell: Any) -> tuple[Any, str | None]:
-    """`3400 ± 50 cP` as `3400 cP` and `50 cP`. Any other cell has no spread."""
+    """A cell's mean and its spread, if any: `3400 cP` and `50 cP` for `3400 ± 50 cP`."""
     parts = PLUS_MINUS.split(cell) if isinstance(cell, str) and len(cell) < 100 else ()
     if len(parts) != 2:
         return cell, None

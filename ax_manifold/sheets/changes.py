@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,34 +11,31 @@ from ax.core.trial_status import TrialStatus
 
 from ax_manifold.campaign.notes import Notes
 from ax_manifold.errors import ManifoldInputError, listed
-from ax_manifold.parameters import SimplexParameterConfig
 from ax_manifold.parameters.values import amended
 from ax_manifold.sheets.comparison import NEAR, Comparison, shows
-from ax_manifold.sheets.digits import decimals_of
+from ax_manifold.sheets.digits import decimals_of, span_of
 from ax_manifold.sheets.entries import Entry, entries_of
 from ax_manifold.sheets.headers import Names
 from ax_manifold.sheets.matching import Matching, OnConflict
-from ax_manifold.sheets.quantities import span_of
-from ax_manifold.sheets.rows import STATUS, Row, refuse_rows
-from ax_manifold.sheets.units import checked_units
+from ax_manifold.sheets.rows import STATUS, Row, Table, refuse_rows
 
-MOST_PENDING = 12  # new rows that say so. More are a list of candidates.
+MOST_PENDING = 12  # more new rows that say `pending` are a list of candidates
 MANY_RUNNING = 100
 MOST_SHOWN = 8
 
 
 @dataclass
 class Change:
-    """What a row does.
+    """What one row does to its trial.
 
     Attributes:
-        entry: Its trial, unless it makes a new one.
-        settings: New ones, if any.
+        entry: The row's trial, or None if the row makes a new one.
+        settings: The trial's new settings, if any.
         outcomes: The results that are new or differ.
-        status: The trial's new one, if any.
+        status: The trial's new status, if any.
         completes: Whether the trial is completed, if it then has all that the optimisation reads.
-        notes: The trial's notes that it sets.
-        additions: What it appends to those that are lists.
+        notes: The notes to set on the trial.
+        additions: The values to append to notes that are lists.
     """
 
     row: Row
@@ -56,21 +53,21 @@ class Change:
 
 
 class Changes:
-    """The changes of one table, or a `TableError`.
+    """The changes that a table asks for. A table that cannot be attached raises an error.
 
     Attributes:
-        each: One for every row that is not passed over.
-        cautions: What the user must hear of.
-        remarks: What is worth a line in the log.
+        each: A change for every row that is not passed over.
+        cautions: The warnings for the user.
+        remarks: The lines for the log.
         units: The unit of each parameter and metric that has one.
     """
 
-    def __init__(self, names: Names, rows: Sequence[Row], on_conflict: OnConflict = None) -> None:
+    def __init__(self, names: Names, table: Table, on_conflict: OnConflict = None) -> None:
         if on_conflict not in (None, "correct", "repeat"):
             raise ManifoldInputError(
                 f"on_conflict must be 'correct', 'repeat' or None, not {on_conflict!r:.80}."
             )
-        self.units = checked_units(names.history, rows)
+        rows, self.units = table.rows, table.units
         given = {metric for row in rows for metric in row.outcomes}
         self._needed = {
             part
@@ -80,7 +77,7 @@ class Changes:
         self._names, entries = names, entries_of(names.history)
         self._compare = Comparison(names, rows, list(entries.values()))
         self._matching = matching = Matching(
-            rows, entries, self._compare, self._needed, on_conflict
+            table, entries, self._compare, self._needed, on_conflict
         )
         batches = {trial.index for trial in names.history.trials if trial.is_in_batch}
         self._problems = [
@@ -88,7 +85,7 @@ class Changes:
             for row in rows
             if row.index in batches
         ]
-        self._moved: dict[Any, str] = {}
+        self._moved: dict[Any, list[str]] = {}
         self._corrections: list[str] = []
         self._outdated: set[Row] = set()  # the rows that show what was replaced
         self.cautions, self.remarks = list(matching.cautions), list[str]()
@@ -103,7 +100,7 @@ class Changes:
         self._sum_up()
 
     def _untried(self) -> set[Row]:
-        """As running trials, the candidates in a list could never be suggested."""
+        """The rows of a long list of candidates, which must not become running trials."""
         blank = [row for row in self._matching.new if row.is_blank and row.status is None]
         pending = [row for row in blank if row.is_pending]
         if len(pending) > MOST_PENDING:
@@ -133,7 +130,7 @@ class Changes:
             settings = {n: v for n, v in same[0].items() if v is not None} if same else settings
         if settings is row.parameters:
             self._problems += [f"row {row.label!r}{fault}" for fault in row.faults + row.gaps]
-            self._caution(row, row.cautions)
+            self._moved[row.label] = row.cautions
         status = row.status
         # Only in another experiment's summary is a result beside RUNNING an interim one.
         if status is None or (status.is_running and (row.mark or matching.originals)):
@@ -144,10 +141,6 @@ class Changes:
         if row.claim is not None:
             notes["foreign_claim" if row in matching.foreign else "claim"] = row.claim
         return Change(row, None, settings, row.outcomes, status, notes=notes)
-
-    def _caution(self, row: Row, cautions: Sequence[str]) -> None:
-        if cautions:
-            self._moved[row.label] = cautions[0]
 
     # Existing trials
 
@@ -167,7 +160,7 @@ class Changes:
         return change
 
     def _take_results(self, change: Change, entry: Entry) -> set[str]:
-        """Take the means and standard errors that the trial never had, and name the new means."""
+        """Take the results that the trial never had, and return the metrics with a new mean."""
         row = change.row
         news, departures = self._compare.news(row, entry), self._compare.departures(row, entry)
         if departures - news:
@@ -189,7 +182,7 @@ class Changes:
         return news
 
     def _lose(self, change: Change, entry: Entry, status: TrialStatus) -> None:
-        """A row fails or abandons its trial only once, and does not fail an abandoned one."""
+        """Fail or abandon a trial, unless that has been done before or it is abandoned."""
         row = change.row
         change.additions["losses"] = [status.name]
         if status.name in entry.losses or entry.status.is_abandoned:
@@ -209,7 +202,7 @@ class Changes:
         self._corrections.append(f"trial {entry.index} is now {status.name}{withdrawn}")
 
     def _revive(self, change: Change, entry: Entry, news: set[str]) -> None:
-        """A rerun has new results for all that failed, or that was withdrawn."""
+        """Complete a lost trial if a row has new results for all that failed or was withdrawn."""
         row, status = change.row, entry.status
         lost = set(entry.notes.get("failed_metrics") or self._needed or row.outcomes)
         outdated = self._compare.departures(row, entry) - news
@@ -248,6 +241,7 @@ class Changes:
         self._corrections.append(f"{name!r} of trial {entry.index} is now {new}, not {old}")
 
     def _amend(self, change: Change, entry: Entry) -> None:
+        """Take the settings of a row that its trial never had."""
         row, compare, space = change.row, self._compare, self._names.space
         self._check_gaps(row, entry)
         differing = [compare.differing(row, each) for each in entry.spellings]
@@ -262,27 +256,26 @@ class Changes:
         if settings == entry.settings:
             return
         change.settings = settings
-        self._caution(row, cautions)
+        self._moved[row.label] = cautions
         if not entry.is_open or compare.distance(row, entry) > NEAR:
             for name in (name for name in given if settings.get(name) != entry.settings.get(name)):
                 self._correct(entry, name, entry.settings.get(name), settings.get(name))
 
     def _check_gaps(self, row: Row, entry: Entry) -> None:
-        """An empty cell means the trial's value, but an empty ingredient may have been left out."""
-        for config in self._names.space.arrays.values():
+        """Refuse an empty ingredient that the trial has, since the lab may have left it out."""
+        for config in self._names.mixtures:
             gaps = [part for part in config.components if part not in row.written]
             used = [part for part in gaps if all(s.get(part) for s in entry.versions)]
-            if isinstance(config, SimplexParameterConfig) and used and gaps != [*config.components]:
+            if used and gaps != [*config.components]:
                 raise ManifoldInputError(
                     f"{used[0]!r} is missing, of which trial {entry.index} has "
                     f"{entry.settings[used[0]]:g}. Give the amount"
                 )
 
     def _check_size(self, given: Mapping[str, Any]) -> None:
-        """A spreadsheet that expects decimal commas makes 61372 of 61.372."""
+        """Refuse values far beyond their range, as when a spreadsheet has made 61372 of 61.372."""
         for name, value in given.items():
-            parameter = self._names.parameters[name]
-            span = span_of(parameter) if parameter.is_numeric else None
+            span = span_of(self._names.parameters[name])
             if span and abs(value) > 10 * max(map(abs, span)):
                 raise ManifoldInputError(
                     f"{name!r} is {value:g}, far beyond its range of {span[0]:g} to "
@@ -292,7 +285,7 @@ class Changes:
     # The table as a whole
 
     def _take_notes(self) -> None:
-        """Note what the next reading needs to know each row's trial again, and its comments."""
+        """Note each row's comments, and what a later reading needs to find its trial again."""
         matching, table = self._matching, self._matching.table
         if table is None:
             trials = self._names.history.trials
@@ -307,11 +300,9 @@ class Changes:
             change.additions["comments"] = row.comments
 
     def _sum_up(self) -> None:
-        if self._moved:
-            first, caution = next(iter(self._moved.items()))
-            self.cautions.append(
-                f"Rows {listed([*self._moved])} are not read as written. Row {first!r}: {caution}"
-            )
+        if moved := [label for label, cautions in self._moved.items() if cautions]:
+            first = f"Row {moved[0]!r}: {self._moved[moved[0]][0]}"
+            self.cautions.append(f"Rows {listed(moved)} are not read as written. {first}")
         if outdated := [change.row.label for change in self.each if change.row in self._outdated]:
             self.remarks.append(
                 f"Rows {listed(outdated)} show values or failures that have been replaced "

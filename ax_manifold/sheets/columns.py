@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
@@ -12,7 +11,7 @@ import numpy as np
 from ax.core.parameter import ChoiceParameter, FixedParameter, Parameter
 from ax.core.trial_status import TrialStatus
 
-from ax_manifold.errors import listed
+from ax_manifold.errors import ManifoldInputError, listed
 from ax_manifold.parameters import SimplexParameterConfig, TorusParameterConfig
 from ax_manifold.parameters.values import cast
 from ax_manifold.sheets.array_text import read_array
@@ -32,9 +31,10 @@ from ax_manifold.sheets.cells import (
     unescaped,
     with_spread,
 )
+from ax_manifold.sheets.digits import span_of
 from ax_manifold.sheets.headers import Names
-from ax_manifold.sheets.quantities import Quantities, scale_metric, scale_mixture, span_of
-from ax_manifold.sheets.rows import STATUS, TableError
+from ax_manifold.sheets.quantities import Quantities, scale_metric, scale_mixture
+from ax_manifold.sheets.rows import STATUS
 
 TRUTHS = {
     **dict.fromkeys(["true", "yes", "1", "1.0"], True),
@@ -50,10 +50,10 @@ STATUS_WORDS = {
     **{status.name.lower().replace("_", " "): status for status in TrialStatus},
 }
 LARGEST_FRACTION = 1.5  # that may have been shown as a percentage
-DEGREES = re.compile(r"°|deg(rees?)?")
 
 
 def _choice(parameter: Parameter, cell: Any) -> Any:
+    """The choice that a cell spells exactly, or else in any letter case, or else by value."""
     values = getattr(parameter, "values", [])
     if isinstance(parameter, FixedParameter):
         values = [parameter.value]
@@ -61,14 +61,12 @@ def _choice(parameter: Parameter, cell: Any) -> Any:
         if exact := [v for v in (cell, cell.strip(), unescaped(cell.strip())) if v in values]:
             return exact[0]
         cell = unescaped(cell)
-    if not isinstance(cell, str) and is_missing(cell):
-        return None
     text = folded(cell)
-    if parameter.python_type is bool:
-        return None if is_missing(cell) else cast(parameter, TRUTHS.get(text, cell))
     alike = [value for value in values if folded(value) == text]
-    if not alike and is_missing(cell):
+    if is_missing(cell) and not (alike and isinstance(cell, str)):
         return None
+    if parameter.python_type is bool:
+        return cast(parameter, TRUTHS.get(text, cell))
     # Spreadsheets and pandas turn the label 01 into the number 1.
     if not (alike and isinstance(cell, str | bool)) and (number := _as_number(cell)) is not None:
         alike = [value for value in values if _as_number(value) == number]
@@ -127,16 +125,16 @@ def cell_reader(names: Names, name: str) -> Callable[[Any], Any]:
     """A function from a cell of this column to its value, None, a `Word` or an `Unreadable`."""
     parameter = names.parameters.get(name)
     is_label = parameter is not None and not parameter.is_numeric
-    is_outcome = parameter is None and name not in names.space.arrays
-    read: Callable[[Any], Any] = read_number
-    if parameter is not None and is_label:
-        read = partial(_choice, parameter)
-    elif parameter is None and not is_outcome:
+    read: Callable[[Any], Any]
+    is_outcome = False
+    if parameter is not None:
+        read = partial(_choice, parameter) if is_label else read_number
+    elif name in names.space.arrays:
         read = partial(_array, names.space.arrays[name])
     elif name == STATUS and name not in names.metrics:
-        read, is_outcome = _status, False
-    elif is_outcome:
-        read = partial(_result, name in names.metrics)
+        read = _status
+    else:
+        read, is_outcome = partial(_result, name in names.metrics), True
 
     def value_of(cell: Any) -> Any:
         if isinstance(cell, Merged):
@@ -157,9 +155,9 @@ def read_columns(
     names: Names,
     written: Mapping[str, Sequence[Any]],
     units: Mapping[str, str],
-    trusts_points: bool,
+    trusts_points: bool = True,
 ) -> tuple[dict[str, list[Any]], list[str]]:
-    """The values in each column, as `cell_reader` gives them but settled, and any warnings."""
+    """The values of each column, with decimal marks, units and percentages read, and warnings."""
     written, units = dict(written), dict(units)
     cautions = [_take_spreads(metric, written, units) for metric in names.metrics]
     cautions = list(filter(None, cautions))
@@ -179,7 +177,7 @@ def read_columns(
             periods = np.broadcast_to(config.period, len(config.components))
             for part, period in zip(config.components, periods, strict=True):
                 if part in columns and np.isclose(period, [np.pi, 2 * np.pi]).any():
-                    _refuse_degrees(columns[part])
+                    columns[part].refuse_degrees()
     for name, column in ordinary.items():
         column.scale_to_range(names.parameters[name])
     for metric in (name for name in names.metrics if name in columns):
@@ -195,23 +193,22 @@ def refuse_hidden_percentages(
 ) -> None:
     """Refuse columns of fractions that would be read otherwise if their cells show percentages."""
     # An ingredient that is a hundred times too small makes its mixture miss the total.
-    mixtures = [c for c in names.space.arrays.values() if isinstance(c, SimplexParameterConfig)]
-    ingredients = {part for config in mixtures for part in config.components}
+    ingredients = {part for config in names.mixtures for part in config.components}
     for name in (name for name in written if name not in ingredients):
         numbers = [cell for cell in written[name] if isinstance(cell, int | float)]
         if all(n % 1 == 0 for n in numbers) or max(map(abs, numbers)) > LARGEST_FRACTION:
             continue
         percentages = {name: [Percent(100 * number) for number in numbers]}
-        as_shown = read_columns(names, percentages, units, trusts_points=True)[0][name]
+        as_shown = read_columns(names, percentages, units)[0][name]
         if all(isinstance(v, float) for v in as_shown) and not np.allclose(as_shown, numbers):
-            raise TableError(
+            raise ManifoldInputError(
                 f"The numbers of {name!r} are fractions, and this format does not tell whether "
                 "0.12 is shown as 12%. Save the workbook as .xlsx or CSV."
             )
 
 
 def _take_spreads(metric: str, written: dict[str, Sequence[Any]], units: dict[str, str]) -> str:
-    """Move the 50 of `3400 ± 50` to the metric's standard errors, and say so."""
+    """Move the 50 of `3400 ± 50` to the metric's standard errors, and return a warning if any."""
     spreads: dict[int, str] = {}
     for row, cell in enumerate(written.get(metric, ())):
         with suppress(ValueError):  # which the cell's reader reports
@@ -233,9 +230,3 @@ def _take_spreads(metric: str, written: dict[str, Sequence[Any]], units: dict[st
         f"In column {metric!r}, the numbers after ± are read as standard errors of the mean. If "
         "they are standard deviations of several readings, the model takes the noise for larger."
     )
-
-
-def _refuse_degrees(column: Quantities) -> None:
-    """Refuse angles that are marked as degrees, since any number would pass for radians."""
-    rows = [i for i, n in column.numbers.items() if DEGREES.fullmatch(n.unit or column.unit)]
-    column.refuse(rows, "is in degrees, but the period in radians. Convert it, or set period=360")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
@@ -10,10 +11,9 @@ from typing import Any
 import numpy as np
 from ax.core.parameter import DerivedParameter, RangeParameter
 
-from ax_manifold.sheets.digits import Scales, decimals_for, decimals_of, half_unit
+from ax_manifold.sheets.digits import decimals_for, decimals_of, half_unit, scales_of, span_of
 from ax_manifold.sheets.entries import Entry
 from ax_manifold.sheets.headers import Names
-from ax_manifold.sheets.quantities import span_of
 from ax_manifold.sheets.rows import Row
 
 NEAR = 0.05  # of a range: more than weighing and dosing miss by
@@ -22,21 +22,23 @@ TYPED_DIGITS = 6  # a result with more was computed, and tables show it rounded
 
 
 class Comparison:
-    """Settings as vectors over `columns`, with labels numbered and NaN for a gap.
+    """Compares the rows of one table with trials, allowing for how the table is rounded.
+
+    Settings are compared as vectors, with choices numbered and NaN for an empty cell.
 
     Args:
-        names: The experiment's.
-        rows: All of a table's, whose digits tell how it was rounded.
+        names: What the experiment expects in a header.
+        rows: All rows of the table.
         entries: The experiment's trials.
     """
 
     def __init__(self, names: Names, rows: Sequence[Row], entries: Sequence[Entry]) -> None:
-        self._names, self._rows, self._entries = names, rows, entries
-        self._scales = Scales(names.space, names.history.columns.search_space)
+        self._entries = entries
+        self._scales = scales_of(names.history)
         parameters = {
             name: p for name, p in names.parameters.items() if not isinstance(p, DerivedParameter)
         }
-        self.columns = list(parameters)
+        self._columns = list(parameters)
         self._owner = {name: names.space.owners_of([name])[0] for name in names.parameters}
         self._codes: dict[str, dict[Any, int]] = {
             name: {} for name, p in parameters.items() if not p.is_numeric
@@ -46,33 +48,30 @@ class Comparison:
             for name, p in parameters.items()
             if isinstance(p, RangeParameter) and p.python_type is float
         }
-        spans = [span_of(p) if p.is_numeric else None for p in parameters.values()]
-        self._spans = np.array([span[1] - span[0] if span else 0.0 for span in spans])
+        self._spans = np.array([np.ptp(span_of(p) or [0]) for p in parameters.values()])
         self._is_log = np.array(
             [isinstance(p, RangeParameter) and p.log_scale for p in parameters.values()]
         )
         self._vectors: dict[Row, tuple[np.ndarray, ...]] = {}
+        # A column shows its most decimals: among 0.2537 and 0.6102, 0.25 stands for 0.2500.
+        self._decimals = Counter[str]()
+        for row in rows:
+            settings = [
+                (self._owner[n], row.written[n]) for n in self._continuous & row.written.keys()
+            ]
+            for name, value in (*settings, *row.means.items()):
+                self._decimals[name] = max(self._decimals[name], decimals_of(value))
 
     # Settings
 
     def _encode(self, settings: Mapping[str, Any]) -> np.ndarray:
         values = []
-        for name in self.columns:
+        for name in self._columns:
             value, codes = settings.get(name), self._codes.get(name)
             if value is not None and codes is not None:
                 value = codes.setdefault(value, len(codes))
             values.append(math.nan if value is None else value)
         return np.array(values, dtype=float)
-
-    @cached_property
-    def _table_decimals(self) -> dict[str, int]:
-        """The most that each parameter has. Among 0.2537 and 0.6102, 0.25 stands for 0.2500."""
-        most: dict[str, int] = {}
-        for row in self._rows:
-            for name in self._continuous & row.written.keys():
-                owner = self._owner[name]
-                most[owner] = max(most.get(owner, 0), decimals_of(row.written[name]))
-        return most
 
     def _errors(self, name: str, value: float) -> tuple[float, float]:
         """How far rounding may have moved a value: as the table is written, and as a sheet is."""
@@ -80,20 +79,20 @@ class Comparison:
             return 0.0, 0.0
         if name not in self._continuous:
             return (1e-12 * abs(value),) * 2
-        scale = self._scales.at(name, value) or 1e-300
+        scale = self._scales[name] or abs(value) or 1e-300
         shown, own = decimals_for(scale), decimals_of(value)
         # 61 for 61.37 is what a thermostat was set to. Rounding starts at the second decimal.
         fewest = max(2, math.ceil(-math.log10(2 * COARSEST * scale)))
-        coarse = min(shown, max(self._table_decimals.get(self._owner[name], 0), fewest))
+        coarse = min(shown, max(self._decimals[self._owner[name]], fewest))
         single = 1e-7 * min(abs(value), scale) + 1e-14 * abs(value)
         return half_unit(max(own, coarse)) + single, half_unit(max(own, shown)) + single
 
     def _of(self, row: Row) -> tuple[np.ndarray, ...]:
-        """Its values as written and as read, and their two errors."""
+        """A row's settings as written and as read, and their loose and tight rounding errors."""
         if row not in self._vectors:
             stated = {n: v for n, v in row.parameters.items() if n not in row.unstated}
             written, read = self._encode(row.written), self._encode(stated)
-            errors = np.array([*map(self._errors, self.columns, written.tolist())])
+            errors = np.array([*map(self._errors, self._columns, written.tolist())])
             self._vectors[row] = written, read, *errors.reshape(-1, 2).T
         return self._vectors[row]
 
@@ -107,7 +106,7 @@ class Comparison:
     def differing(self, row: Row, settings: Mapping[str, Any]) -> set[str]:
         """The parameters of which a row gives another value."""
         differs = ~self._agree(row, self._encode(settings)) & ~np.isnan(self._of(row)[0])
-        return {self._owner[self.columns[at]] for at in np.flatnonzero(differs)}
+        return {self._owner[self._columns[at]] for at in np.flatnonzero(differs)}
 
     def adjusts(self, row: Row, settings: Mapping[str, Any]) -> bool:
         """Whether settings that were made of a row differ from it by more than its digits hide."""
@@ -115,7 +114,7 @@ class Comparison:
         return bool((np.abs(written - self._encode(settings)) > error).any())
 
     def distance(self, row: Row, entry: Entry) -> float:
-        """The largest change as a share of its range: 0 for none, and 1 for another label."""
+        """A row's largest change to a trial, as a share of the range. A choice's is 1."""
         return min(self._distance(row, settings) for settings in entry.spellings)
 
     def _distance(self, row: Row, settings: Mapping[str, Any]) -> float:
@@ -132,9 +131,9 @@ class Comparison:
 
     @cached_property
     def _known(self) -> tuple[list[Entry], np.ndarray, int]:
-        """All settings that trials have or had, whose they are, and the most varied column."""
+        """The trial of each known setting, those settings as rows, and their most varied column."""
         pairs = [(entry, each) for entry in self._entries for each in entry.spellings]
-        x = np.array([self._encode(each) for _, each in pairs]).reshape(-1, len(self.columns))
+        x = np.array([self._encode(each) for _, each in pairs]).reshape(-1, len(self._columns))
         counts = [len(np.unique(column[:200])) for column in x.T[:50]]
         return [entry for entry, _ in pairs], np.asfortranarray(x), int(np.argmax(counts))
 
@@ -155,19 +154,11 @@ class Comparison:
 
     # Results
 
-    @cached_property
-    def _result_decimals(self) -> dict[str, int]:
-        most: dict[str, int] = {}
-        for row in self._rows:
-            for metric, mean in row.means.items():
-                most[metric] = max(most.get(metric, 0), decimals_of(mean))
-        return most
-
     def _unlike(self, row: Row, known: Callable[[str], list[float]]) -> set[str]:
         return {
             metric
             for metric, mean in row.means.items()
-            if not any(shows(mean, each, self._result_decimals[metric]) for each in known(metric))
+            if not any(shows(mean, each, self._decimals[metric]) for each in known(metric))
         }
 
     def departures(self, row: Row, entry: Entry) -> set[str]:
@@ -202,7 +193,7 @@ class Comparison:
 
 
 def shows(written: float, known: float, decimals: int) -> bool:
-    """Whether a result in a column of so many decimals is one that is known."""
+    """Whether a result in a column of so many decimals is a known one, rounded."""
     if math.isnan(written) or math.isnan(known):
         return math.isnan(written) and math.isnan(known)
     size = abs(known)

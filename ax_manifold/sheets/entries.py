@@ -14,10 +14,10 @@ from ax_manifold.campaign.notes import LOST, outdated_settings, step_of
 
 
 class Entry:
-    """A trial with its results.
+    """A trial of one arm, with its results.
 
     Attributes:
-        results: By metric, in the order of their steps.
+        results: Its results by metric, in the order of their steps.
     """
 
     def __init__(self, trial: Trial) -> None:
@@ -35,29 +35,29 @@ class Entry:
 
     @property
     def is_imported(self) -> bool:
-        """Whether it came from a table. Before there were notes, any attached trial may have."""
+        """Whether a table made the trial. In an old experiment, any attached trial counts."""
         if "mark" in self.notes or "imported" in self.notes:
             return self.notes.get("imported", False)
         return self.trial.is_attached
 
     @cached_property
     def metrics(self) -> set[str]:
-        """The metrics of which it has, or had, a result."""
+        """The metrics of which the trial has, or had, a result."""
         return {*self.results, *self.notes.get("outdated_results", ())}
 
     @property
     def losses(self) -> set[str]:
-        """The names of the statuses in `LOST` that are no news of it."""
+        """Which of FAILED and ABANDONED the trial has ever been, or a row has said of it."""
         return {*self.notes.get("losses", ()), *([self.status.name] * self.is_lost)}
 
     @cached_property
     def versions(self) -> list[dict[str, Any]]:
-        """Its settings, followed by those that it had before."""
+        """The trial's settings, followed by those that it had before."""
         return [self.settings, *outdated_settings(self.notes, self.settings)]
 
     @cached_property
     def spellings(self) -> list[dict[str, Any]]:
-        """All settings by which a row may know it."""
+        """The trial's present and earlier settings, and those that rows wrote before adjustment."""
         return self.versions + [self.versions[-1] | each for each in self.notes.get("written", ())]
 
     def has_open_curve(self, metric: str) -> bool:

@@ -13,9 +13,9 @@ import charset_normalizer
 
 from ax_manifold.errors import ManifoldInputError, warn
 from ax_manifold.sheets.delimited import read_delimited
-from ax_manifold.sheets.frames import read_grid
 from ax_manifold.sheets.headers import Names
-from ax_manifold.sheets.rows import Row, TableError
+from ax_manifold.sheets.reading import read_grid
+from ax_manifold.sheets.rows import Table
 from ax_manifold.sheets.workbooks import XLS, ZIP, read_workbook
 
 MOST_BYTES = 50_000_000
@@ -30,7 +30,7 @@ OTHER_FORMATS = {
 
 def read_file(
     names: Names, path: str | os.PathLike[str], sheet: str | int | None, encoding: str | None = None
-) -> list[Row]:
+) -> Table:
     """Every trial in a text file or a workbook, or one error that says what to mend."""
     if not isinstance(path, str | os.PathLike):
         raise ManifoldInputError(
@@ -51,11 +51,10 @@ def read_file(
             if guess:
                 subject.append(f"read as {guess} (if that garbles its letters, {ENCODING_HINT})")
             grid, header = read_delimited(names, text.removeprefix("\ufeff"))
-        rows = read_grid(names, grid, header)
-    if not rows:
-        message = f"{', '.join(subject)} has no trials below its header."
-        warn(message)
-    return rows
+        table = read_grid(names, grid, header)
+    if not table.rows:
+        warn(f"{', '.join(subject)} has no trials below its header.")
+    return table
 
 
 def _decode(names: Names, data: bytes, encoding: str | None) -> tuple[str, str | None]:
@@ -68,20 +67,24 @@ def _decode(names: Names, data: bytes, encoding: str | None) -> tuple[str, str |
         ) from None
     except UnicodeError:
         if encoding is not None:
-            raise TableError(f"It is not {encoding} text. Give another encoding=.") from None
+            raise ManifoldInputError(
+                f"It is not {encoding} text. Give another encoding=."
+            ) from None
     # Left to itself, the detector takes `°C` among numbers for a Chinese character.
     choices = [value for p in names.parameters.values() for value in getattr(p, "values", [])]
     words = "".join(map(str, [*names.wanted, *names.columns, *choices]))
     is_western = len(words.encode("cp1252", "ignore")) == len(words)
     options: dict[str, Any] = {"cp_isolation": WESTERN, "threshold": 1.0} if is_western else {}
     if (match := charset_normalizer.from_bytes(data, **options).best()) is None:
-        raise TableError(f"It is neither text nor a workbook. If it is text, {ENCODING_HINT}.")
+        raise ManifoldInputError(
+            f"It is neither text nor a workbook. If it is text, {ENCODING_HINT}."
+        )
     return str(match), match.encoding
 
 
 @contextmanager
 def naming_file(path: str | os.PathLike[str]) -> Iterator[list[str]]:
-    """Start errors with the file's name, and with whatever is added to the list."""
+    """Start each input error with the file's name, and with the texts added to the yielded list."""
     subject = [f"File {os.fspath(path)[-200:]!r}"]
     try:
         yield subject

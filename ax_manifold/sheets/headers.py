@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import difflib
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from ax_manifold.campaign.history import History
 from ax_manifold.errors import ManifoldInputError, listed
 from ax_manifold.expressions.goals import computed_metrics
+from ax_manifold.parameters import SimplexParameterConfig
 from ax_manifold.parameters.contexts import task_targets
 from ax_manifold.parameters.hierarchy import conditions_of
 from ax_manifold.sheets.cells import Grid, Merged, folded, is_blank, unescaped
@@ -30,9 +31,10 @@ class Header(NamedTuple):
     """A row of a grid, taken as its header.
 
     Attributes:
+        row: Its position in the grid.
         labels: What `columns=` and messages call each column.
         positions: For each name, the columns that the user gave it, or that spell it best.
-        told: The position of each key of `columns=` that is there.
+        told: The position of each key of `columns=` that the row has.
         numbered: The metrics whose columns are taken for replicates, since they count up.
     """
 
@@ -66,7 +68,16 @@ class Names:
         history: The experiment.
         columns: The name that the user gives a column, by its label. None leaves it out.
         defaults: Values that the table need not give, by name.
-        needs_results: Whether a header must name a metric or the status.
+        needs_results: Whether the table is one of results, and not one of candidates.
+
+    Attributes:
+        wanted: All names that a column can have.
+        required: The parameters that every trial has.
+        optional: The tasks and the parameters that were added late, which only a new trial needs.
+        needed: The metrics that the optimisation reads.
+        ratios: The parts of each metric such as `a/b`, which a table may give in its place.
+        identity: The columns of `summarize()` that name a row's trial.
+        indexed: The config of each component of an array that is no mixture.
     """
 
     def __init__(
@@ -78,13 +89,14 @@ class Names:
     ) -> None:
         space, search_space = history.space, history.columns.search_space
         self.space, self.history, self.needs_results = space, history, needs_results
-        self.known_metrics, self.needed = list(history.names.values()), {*history.goals.signatures}
-        self.parameters = search_space.parameters
-        # A table may give the metric `a/b` by the columns `a` and `b`.
-        computed = computed_metrics(history.goals, self.known_metrics, self.parameters)
+        self.parameters, self.needed = search_space.parameters, {*history.goals.signatures}
+        arrays, known = space.arrays.values(), list(history.names.values())
+        self.mixtures = [c for c in arrays if isinstance(c, SimplexParameterConfig)]
+        self.indexed = {part: c for c in arrays if c not in self.mixtures for part in c.components}
+        computed = computed_metrics(history.goals, known, self.parameters)
         self.ratios = {name: set(rule.names) for name, rule in computed.items()}
         parts = [part for each in self.ratios.values() for part in sorted(each)]
-        self.metrics = list(dict.fromkeys([*self.known_metrics, *parts]))
+        self.metrics = list(dict.fromkeys([*known, *parts]))
         errors = [f"{metric}_sem" for metric in self.metrics]
         self.wanted = dict.fromkeys([*self.parameters, *space.arrays, *self.metrics, *errors])
         self.identity = [name for name in IDENTITY if needs_results and name not in self.wanted]
@@ -93,15 +105,14 @@ class Names:
         tunable = search_space.tunable_parameters
         self.required = dict.fromkeys(name for name in tunable if name not in self.conditions)
         self.columns = {str(key): name for key, name in _as_dict("columns", columns).items()}
-        self.given_defaults = _as_dict("defaults", defaults)
-        self.defaults = task_targets(space, search_space) | self.given_defaults
+        self.defaults = _as_dict("defaults", defaults)
+        late = set(task_targets(space, search_space)).union(*history.added)
+        self.optional = late if needs_results else set()
         self._check_arguments()
-        self._by_fold: dict[str, list[str]] = {}
         self._by_bare: dict[str, list[str]] = {}
         self._by_stem: dict[str, list[str]] = {}
         for name in self.wanted:
-            self._by_fold.setdefault(text := folded(name), []).append(name)
-            self._by_bare.setdefault(bare(text), []).append(name)
+            self._by_bare.setdefault(bare(text := folded(name)), []).append(name)
             for stem in without_units(text):
                 self._by_stem.setdefault(bare(stem), []).append(name)
 
@@ -125,19 +136,21 @@ class Names:
 
     def _meanings(self, title: Any) -> list[list[str]]:
         """The names that a title may stand for, from the closest spelling to the loosest."""
-        title = str(title) if str(title) in self else unescaped(str(title).strip())
-        text, exact = folded(title), [title] if title in self else []
+        title = str(title) if str(title) in self.wanted else unescaped(str(title).strip())
+        text, exact = folded(title), [title] if title in self.wanted else []
+        spaced = self._by_bare.get(bare(text), [])
         stems = [self._by_bare.get(bare(stem), []) for stem in without_units(text)]
         loose = next(filter(None, stems), self._by_stem.get(bare(text), []))
-        return [
-            exact,
-            self._by_fold.get(text, []),
-            self._by_bare.get(bare(text), []),
-            [name for name in loose if name not in self.metrics or _same_aims(text, name)],
+        # `Foam (target)` is no result, unless the metric has that word in its own name.
+        aims = NOT_A_RESULT.findall(text)
+        loose = [
+            n for n in loose if n not in self.metrics or NOT_A_RESULT.findall(folded(n)) == aims
         ]
+        return [exact, [name for name in spaced if folded(name) == text], spaced, loose]
 
-    def __contains__(self, name: str) -> bool:
-        return name in self.wanted
+    def parts_of(self, names: Iterable[str]) -> set[str]:
+        """The names, with each array's replaced by those of its components."""
+        return {part for name in names for part in self.space._columns(name)}
 
     def header_of(self, titles: Sequence[Any], row: int = -1) -> Header:
         """What a row means as a header. Case, spaces and units count only where they must."""
@@ -174,7 +187,7 @@ class Names:
         return Header(row, list(titles), labels, positions, told, tuple(numbered))
 
     def _numbered(self, titles: Mapping[int, Any], taken: Collection[str]) -> dict[str, list[int]]:
-        """`Foam 1`, `Foam 2` and so on are replicates of a metric that has no other column."""
+        """The positions of `Foam 1`, `Foam 2` and so on, for each metric without another column."""
         series: dict[str, list[tuple[int, int, str]]] = {}
         for position, title in titles.items() if set(self.metrics) - set(taken) else ():
             if parts := as_replicate(title):
@@ -190,8 +203,7 @@ class Names:
         }
 
     def _told(self, labels: Sequence[str]) -> dict[str, int]:
-        if not self.columns:
-            return {}
+        """The position of each key of `columns=` among some labels, in any letter case."""
         exact = {label: at for at, label in enumerate(labels) if label}
         loose = {folded(label): at for label, at in exact.items() if label not in self.columns}
         told = {}
@@ -201,12 +213,12 @@ class Names:
         return told
 
     def missing(self, header: Header) -> list[str]:
-        covered = {*header.positions, *self.defaults}
-        for name in covered & self.space.arrays.keys():
-            covered.update(self.space.arrays[name].components)
+        """The parameters that a header must name, and does not."""
+        covered = self.parts_of([*header.positions, *self.defaults]) | self.optional
         return [name for name in self.required if name not in covered]
 
     def is_complete(self, header: Header) -> bool:
+        """Whether a header names settings, results and all keys of `columns=`."""
         given = {*header.positions, *self.defaults}
         has_results = not given.isdisjoint([*self.metrics, STATUS]) or not self.needs_results
         has_settings = not self.missing(header) or self.may_name_trials(header)
@@ -217,6 +229,7 @@ class Names:
         return INDEX in self.identity and INDEX in header.positions and bool(self.history.trials)
 
     def rank(self, header: Header) -> tuple[bool, int]:
+        """A key that sorts the better of two headers last."""
         return self.is_complete(header), len(header.positions) + len(header.told)
 
     def find_header(self, grid: Grid) -> Header:
@@ -259,8 +272,3 @@ def _as_dict(argument: str, value: Any) -> dict[Any, Any]:
     if not isinstance(value, Mapping | None):
         raise ManifoldInputError(f"{argument} must be a dict, not {value!r:.80}.")
     return dict(value or {})
-
-
-def _same_aims(title: str, metric: str) -> bool:
-    """Whether a title and a metric agree in words such as `target`, which mark no result."""
-    return NOT_A_RESULT.findall(title) == NOT_A_RESULT.findall(folded(metric))

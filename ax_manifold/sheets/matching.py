@@ -17,7 +17,7 @@ from scipy.optimize import linear_sum_assignment
 from ax_manifold.errors import listed
 from ax_manifold.sheets.comparison import NEAR, Comparison
 from ax_manifold.sheets.entries import Entry
-from ax_manifold.sheets.rows import INDEX, NODE, Row
+from ax_manifold.sheets.rows import INDEX, NODE, Row, Table
 
 OnConflict = Literal["correct", "repeat"] | None
 LEAST_KEPT = 1 / 3  # of the values of a plan, in a row that has nothing else to vouch for it
@@ -27,9 +27,9 @@ class Matching:
     """The rows of one table, paired with trials.
 
     Args:
-        rows: All of the table's.
+        table: The rows to pair.
         entries: The experiment's trials, by index.
-        comparison: Of those rows with those trials.
+        comparison: Compares the table's rows with the trials.
         needed: The metrics that the optimisation reads.
         on_conflict: What the user says of rows with a trial's settings and another result.
 
@@ -37,20 +37,21 @@ class Matching:
         trials: The trial of each row that has one.
         originals: The trial that a row names, even if another row stands for that.
         foreign: The rows that name the trials of another campaign.
-        table: What the notes call the earlier table that shares most rows with this one, if any.
+        table: The number of the earlier table that shares most rows with this one, if any.
         problems: Why the table cannot be attached.
-        cautions: What the user should hear of.
+        cautions: The warnings for the user.
     """
 
     def __init__(
         self,
-        rows: Sequence[Row],
+        table: Table,
         entries: Mapping[int, Entry],
         comparison: Comparison,
         needed: set[str],
         on_conflict: OnConflict,
     ) -> None:
-        self._rows, self._entries, self._compare = rows, entries, comparison
+        self._rows, self._origin = table.rows, table.origin
+        self._entries, self._compare = entries, comparison
         self._needed, self._on_conflict = needed, on_conflict
         self.trials: dict[Row, Entry] = {}
         self.originals: dict[Row, Entry] = {}
@@ -104,7 +105,7 @@ class Matching:
         return None if row.index is None else self._entries.get(row.index)
 
     def _made_from(self, row: Row) -> list[Entry]:
-        """The trials that were made of a row like this one, which was not the trial it named."""
+        """The repeats that were made of rows with this row's index, mark and settings."""
         if row.claim is None:
             return []
         return [e for e in self._with_settings_of(row, True) if e.notes.get("claim") == row.claim]
@@ -112,6 +113,7 @@ class Matching:
     # Rows that name a trial
 
     def _by_mark(self) -> dict[Row, Entry]:
+        """The trials that rows name by their marks. A row with another index is a copy."""
         has_indices, named = any(row.index is not None for row in self._rows), {}
         for row in (row for row in self._rows if row.mark):
             if (entry := self._marked.get(row.mark or "")) is None:
@@ -123,11 +125,11 @@ class Matching:
         return named
 
     def _by_index(self) -> dict[Row, Entry]:
-        """Without marks, settings and results must show that the indices are this campaign's."""
+        """The trials that unmarked rows name, if the table proves to be of this campaign."""
         rows = [row for row in self._rows if row.index is not None and not row.mark]
         if not rows:
             return {}
-        compare, origin = self._compare, rows[0].origin
+        compare, origin = self._compare, self._origin
         pairs = {row: entry for row in rows if (entry := self._entry_at(row))}
         near = {row: e for row, e in pairs.items() if compare.distance(row, e) <= NEAR}
         confirmed = set(near.values())
@@ -198,7 +200,7 @@ class Matching:
         return len(agreeing) > len(differing) + (len(unknown) if len(agreeing) == 1 else 0)
 
     def _pair_named(self, named: Mapping[Row, Entry]) -> None:
-        """Of several rows that name one trial, the others are repeats, in whatever order."""
+        """Give each trial the best fitting row among those that name it. The rest repeat it."""
         compare = self._compare
         distances = {row: compare.distance(row, entry) for row, entry in named.items()}
         rows = sorted(named, key=lambda row: (distances[row], row.is_blank))
@@ -213,12 +215,12 @@ class Matching:
         self._pair(self._rows, self._made_from)
 
     def _clashes(self, row: Row, entry: Entry) -> int:
-        """How badly a row's results fit a trial, beside the repeats that were made of such rows."""
+        """How many more of a row's results contradict a trial than its best fitting repeat."""
         fits = [len(self._compare.conflicts(row, each)) for each in self._made_from(row)]
         return len(self._compare.conflicts(row, entry)) - min(fits, default=0)
 
     def _check_order(self, named: Mapping[Row, Entry]) -> None:
-        """Sorting some columns without the others would give each trial another's settings."""
+        """Refuse rows that have each other's settings, as when only some columns were sorted."""
         moved = {
             entry: row
             for row, entry in self.trials.items()
@@ -301,7 +303,7 @@ class Matching:
         return is_part and entry.metrics.isdisjoint(row.outcomes)
 
     def _pair_with_earlier_tables(self) -> int | None:
-        """Another result is a repeat in a new table, and a correction in one that was read."""
+        """Pair the rows that correct an earlier version of the table, and return its number."""
         compare, tables = self._compare, defaultdict(list)
         for entry in (e for e in self._entries.values() if "table" in e.notes):
             tables[entry.notes["table"]].append(entry)

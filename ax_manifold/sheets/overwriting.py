@@ -13,8 +13,8 @@ from ax_manifold.sheets.cells import Grid, is_blank
 from ax_manifold.sheets.changes import Changes
 from ax_manifold.sheets.delimited import read_delimited
 from ax_manifold.sheets.files import MOST_BYTES
-from ax_manifold.sheets.frames import read_grid
 from ax_manifold.sheets.headers import Header, Names
+from ax_manifold.sheets.reading import read_grid
 from ax_manifold.sheets.workbooks import ZIP, read_workbook
 
 # The parts of a workbook that has one tab, and no notes, pictures or charts
@@ -27,7 +27,7 @@ UNREAD = "may have results that were not read"
 
 
 def unread_content(names: Names, path: Path) -> str | None:
-    """What a file holds that the experiment lacks, as the predicate of a sentence, if anything."""
+    """What a file holds that the experiment lacks, as in `has other tabs`, or else None."""
     if not path.is_file() or not path.stat().st_size:
         return None
     if path.stat().st_size > MOST_BYTES:
@@ -39,15 +39,15 @@ def unread_content(names: Names, path: Path) -> str | None:
                 _, grid, header = read_workbook(names, data, None)
             else:
                 grid, header = read_delimited(names, data.decode("utf-8-sig", errors="replace"))
-            rows = read_grid(names, grid, header)
-            changes = Changes(names, rows).each
+            table = read_grid(names, grid, header)
+            changes = Changes(names, table).each
     except ManifoldInputError:
         return UNREAD
-    if len(changes) < len(rows) or any(change.is_news for change in changes):
+    if len(changes) < len(table.rows) or any(change.is_news for change in changes):
         return UNREAD
     if is_workbook and _has_more_than_values(data):
         return "has other tabs, notes or formulas"
-    if _has_other_cells(grid, header, len(rows)):
+    if _has_other_cells(grid, header, len(table.rows)):
         return "has comments or other cells that a sheet lacks"
     return None
 

@@ -9,23 +9,18 @@ from dataclasses import dataclass
 from statistics import median
 from typing import Any
 
-from ax.core.parameter import Parameter, RangeParameter
+from ax.core.parameter import Parameter
 
 from ax_manifold.sheets.cells import Number, Unreadable, folded, scaled
+from ax_manifold.sheets.digits import span_of
 
 PERCENT = re.compile(r"%|(?<![a-z])(percent(age)?|pct)(?![a-z])", re.IGNORECASE)
+DEGREES = re.compile(r"°|deg(rees?)?")
 # After a number, these may change its size or make a date of it.
 NOT_A_UNIT = re.compile(
     r"[kmbtexijπ]|bn|mn|mio\.?|mill?(ion)?|thousand|billion|pi|am|pm|[ex].?\d.*"
     r"|jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
 )
-
-
-def span_of(parameter: Parameter | None) -> tuple[float, float] | None:
-    if isinstance(parameter, RangeParameter):
-        return float(parameter.lower), float(parameter.upper)
-    values = getattr(parameter, "values", None)
-    return (min(values), max(values)) if values else None
 
 
 @dataclass
@@ -35,7 +30,8 @@ class Quantities:
     Attributes:
         written: The cells as they came.
         cells: A `Number` each, until its value, `Unreadable` or None takes its place.
-        unit: What the header, or a row of units, gives.
+        unit: The unit that the header, or a row of units, gives.
+        marks: The decimal marks that its numbers show beyond doubt.
     """
 
     written: Sequence[Any]
@@ -52,7 +48,7 @@ class Quantities:
         }
 
     def values(self, rows: Any = None) -> dict[int, float]:
-        """The settled cells that a change of scale would change."""
+        """The finite values other than zero, by row, of some rows or of all."""
         cells = ((i, self.cells[i]) for i in (self.numbers if rows is None else rows))
         return {i: v for i, v in cells if isinstance(v, float) and v and math.isfinite(v)}
 
@@ -67,12 +63,13 @@ class Quantities:
     def settle_marks(
         self, elsewhere: set[str], span: tuple[float, float] | None, trusts_points: bool
     ) -> None:
-        """Read `1,234` as the column, or else the table, or else the range has it."""
+        """Read `1,234` by the decimal mark of the column, or else of the table, or by the range."""
         doubtful = [number for number in self.numbers.values() if number.is_ambiguous]
         marks = self.marks or elsewhere
         if doubtful and not self.marks and len(marks) != 1:
             marks = set()
-            if trusts_points and not elsewhere and all(_has_point(n) for n in doubtful):
+            have_points = all(abs(n.with_point or 0) < abs(n.with_comma or 0) for n in doubtful)
+            if trusts_points and not elsewhere and have_points:
                 marks = {"."}
             elif span and not self.percentages:
                 low, high = span
@@ -102,6 +99,11 @@ class Quantities:
                 rows = [row for row, number in self.numbers.items() if number.unit == unit]
                 self.refuse(rows, "is not a plain number. Use one unit, and put it in the header")
 
+    def refuse_degrees(self) -> None:
+        """Refuse angles that are marked as degrees, since any number would pass for radians."""
+        rows = [i for i, n in self.numbers.items() if DEGREES.fullmatch(n.unit or self.unit)]
+        self.refuse(rows, "is in degrees, but the period in radians. Convert it, or set period=360")
+
     def scale_to_range(self, parameter: Parameter) -> None:
         """Read 12% as 12 or as 0.12, whichever is of the size of the parameter's range."""
         if PERCENT.search(parameter.name):
@@ -126,10 +128,6 @@ class Quantities:
                 )
 
 
-def _has_point(ambiguous: Number) -> bool:
-    return abs(ambiguous.with_point or 0) < abs(ambiguous.with_comma or 0)
-
-
 def scale_mixture(columns: Sequence[Quantities], total: float) -> None:
     """Read percentages, and plain numbers under `%` that sum to 100, as shares of `total`."""
     if any(PERCENT.search(column.unit) for column in columns):
@@ -146,33 +144,29 @@ def scale_metric(
     name: str, means: Quantities, errors: Quantities | None, earlier: Sequence[float]
 ) -> str | None:
     """Read 12% as the metric's earlier results have it, or else as 0.12, and return a warning."""
-    if PERCENT.search(name):
-        return None
     columns = [means] if errors is None else [means, errors]
     points = [abs(v) for column in columns for v in column.values(column.percentages).values()]
-    if not points or PERCENT.search(means.unit):
-        return None
-    if sum(len(column.values()) for column in columns) > len(points):
-        for column in columns:
-            cause = f"is a percentage, but {name!r} also has plain numbers. Write all in one way"
-            column.refuse(column.values(column.percentages), cause)
+    if not points or PERCENT.search(f"{name} {means.unit}"):
         return None
     typical = median(map(abs, means.values().values() or points))
-    if sizes := [abs(value) for value in earlier if value and math.isfinite(value)]:
-        are_fractions = max(sizes) <= max(1, max(points) / 100 + 1e-9)
-        if not are_fractions and median(sizes) > typical / 10:
-            return f"Percentages of {name!r} are read with 12% as 12, to match its earlier results."
-        if not are_fractions or min(sizes) > typical / 10:
-            cause = (
-                f"may be a fraction or in percent, beside earlier results of {median(sizes):g}. "
-                f"Write a plain number, or head the column '{name} (%)' to read 12% as 12"
-            )
-            for column in columns:
-                column.refuse(column.values(column.percentages), cause)
-            return None
+    sizes = [abs(value) for value in earlier if value and math.isfinite(value)]
+    are_fractions = max(sizes, default=0) <= max(1, max(points) / 100 + 1e-9)
+    if sum(len(column.values()) for column in columns) > len(points):
+        cause = f"is a percentage, but {name!r} also has plain numbers. Write all in one way"
+    elif not are_fractions and median(sizes) > typical / 10:
+        return f"Percentages of {name!r} are read with 12% as 12, to match its earlier results."
+    elif are_fractions and min(sizes, default=0) <= typical / 10:
+        for column in columns:
+            column.scale(1)
+        return (
+            f"Percentages of {name!r} are read with 12% as 0.12, so report later results as "
+            f"fractions. To keep 12% as 12, head the column '{name} (%)'."
+        )
+    else:
+        cause = (
+            f"may be a fraction or in percent, beside earlier results of {median(sizes):g}. "
+            f"Write a plain number, or head the column '{name} (%)' to read 12% as 12"
+        )
     for column in columns:
-        column.scale(1)
-    return (
-        f"Percentages of {name!r} are read with 12% as 0.12, so report later results as fractions. "
-        f"To keep 12% as 12, head the column '{name} (%)'."
-    )
+        column.refuse(column.values(column.percentages), cause)
+    return None

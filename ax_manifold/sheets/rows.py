@@ -6,7 +6,7 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 from ax.core.trial_status import TrialStatus
 
@@ -16,13 +16,10 @@ from ax_manifold.sheets.cells import Merged, is_missing, unescaped
 
 INDEX, ARM, STATUS, NODE = "trial_index", "arm_name", "trial_status", "generation_node"
 IDENTITY = (INDEX, ARM, NODE)
+SUMMARY_COLUMNS = {*IDENTITY, "fail_reason", "status_reason"}
 MARK = re.compile(r"#([a-z]{7})\s*$", re.IGNORECASE)
 ORIGIN = "ax_manifold_origin"  # in the `attrs` of a summary: the mark of its first trial
 MOST_PROBLEMS = 10
-
-
-class TableError(ManifoldInputError):
-    """A table is meant for the experiment, but cannot be read as it is."""
 
 
 def refuse_rows(problems: Sequence[str], *more: str) -> None:
@@ -31,7 +28,9 @@ def refuse_rows(problems: Sequence[str], *more: str) -> None:
         shown = [f"{problem:.400}" for problem in problems[:MOST_PROBLEMS]]
         if len(problems) > MOST_PROBLEMS:
             shown.append(f"and {len(problems) - MOST_PROBLEMS} more.")
-        raise TableError("\n".join(["Nothing was attached. Mend these first:", *shown, *more]))
+        raise ManifoldInputError(
+            "\n".join(["Nothing was attached. Mend these first:", *shown, *more])
+        )
 
 
 @dataclass(eq=False)
@@ -41,21 +40,19 @@ class Row:
     Attributes:
         label: What the user calls it.
         written: The parameters and components that it gives, as they are written.
-        unstated: The optional columns (see `ResultNames`) that it has no cell for.
-        defaults: The values that `defaults=` gives for those. They never change a trial.
+        unstated: The optional columns (see `Names`) that it has no cell for.
+        defaults: What `defaults=` gives for the `unstated` columns, which never changes a trial.
         parameters: A whole and valid parameterization, unless there are `faults`.
         faults: Why it cannot be a new trial. An existing trial may make up for them.
-        gaps: The further faults of lacking an optional column.
+        gaps: Why it cannot be a new trial, for lack of an optional column.
         cautions: How `parameters` differ much from what is written.
-        outcomes: As `complete_trial` takes them.
+        outcomes: Its results, as `complete_trial` takes them.
         status: What it says became of the trial, if it does.
         failed: The metrics that fail it by saying `failed`.
         is_pending: Whether a result says `pending`.
         index: Its `trial_index`.
         arm: Its `arm_name`, which is empty for an empty cell, and None without that column.
         mark: The code that `save_sheet` gave it.
-        origin: The mark of a trial of the campaign whose `summarize()` it comes from, if known.
-        units: Pairs of a parameter or metric that it gives, and a unit in which it is written.
         comments: The texts in the columns that are not read, each after its title.
     """
 
@@ -74,8 +71,6 @@ class Row:
     index: int | None = None
     arm: str | None = None
     mark: str | None = None
-    origin: str | None = None
-    units: list[tuple[str, str]] = field(default_factory=list)
     comments: list[str] = field(default_factory=list)
 
     @property
@@ -93,7 +88,7 @@ class Row:
 
     @property
     def claim(self) -> str | None:
-        """What names its trial. A copy of the row has the same."""
+        """The index and the mark by which the row names a trial, as one text."""
         return None if self.index is None else f"{self.index} {self.mark or ''}".strip()
 
     def identify(self, cells: Mapping[str, Any]) -> None:
@@ -104,6 +99,19 @@ class Row:
         if mark := MARK.search(texts.get(NODE, "")[-40:]):
             self.mark = mark[1].lower()
         self.arm = texts.get(ARM)
+
+
+class Table(NamedTuple):
+    """The rows of a table that are trials.
+
+    Attributes:
+        units: The unit of each parameter and metric, by this table or an earlier one.
+        origin: The mark of a trial of the campaign whose `summarize()` the table is, if known.
+    """
+
+    rows: list[Row]
+    units: dict[str, str]
+    origin: str | None = None
 
 
 def _text(cell: Any) -> str:

@@ -1,204 +1,265 @@
-"""The columns that are read. Where that is not plain, the error shows the call to make."""
+"""Which columns of a table are read. Where that is in doubt, a message shows the call to make."""
 
 from __future__ import annotations
 
 import difflib
+import re
 from collections import Counter
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import combinations
+from typing import Any, NamedTuple
 
+from ax_manifold.campaign.notes import LOST
 from ax_manifold.errors import ManifoldInputError, listed
-from ax_manifold.parameters import ManifoldParameterConfig, SimplexParameterConfig
-from ax_manifold.sheets.cells import is_blank
+from ax_manifold.sheets.cells import Number, Unreadable, Word, folded, is_blank
+from ax_manifold.sheets.columns import cell_reader
 from ax_manifold.sheets.headers import Header, Names
-from ax_manifold.sheets.rows import STATUS, TableError
-from ax_manifold.sheets.similar_columns import SUMMARY_COLUMNS, SimilarColumn, find_similar
-from ax_manifold.sheets.titles import may_be_a_result, unnumbered, words_of
+from ax_manifold.sheets.rows import STATUS, SUMMARY_COLUMNS
+from ax_manifold.sheets.titles import (
+    is_remeasured,
+    may_be_a_result,
+    unnumbered,
+    without_units,
+    words_of,
+)
 
 MOST_SHOWN = 5
+STATUS_TITLES = {"status", "state", "outcome", "result"}
 
 
-def select_columns(
-    names: Names, header: Header, body: Sequence[Sequence[Any]]
-) -> tuple[dict[str, list[int]], list[str]]:
-    """The positions of each name's columns, and warnings. Only a metric has several."""
-    _check_titles(names, header)
-    _check_repeats(names, header)
-    similar = find_similar(names, header, body)
-    _check_missing(names, header, similar)
-    if rivals := [each for each in similar if each.is_rival]:
-        name = rivals[0].name
-        own = header.positions.get(name, [])
-        others = [each.position for each in rivals if each.name == name]
-        raise TableError(_which_of(names, header, name, own + others))
-    cautions = _passed_over(names, header, similar) + _numbered_replicates(names, header)
-    cautions += _absent_settings(names, header, similar)
-    return spelled_once(names, header), cautions + _absent_metrics(names, header, similar)
+class Lookalike(NamedTuple):
+    """A column that is not read, though its title and cells suggest that it holds `name`.
+
+    Attributes:
+        is_rival: Whether it is as likely to hold `name` as the column that is read.
+    """
+
+    name: str
+    position: int
+    is_rival: bool
 
 
-def spelled_once(names: Names, header: Header) -> dict[str, list[int]]:
-    """The columns to read. An array's own column is left out if all its components have one."""
-    used = {name: each for name, each in header.positions.items() if name not in names.identity}
-    for name, config in names.space.arrays.items():
-        if name in used and name not in names.parameters:
-            spelled = all(part in used for part in config.components)
-            for unused in [name] if spelled else config.components:
-                used.pop(unused, None)
-    return dict(sorted(used.items(), key=lambda item: item[1]))
+class Selection:
+    """The columns that a header selects, and the unread ones that look like them.
 
+    Args:
+        names: What the experiment expects in a header.
+        header: The header of the table.
+        body: The rows below the header.
+    """
 
-def _call(names: Names, meanings: Mapping[str, str | None]) -> str:
-    return f"columns={ ({**names.columns, **meanings})!r:.1000}"
+    def __init__(self, names: Names, header: Header, body: Sequence[Sequence[Any]]) -> None:
+        self.names, self.header, self.body = names, header, body
+        found = [*self._by_title(), *self._under_merged_titles()]
+        self.lookalikes = [each for each in found if self._has_news(each)]
+        self.lookalikes += self._unread_failures()
 
+    def check(self) -> list[str]:
+        """Refuse a header that leaves a column in doubt, and return warnings of lesser doubts."""
+        self._check_ambiguous()
+        self._check_missing()
+        if rivals := [each for each in self.lookalikes if each.is_rival]:
+            name = rivals[0].name
+            others = [each.position for each in rivals if each.name == name]
+            own = self.header.positions.get(name, [])
+            raise ManifoldInputError(self._which_of(name, own + others))
+        return [*self._warn_of_choices(), *self._warn_of_absent_columns()]
 
-def _check_titles(names: Names, header: Header) -> None:
-    found = f"Found {header.found}."
-    if unknown := [key for key in names.columns if key not in header.told]:
-        raise ManifoldInputError(
-            f"columns names {listed(unknown)}, which the header lacks. Its keys are the table's "
-            f"titles, and its values the experiment's names. {found}"
-        )
-    if not header.positions:
-        raise ManifoldInputError(
-            f"No row names the columns. Add a header with {listed([*names.required])} and the "
-            f"metrics {listed(names.metrics)}, or say what its titles mean, as in "
-            f"{_call(names, {'its title': next(iter(names.wanted))})}. {found}"
-        )
-    claims = Counter(position for each in header.positions.values() for position in each)
-    for position in (position for position, count in claims.items() if count > 1):
-        label = header.labels[position]
-        meanings = [name for name, each in header.positions.items() if position in each]
-        raise ManifoldInputError(
-            f"Column {label!r} may mean any of {listed(meanings)}. Say which, as in "
-            f"{_call(names, {label: meanings[0]})}."
-        )
+    # Columns that look alike
 
+    def _by_title(self) -> Iterator[Lookalike]:
+        names, header = self.names, self.header
+        used = {header.labels[at]: name for name, each in header.positions.items() for at in each}
+        # An array's name heads all sorts of columns, such as `mix no`, beside its components.
+        arrays = [name for name in names.space.arrays if name in header.positions]
+        by_words = {
+            words_of([name, *without_units(folded(name))][-1]): name
+            for name in (*names.parameters, *arrays, *names.metrics)
+        }
+        series = {unnumbered(label): name for label, name in names.columns.items() if name}
+        series.pop((), None)
+        for at in header.unused_titles:
+            words = words_of(label := header.labels[at])
+            runs = (words[start:end] for start, end in combinations(range(len(words) + 1), 2))
+            own = max(filter(by_words.get, runs), key=len, default=())
+            twin = used.get(re.sub(r"\.\d+$", "", label))  # pandas calls a second `cost` `cost.1`
+            if twin and twin not in names.identity:
+                yield Lookalike(twin, at, True)
+            elif name := series.get(unnumbered(label)):  # `R3`, where columns= has `R1` and `R2`
+                yield Lookalike(name, at, name in names.metrics)
+            elif label not in SUMMARY_COLUMNS and (name := by_words.get(own)):
+                is_result = name in names.metrics and may_be_a_result(label)
+                is_rival = is_remeasured(label, own, name in names.metrics)
+                if name not in names.columns.values():
+                    lacks_results = is_result and name not in header.positions
+                    yield Lookalike(name, at, is_rival or lacks_results)
+                elif is_rival or is_result:  # the user has chosen, but may have overlooked it
+                    yield Lookalike(name, at, False)
 
-def _check_repeats(names: Names, header: Header) -> None:
-    for name, positions in header.positions.items():
-        is_told = set(positions) <= set(header.told.values())
-        if len(positions) > 1 and not is_told and name not in header.numbered:
-            raise TableError(
-                f"Columns {listed([name])} appear more than once. "
-                + _which_of(names, header, name, positions)
+    def _under_merged_titles(self) -> Iterator[Lookalike]:
+        """Untitled columns after one that is read, as a title merged over several leaves them."""
+        names, header = self.names, self.header
+        untitled = set(header.unused) - set(header.unused_titles)
+        for name in (name for name in header.positions if name not in (STATUS, *names.identity)):
+            for at in header.positions[name]:
+                while (at := at + 1) in untitled and self._has_values(name, at):
+                    yield Lookalike(name, at, name in names.metrics)
+
+    def _unread_failures(self) -> Iterator[Lookalike]:
+        """Columns such as `Run status` that say `failed` in a row where no other column does."""
+        header, read = self.header, cell_reader(self.names, STATUS)
+
+        def failures(at: int) -> set[int]:
+            return {row for row, cell in enumerate(self._cells(at)) if read(cell) in LOST}
+
+        own = [
+            at for name in (STATUS, *self.names.metrics) for at in header.positions.get(name, ())
+        ]
+        for at in header.unused_titles:
+            words = words_of(header.labels[at])
+            if STATUS_TITLES.intersection(words) and failures(at).difference(*map(failures, own)):
+                yield Lookalike(STATUS, at, True)
+
+    def _cells(self, at: int) -> Iterator[Any]:
+        return (row[at] if at < len(row) else None for row in self.body)
+
+    def _has_values(self, name: str, at: int) -> bool:
+        """Whether the column at a position has a cell that is a valid value of `name`."""
+        read = cell_reader(self.names, name)
+        # `3 bubbles` is a comment, unless the name's own column counts in bubbles too.
+        own = (read(c) for each in self.header.positions.get(name, ()) for c in self._cells(each))
+        units = {"", "%", *(value.unit for value in own if isinstance(value, Number))}
+        values = (v for v in map(read, self._cells(at)) if not isinstance(v, Unreadable | Word))
+        return any(v.unit in units if isinstance(v, Number) else v is not None for v in values)
+
+    def _has_news(self, column: Lookalike) -> bool:
+        """Whether an unread column has values, and is no mere copy of the column that is read."""
+        texts = [*map(str, self._cells(column.position))]
+        own = self.header.positions.get(column.name, [])
+        is_copy = any(texts == [*map(str, self._cells(at))] for at in own[:1])
+        return not is_copy and self._has_values(column.name, column.position)
+
+    # Refusals
+
+    def _check_ambiguous(self) -> None:
+        """Refuse a title that may mean several names, and a name that several titles may mean."""
+        header = self.header
+        if unknown := [key for key in self.names.columns if key not in header.told]:
+            raise ManifoldInputError(
+                f"columns names {listed(unknown)}, which the header lacks. Its keys are the "
+                f"table's titles, and its values the experiment's names. Found {header.found}."
+            )
+        claims = Counter(at for each in header.positions.values() for at in each)
+        for at in (at for at, count in claims.items() if count > 1):
+            meanings = [name for name, each in header.positions.items() if at in each]
+            raise ManifoldInputError(
+                f"Column {header.labels[at]!r} may mean any of {listed(meanings)}. Say which, as "
+                f"in {self._call({header.labels[at]: meanings[0]})}."
+            )
+        for name, each in header.positions.items():
+            is_told = set(each) <= set(header.told.values())
+            if len(each) > 1 and not is_told and name not in header.numbered:
+                advice = self._which_of(name, each)
+                raise ManifoldInputError(f"Columns {[name]} appear more than once. {advice}")
+
+    def _check_missing(self) -> None:
+        names, header, found = self.names, self.header, f"Found {self.header.found}."
+        if not header.positions:
+            raise ManifoldInputError(
+                f"No row names the columns. Add a header with {listed([*names.required])} and the "
+                f"metrics {listed(names.metrics)}, or say what its titles mean, as in "
+                f"{self._hint([*names.wanted][:1])}. {found}"
+            )
+        if (missing := names.missing(header)) and not names.may_name_trials(header):
+            if config := names.indexed.get(missing[0]):
+                found += f" {config._component_order()}."
+            raise ManifoldInputError(
+                f"Columns {listed(missing)} are missing. Say which column is which, as in "
+                f"{self._hint(missing)}, or give one value for all rows, as in "
+                f"defaults={{{missing[0]!r}: ...}}. {found}"
+            )
+        if not names.is_complete(header):
+            fix = "Configure the optimization first"
+            if names.metrics:
+                fix = f"Say which holds the results, as in {self._hint(names.metrics)}"
+            raise ManifoldInputError(
+                f"No column is named after a metric ({listed(names.metrics)}). {fix}. {found}"
             )
 
+    def _which_of(self, name: str, positions: Sequence[int]) -> str:
+        """Advice on how to say which of some columns hold `name`."""
+        labels = [self.header.labels[at] for at in positions]
+        one = self._call({**dict.fromkeys(labels), labels[-1]: name})
+        if len(labels) == 1:
+            skip = self._call({labels[0]: None})
+            return f"Column {labels[0]!r} may hold {name!r}. If so, pass {one}, and if not, {skip}."
+        message = f"Columns {listed(labels)} may each hold {name!r}."
+        if any(is_blank(self.header.titles[at]) for at in positions):
+            message += " Those without a title, as under a merged header, are named after the last."
+        if name in self.names.metrics:
+            message += f" If they are replicates, pass {self._call(dict.fromkeys(labels, name))}."
+        return f"{message} To read only one, say which, as in {one}."
 
-def _which_of(names: Names, header: Header, name: str, positions: Sequence[int]) -> str:
-    labels = [header.labels[at] for at in positions]
-    if len(labels) == 1:
-        read, skip = (_call(names, {labels[0]: meaning}) for meaning in (name, None))
-        return f"Column {labels[0]!r} may hold {name!r}. If so, pass {read}, and if not, {skip}."
-    one = _call(names, {**dict.fromkeys(labels), labels[-1]: name})
-    message = f"Columns {listed(labels)} may each hold {name!r}."
-    if any(is_blank(header.titles[at]) for at in positions):
-        message += " Those without a title, as under a merged header, are named after the last."
-    if name in names.metrics:
-        message += f" If they are replicates, pass {_call(names, dict.fromkeys(labels, name))}."
-    return f"{message} To read only one, say which, as in {one}."
+    # Warnings and hints
 
+    def _warn_of_choices(self) -> Iterator[str]:
+        labels, positions = self.header.labels, self.header.positions
+        if beside := [each for each in self.lookalikes if each.name in positions]:
+            sentences = " ".join(
+                f"{name!r} is read from {labels[positions[name][0]]!r}, and {labels[at]!r} is "
+                "passed over."
+                for name, at, _ in beside[:MOST_SHOWN]
+            )
+            call = self._call({labels[each.position]: None for each in beside})
+            yield (
+                f"Some columns look alike: {sentences} If that is right, pass {call}. If not, put "
+                "a name in place of None."
+            )
+        for name in self.header.numbered:
+            replicates = {labels[at]: name for at in positions[name]}
+            yield (
+                f"Columns {listed([*replicates])} are read as replicates of {name!r}. If that is "
+                f"right, pass {self._call(replicates)}. If not, give None to all but one."
+            )
 
-def _guesses(
-    names: Names, header: Header, name: str, similar: Sequence[SimilarColumn]
-) -> dict[str, str]:
-    """The columns that most likely hold a name which has none, for the call in a message."""
-    alike = [header.labels[each.position] for each in similar if each.name == name]
-    others = [header.labels[at] for at in header.unused_titles]
-    if name in names.metrics:
-        alike, others = ([t for t in each if may_be_a_result(t)] for each in (alike, others))
-        if len(set(map(unnumbered, alike))) == 1:
-            return dict.fromkeys(alike, name)  # one column, or numbered replicates
-    # Names that differ in an index alone, as `q_0` and `q_z` do, are alike and mean other things.
-    if not alike and not _array_of(names, name) and unnumbered(name) == words_of(name):
-        alike = difflib.get_close_matches(name, others, 1, 0.6)
-    return dict.fromkeys(alike[:1], name)
-
-
-def _array_of(names: Names, name: str) -> ManifoldParameterConfig | None:
-    """The array that a name is a component of, unless it is a mixture."""
-    config = names.space.arrays.get(names.space.owners_of([name])[0])
-    return None if isinstance(config, SimplexParameterConfig) else config
-
-
-def _check_missing(names: Names, header: Header, similar: Sequence[SimilarColumn]) -> None:
-    found = f"Found {header.found}."
-    if (missing := names.missing(header)) and not names.may_name_trials(header):
-        guesses: dict[str, str] = {}
-        for name in missing[:MOST_SHOWN]:
-            guesses = _guesses(names, header, name, similar) | guesses
-        if config := _array_of(names, missing[0]):
-            found += f" {config._component_order()}."
-        raise ManifoldInputError(
-            f"Columns {listed(missing)} are missing. Say which column is which, as in "
-            f"{_call(names, guesses or {'its title': missing[0]})}, or give one value for all "
-            f"rows, as in defaults={{{missing[0]!r}: ...}}. {found}"
-        )
-    if not names.is_complete(header):
-        fix = "Configure the optimization first"
-        if names.metrics:
-            each = (_guesses(names, header, metric, similar) for metric in names.metrics)
-            guesses = next(filter(None, each), {"its title": names.metrics[0]})
-            fix = f"Say which holds the results, as in {_call(names, guesses)}"
-        raise TableError(
-            f"No column is named after a metric ({listed(names.metrics)}). {fix}. {found}"
-        )
-
-
-def _passed_over(names: Names, header: Header, similar: Sequence[SimilarColumn]) -> list[str]:
-    beside = [each for each in similar if each.name in header.positions]
-    if not beside:
-        return []
-    sentences = [
-        f"{name!r} is read from {header.labels[header.positions[name][0]]!r}, and "
-        f"{header.labels[position]!r} is passed over."
-        for name, position, _ in beside[:MOST_SHOWN]
-    ]
-    ignored = _call(names, {header.labels[each.position]: None for each in beside})
-    return [
-        f"Some columns look alike: {' '.join(sentences)} If that is right, pass {ignored}. If not, "
-        "put a name in place of None."
-    ]
-
-
-def _numbered_replicates(names: Names, header: Header) -> list[str]:
-    messages = []
-    for name in header.numbered:
-        labels = [header.labels[at] for at in header.positions[name]]
-        messages.append(
-            f"Columns {listed(labels)} are read as replicates of {name!r}, and averaged. If that "
-            f"is right, pass {_call(names, dict.fromkeys(labels, name))}. If not, give None to all "
-            "but one."
-        )
-    return messages
-
-
-def _absent_settings(names: Names, header: Header, similar: Sequence[SimilarColumn]) -> list[str]:
-    """A warning if parameters have no column, while an unused one may hold what was run."""
-    missing = names.missing(header)[:MOST_SHOWN]
-    unused = [header.labels[at] for at in header.unused_titles]
-    guesses = [_guesses(names, header, name, similar) for name in missing]
-    if not missing or not (unused := [label for label in unused if label not in SUMMARY_COLUMNS]):
-        return []
-    call = _call(names, next(filter(None, guesses), {"its title": missing[0]}))
-    return [
-        f"No column is named {listed(missing)}, so trials keep their values. If one of "
-        f"{listed(unused)} holds what was run, say which, as in {call}."
-    ]
-
-
-def _absent_metrics(names: Names, header: Header, similar: Sequence[SimilarColumn]) -> list[str]:
-    """A warning for each metric whose column was probably meant to be there."""
-    found, messages = header.positions, []
-    for metric in (name for name in names.metrics if name not in {*found, *names.defaults}):
-        is_ratio = metric in names.ratios and names.ratios[metric] <= found.keys()
-        if is_ratio or metric not in names.known_metrics:
-            continue
-        guesses = _guesses(names, header, metric, similar)
-        needed = metric in names.needed and STATUS not in header.labels
-        alike = any(each.name == metric for each in similar)
-        if needed or guesses or alike or f"{metric}_sem" in found:
+    def _warn_of_absent_columns(self) -> Iterator[str]:
+        names, header, found = self.names, self.header, self.header.positions.keys()
+        unused = [
+            t for at in header.unused_titles if (t := header.labels[at]) not in SUMMARY_COLUMNS
+        ]
+        if unused and (missing := names.missing(header)):
+            yield (
+                f"No column is named {listed(missing)}, so trials keep their values. If one of "
+                f"{listed(unused)} holds what was run, say which, as in {self._hint(missing)}."
+            )
+        computed = [metric for metric, parts in names.ratios.items() if parts <= found]
+        given = {*found, *names.defaults, *computed}
+        for metric in (name for name in names.history.names.values() if name not in given):
             message = f"No column is named {metric!r}, so these trials have no result for it."
-            if guesses:
-                message += f" Is it {next(iter(guesses))!r}? Then pass {_call(names, guesses)}."
-            messages.append(message)
-    return messages
+            is_needed = metric in names.needed and STATUS not in header.labels
+            is_hinted = any(each.name == metric for each in self.lookalikes)
+            if guesses := self._guesses(metric):
+                yield f"{message} Is it {next(iter(guesses))!r}? Then pass {self._call(guesses)}."
+            elif is_needed or is_hinted or f"{metric}_sem" in found:
+                yield message
+
+    def _call(self, meanings: Mapping[str, str | None]) -> str:
+        return f"columns={ ({**self.names.columns, **meanings})!r:.1000}"
+
+    def _hint(self, absent: Sequence[str]) -> str:
+        """The `columns=` that most likely gives a column to each of the names that have none."""
+        guesses = {t: n for n in absent[:MOST_SHOWN][::-1] for t in self._guesses(n)}
+        return self._call(guesses or {"its title": absent[0]})
+
+    def _guesses(self, name: str) -> dict[str, str]:
+        """The labels of the unread columns that most likely hold `name`, each with that name."""
+        alike = [self.header.labels[each.position] for each in self.lookalikes if each.name == name]
+        others = [self.header.labels[at] for at in self.header.unused_titles]
+        if name in self.names.metrics:
+            alike, others = ([t for t in each if may_be_a_result(t)] for each in (alike, others))
+            if len(set(map(unnumbered, alike))) == 1:
+                return dict.fromkeys(alike, name)  # one column, or numbered replicates
+        # Names that differ in an index alone, as `q_0` and `q_z` do, mean other things.
+        if not alike and name not in self.names.indexed and unnumbered(name) == words_of(name):
+            alike = difflib.get_close_matches(name, others, 1)
+        return dict.fromkeys(alike[:1], name)

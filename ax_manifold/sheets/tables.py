@@ -1,34 +1,43 @@
-"""Cutting the table out of a grid: the rows below its header, and the columns that are used."""
+"""Cutting the body of a table out of a grid: the rows below its header, and their units."""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
+from itertools import pairwise
 from typing import Any, NamedTuple
 
-from ax_manifold.sheets import summary_rows
-from ax_manifold.sheets.cells import Grid, Merged, Unreadable, folded, is_blank, is_missing
+from ax_manifold.errors import ManifoldInputError
+from ax_manifold.sheets.cells import (
+    Grid,
+    Merged,
+    Unreadable,
+    folded,
+    is_blank,
+    is_missing,
+    read_number,
+)
 from ax_manifold.sheets.columns import cell_reader
 from ax_manifold.sheets.headers import Header, Names
-from ax_manifold.sheets.similar_columns import SUMMARY_COLUMNS
-from ax_manifold.sheets.titles import as_replicate, unit_of
+from ax_manifold.sheets.titles import as_replicate, canonical_unit, unit_of
 
-NUMBER = re.compile(r"[-+\d.,eE\s]+")
+UNIT_CELL = re.compile(r"(?!.*(\s\d|\d[.,]\d|\d\d))(?:1/)?[^\d#=]+(?:-?\d[^\d]*)*", re.DOTALL)
 
 
-class Table(NamedTuple):
-    """The rows that say something, each at least as wide as the header.
+class Body(NamedTuple):
+    """The rows below a header that have a value, each at least as wide as the header.
 
     Attributes:
-        positions: Of the columns that are used, by name. Several are replicates.
-        problems: Of the rows that are left out because their cells are not where they belong.
+        labels: What the user calls each row.
+        positions: The columns that are read, by name. Several for one name are replicates.
+        units: The unit of each name by its title or by a row of units, or else an empty text.
     """
 
     rows: list[list[Any]]
     labels: list[Any]
     positions: Mapping[str, list[int]]
     units: dict[str, str]
-    problems: list[str]
 
     @property
     def columns(self) -> dict[str, list[Any]]:
@@ -39,123 +48,112 @@ class Table(NamedTuple):
         }
 
 
-def table_under(
+def body_under(
     names: Names, grid: Grid, header: Header, positions: Mapping[str, list[int]]
-) -> Table:
-    """The table without empty rows, repeated headers and a row of units."""
-    width = len(header.titles)
-    units = {
-        name: _common_unit([unit_of_column(header.titles[at], each) for at in each])
-        or unit_of(name)
-        for name, each in positions.items()
-    }
-    table = Table([], [], positions, units, [])
+) -> Body:
+    """The rows below a header, without empty rows, repeats of the header and rows of units."""
+    width, body = len(header.titles), Body([], [], positions, {})
+    for name, each in positions.items():
+        # Some replicates have `(repeat)` or nothing in the place of their unit.
+        units = [*(_unit_in(header.titles[at], each) for at in each), unit_of(name)]
+        body.units[name] = "%" if "%" in units[:-1] else next(filter(None, units), "")
     owners = {at: name for name, each in positions.items() for at in each}
     readers = {at: cell_reader(names, name) for at, name in owners.items()}
-    body = list(zip(grid.labels, grid.rows, strict=True))[header.row + 1 :]
-    lengths = {len(row) for _, row in body if sum(not is_blank(cell) for cell in row[:3]) > 1}
-    follows_header, units_row = True, None
-    for label, written in body:
+    below = list(zip(grid.labels, grid.rows, strict=True))[header.row + 1 :]
+    lengths = {len(row) for _, row in below if sum(not is_blank(cell) for cell in row[:3]) > 1}
+    follows_header, first_units = True, None
+    for label, written in below:
         row = written + [None] * (width - len(written))
-        if grid.separator and (fault := _swallowed_rows(written, grid.separator, width)):
-            table.problems.append(f"row {label!r}: {fault}")
-            continue
+        if grid.separator and _has_open_quote(written, grid.separator, width):
+            raise _fault(
+                label, "a quote opens here and takes in the rows below. Close or remove it"
+            )
         if follows_header:
-            _clear_replicate_labels(names, row, positions)
-        if all(_says_nothing(row[at], read) for at, read in readers.items()):
+            _clear_replicate_numbers(names, row, positions)
+        said = {
+            at: cell
+            for at, read in readers.items()
+            if not isinstance(cell := row[at], Merged)
+            if not is_missing(cell) or read(cell) is not None
+        }
+        if not said:
             continue
-        cells = [row[at] for at in readers]
-        again = names.header_of(row).positions if _is_wordy(cells) else {}
-        if len(again) >= max(len(positions) // 2, 2):
-            if any(again.get(name) != each for name, each in positions.items()) or any(
-                unit_of(row[at]) != unit_of(header.titles[at]) for at in readers
-            ):
-                fault = "this header differs from the first. Give each table a file or sheet"
-                table.problems.append(f"row {label!r}: {fault}")
-                break
+        if _is_header_again(names, header, positions, row, label):
             follows_header = True
             continue
-        if follows_header and summary_rows.is_units(
-            cells, [r(row[at]) for at, r in readers.items()]
-        ):
-            given = ["" if isinstance(c, Merged) or is_missing(c) else folded(c) for c in cells]
-            if units_row not in (None, given):
-                table.problems.append(f"row {label!r}: these units differ from the first. Convert")
-            if not table.rows:
-                units_row = given
-                pairs = zip(owners.values(), given, strict=True)
-                units.update((name, unit.strip("()[]")) for name, unit in pairs if unit)
-                follows_header = False
-            if given == units_row:
+        if follows_header and all(_is_unit(cell, readers[at]) for at, cell in said.items()):
+            given = {at: folded(cell).strip("()[]") for at, cell in said.items()}
+            if first_units not in (None, given):
+                raise _fault(label, "these units differ from the first. Convert them")
+            if not body.rows:
+                first_units, follows_header = given, False
+                body.units.update((owners[at], unit) for at, unit in given.items())
+            if first_units:
                 continue
         follows_header = False
         if grid.separator and _overflows(written, width, grid.separator, len(lengths) > 1):
-            table.problems.append(
-                f"row {label!r}: it has {len(written)} cells, and the header {width}. Put quotes "
-                f"around values that hold {grid.separator!r}, or name every column"
+            raise _fault(
+                label,
+                f"it has {len(written)} cells, and the header {width}. Put quotes around values "
+                f"that hold {grid.separator!r}, or name every column",
             )
-            continue
-        table.rows.append(row)
-        table.labels.append(label)
-    return table
+        body.rows.append(row)
+        body.labels.append(label)
+    return body
 
 
-def comments_in(header: Header, unused: Sequence[int], row: Sequence[Any]) -> list[str]:
-    """The texts in a row's `unused` columns, each after its title. Plain numbers are left out."""
-    return [
-        ("" if is_blank(header.titles[at]) else f"{header.labels[at].strip()}: ") + cell.strip()
-        for at in unused
-        if isinstance(cell := row[at], str) and not is_missing(cell)
-        if not NUMBER.fullmatch(cell) and header.labels[at] not in SUMMARY_COLUMNS
-    ]
+def _fault(label: Any, cause: str) -> ManifoldInputError:
+    return ManifoldInputError(f"The table cannot be read at row {label!r}: {cause}.")
 
 
-def unit_of_column(title: Any, replicates: Sequence[int]) -> str:
-    """The unit in a title, where a replicate's number may follow it."""
-    parts = as_replicate(title) if len(replicates) > 1 else None
-    return unit_of(title) or unit_of(parts[0] if parts else "")
+def _is_header_again(
+    names: Names, header: Header, positions: Mapping[str, list[int]], row: list[Any], label: Any
+) -> bool:
+    """Whether a row repeats the header. One that has other columns or units is refused."""
+    used = [at for each in positions.values() for at in each]
+    # Counting words spares rows of numbers the slow search for names.
+    words = sum(isinstance(row[at], str) and row[at].strip()[:1].isalpha() for at in used)
+    again = names.header_of(row).positions if 2 * words >= len(used) else {}
+    if len(again) < max(len(positions) // 2, 2):
+        return False
+    is_moved = any(again.get(name) != each for name, each in positions.items())
+    if is_moved or any(unit_of(row[at]) != unit_of(header.titles[at]) for at in used):
+        raise _fault(label, "this header differs from the first. Give each table a file or sheet")
+    return True
 
 
-def _common_unit(units: Sequence[str]) -> str:
-    """The unit of replicates, some of which have `(repeat)` or nothing in its place."""
-    return "%" if "%" in units else next(filter(None, units), "")
+def _is_unit(cell: Any, read: Any) -> bool:
+    is_short = isinstance(cell, str) and len(cell) < 25
+    return bool(
+        is_short and UNIT_CELL.fullmatch(cell.strip()) and isinstance(read(cell), Unreadable)
+    )
 
 
-def _clear_replicate_labels(
+def _clear_replicate_numbers(
     names: Names, row: list[Any], positions: Mapping[str, list[int]]
 ) -> None:
-    """Under a merged title, a row without settings may number the replicates."""
-    settings = [(name, each[0]) for name, each in positions.items() if name not in names.metrics]
-    if not settings or len(settings) == len(positions):
+    """Clear cells such as `Rep 1`, `Rep 2` below a merged title, in a row that has no settings."""
+    settings = [
+        (name, row[at]) for name, (at, *_) in positions.items() if name not in names.metrics
+    ]
+    values = (cell_reader(names, name)(c) for name, c in settings if not isinstance(c, Merged))
+    if not settings or not all(isinstance(value, Unreadable | None) for value in values):
         return
-    for name, at in settings:
-        value = None if isinstance(row[at], Merged) else cell_reader(names, name)(row[at])
-        if value is not None and not isinstance(value, Unreadable):
-            return
-    for each in positions.values():
-        if len(each) > 1 and summary_rows.counts_up([row[at] for at in each]):
+    for each in (each for each in positions.values() if len(each) > 1):
+        found = [re.fullmatch(r"\D*(\d\d?)(\.0)?\D*", str(row[at])) for at in each]
+        if all(a and b and int(b[1]) == int(a[1]) + 1 for a, b in pairwise(found)):
             for at in each:
                 row[at] = None
 
 
-def _says_nothing(cell: Any, read: Any) -> bool:
-    return isinstance(cell, Merged) or (is_missing(cell) and read(cell) is None)
-
-
-def _is_wordy(cells: Sequence[Any]) -> bool:
-    """A cheap test that spares rows of numbers the search for names."""
-    return 2 * sum(isinstance(c, str) and c.strip()[:1].isalpha() for c in cells) >= len(cells)
-
-
-def _swallowed_rows(row: Sequence[str], separator: str, width: int) -> str | None:
-    """A stray quote makes one cell of all lines up to the next quote."""
-    for cell in row:
-        if "\n" in cell and not cell.lstrip().startswith(("[", "array(", "tensor(")):
-            lines = cell.split("\n")[1:]
-            holds_a_row = cell.count(separator) >= max(width - 1, 2)
-            if holds_a_row or any(line.count(separator) >= max(width - 2, 1) for line in lines):
-                return "a quote opens here and takes in the rows below. Close or remove it"
-    return None
+def _has_open_quote(row: Sequence[str], separator: str, width: int) -> bool:
+    """Whether a stray quote has made one cell of all lines up to the next quote."""
+    return any(
+        cell.count(separator) >= max(width - 1, 2)
+        or any(line.count(separator) >= max(width - 2, 1) for line in cell.split("\n")[1:])
+        for cell in row
+        if "\n" in cell and not cell.lstrip().startswith(("[", "array(", "tensor("))
+    )
 
 
 def _overflows(row: Sequence[str], width: int, separator: str, is_ragged: bool) -> bool:
@@ -165,3 +163,42 @@ def _overflows(row: Sequence[str], width: int, separator: str, is_ragged: bool) 
     if not all(map(is_blank, row[width:])):
         return True
     return separator == "," and is_ragged and any(cell.isdigit() for cell in row[1:])
+
+
+def checked_units(names: Names, header: Header, body: Body) -> dict[str, str]:
+    """The units that the experiment knows after a table. Another unit than before is refused."""
+    units = dict(names.history.units)
+    for name, positions in body.positions.items():
+        parameter = names.parameters.get(name)
+        if parameter is not None and not parameter.is_numeric:
+            continue
+        quantity = name if name in names.metrics or parameter else name.removesuffix("_sem")
+        for at in positions:
+            cells = [row[at] for row in body.rows if not is_missing(row[at])]
+            titled = _unit_in(header.titles[at], positions) or body.units[name]
+            unit = canonical_unit(titled) or canonical_unit(_unit_beside(cells))
+            # An ingredient's percentage has been converted to a share of the total.
+            is_share = unit == "%" and names.space.owners_of([name]) != [name]
+            if cells and unit and not is_share and units.setdefault(quantity, unit) != unit:
+                known = units[quantity]
+                raise ManifoldInputError(
+                    f"Nothing was attached. {quantity!r} is given in {unit!r} here, and in "
+                    f"{known!r} elsewhere. Convert it to {known!r}. If both mean the same, write "
+                    f"{known!r} or no unit in its title."
+                )
+    return units
+
+
+def _unit_in(title: Any, replicates: Sequence[int]) -> str:
+    """The unit in a title, where a replicate's number may follow it."""
+    parts = as_replicate(title) if len(replicates) > 1 else None
+    return unit_of(title) or unit_of(parts[0] if parts else "")
+
+
+def _unit_beside(cells: Iterable[Any]) -> str:
+    """The unit after the first number that has one. The column's reader checks that all agree."""
+    for cell in (cell for cell in cells if isinstance(cell, str) and not cell[-1:].isdigit()):
+        with suppress(ValueError):
+            if (unit := read_number(cell).unit) not in ("", "%"):
+                return unit
+    return ""

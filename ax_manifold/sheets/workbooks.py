@@ -25,7 +25,6 @@ from ax_manifold.sheets.cells import (
 )
 from ax_manifold.sheets.delimited import MOST_CELLS, MOST_ROWS, TOO_MANY_CELLS
 from ax_manifold.sheets.headers import Header, Names
-from ax_manifold.sheets.rows import TableError
 
 ZIP, XLS = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"  # how the files start
 MAIN_PART = re.compile(r"xl/workbook[^/]*\.(xml|bin)|content\.xml")
@@ -65,7 +64,7 @@ def read_workbook(names: Names, data: bytes, sheet: str | int | None) -> tuple[s
     complete = [title for title, header in headers.items() if names.is_complete(header)]
     best = [title for title in complete if merit(title) == max(map(merit, complete))]
     if len(best) > 1:
-        raise TableError(
+        raise ManifoldInputError(
             f"Sheets {listed(best)} all have the columns. Choose one, as in sheet={best[0]!r}."
         )
     title = best[0] if best else max(grids, key=lambda t: (len(headers[t].positions), merit(t)))
@@ -215,7 +214,7 @@ def _shown(cell: Any) -> Any:
 
 @lru_cache(maxsize=256)
 def _percent_factor(number_format: str) -> int | None:
-    """A `%` in a format multiplies by 100, unless it is quoted."""
+    """What a format multiplies a number by if it shows `%`: 100, or 1 if that sign is quoted."""
     if "%" in re.sub(r'"[^"]*"|[\\_*].|\[[^\]]*\]', "", number_format):
         return 100
     return 1 if "%" in re.sub(r"[_*].", "", number_format) else None

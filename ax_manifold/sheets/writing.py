@@ -13,7 +13,7 @@ from ax.core.parameter import ChoiceParameter, FixedParameter
 from ax_manifold.campaign.history import History
 from ax_manifold.errors import ManifoldInputError
 from ax_manifold.sheets.cells import escaped
-from ax_manifold.sheets.digits import Scales, decimals_for, decimals_of
+from ax_manifold.sheets.digits import decimals_for, decimals_of, scales_of
 from ax_manifold.sheets.entries import Entry, entries_of
 from ax_manifold.sheets.rows import ARM, INDEX, NODE, STATUS
 
@@ -24,7 +24,7 @@ RESULT_WIDTH, MOST_WIDTH = 12, 40  # in characters
 
 
 class Column(NamedTuple):
-    """A title and its cells. Floats are rounded, and shown with so many `decimals` or their own."""
+    """A column of a sheet. Its floats are shown with `decimals`, or with all if that is None."""
 
     title: str
     cells: list[Any]
@@ -51,8 +51,8 @@ def sheet_of(history: History) -> list[Column]:
         Column(STATUS, [entry.status.name for entry in entries]),
         Column(NODE, [_origin(entry) for entry in entries]),
     ]
-    search_space, metrics = history.columns.search_space, history.names.values()
-    parameters, scales = search_space.parameters, Scales(history.space, search_space)
+    parameters, metrics = history.columns.search_space.parameters, history.names.values()
+    scales = scales_of(history)
     columns = [c for c in own if c.title not in {*parameters, *metrics}]
     for name in metrics:
         means = (e.results[name][-1].mean if name in e.results else math.nan for e in entries)
@@ -65,15 +65,15 @@ def sheet_of(history: History) -> list[Column]:
             columns.append(Column(name, cells))
             continue
         if not isinstance(parameter, ChoiceParameter | FixedParameter):
-            cells = [None if v is None else _rounded(v, scales.at(name, v)) for v in cells]
+            cells = [None if v is None else _rounded(v, scales[name] or abs(v)) for v in cells]
         cells = [None if value is None else float(value) for value in cells]
         decimals = max((decimals_of(value) for value in cells if value is not None), default=0)
-        columns.append(Column(name, cells, None if scales.is_relative(name) else decimals))
+        columns.append(Column(name, cells, decimals if scales[name] else None))
     return columns
 
 
 def _origin(entry: Entry) -> str | None:
-    """The node and the trial's mark, for which a sheet has no column of its own."""
+    """The cell `generation_node` of a trial: the node that suggested it, and then its mark."""
     node, mark = entry.trial.node, entry.notes.get("mark")
     return f"{node or ''} #{mark}".strip() if mark else node
 

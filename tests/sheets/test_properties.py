@@ -48,11 +48,13 @@ def client():
 @pytest.fixture
 def read(client, tmp_path):
     """The rows of a frame or of a file's content, or None if it is refused."""
+    with client._store.reading() as study:
+        history = study.history()
 
     def rows(content, **options):
         start, path = time.process_time(), tmp_path / "runs"
         try:
-            names = Names(client.space, client._experiment, **options)
+            names = Names(history, **options)
             if isinstance(content, pd.DataFrame):
                 found = read_frame(names, content)
             else:
@@ -62,7 +64,9 @@ def read(client, tmp_path):
             return None
         finally:
             assert time.process_time() - start < 2
-        return [[(row.parameters | row.outcomes).get(name) for name in TITLES] for row in found]
+        return [
+            [(row.parameters | row.outcomes).get(name) for name in TITLES] for row in found.rows
+        ]
 
     return rows
 
@@ -136,8 +140,8 @@ def test_a_printed_array_is_read_back_and_a_damaged_one_keeps_its_shape():
     for _ in range(1000):
         shape = rng.choice([(2,), (5,), (2, 2), (3, 2)])
         array = np.reshape([round(rng.gauss(0, 9), 2) for _ in range(math.prod(shape))], shape)
-        text = rng.choice([str(array), repr(array), str(array.tolist()), str(list(array))])
-        np.testing.assert_array_equal(read_array(text, shape, None), array, text)
+        text = rng.choice([str, repr, lambda a: str(a.tolist()), lambda a: str(list(a))])(array)
+        assert np.array_equal(read_array(text, shape, None), array), text
         at = rng.randrange(len(text))
         try:
             damaged = read_array(text[:at] + noise(rng, 2) + text[at + 1 :], shape, None)
