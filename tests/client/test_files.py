@@ -12,6 +12,7 @@ from ax import ChoiceParameterConfig, RangeParameterConfig
 
 import ax_manifold as am
 from tests.helpers import CONFIGS
+from tests.sheets.lab import trials_of
 
 pytestmark = pytest.mark.filterwarnings("error::ax_manifold.ManifoldWarning")
 
@@ -74,8 +75,12 @@ def read(tmp_path):
             path.write_bytes(content.encode() if isinstance(content, str) else content)
             trials = client.attach_file(path, **options)
         names = [*(config.name for config in client.space.parameter_configs()), "cost"]
-        rows = client.summarize().set_index("trial_index").reindex(trials, columns=names)
-        return [[v for v in row if not pd.isna(v)] for row in rows.round(12).values.tolist()]
+        known = trials_of(client)
+        rows = [[known[index].get(name) for name in names] for index in trials]
+        return [
+            [round(v, 12) if isinstance(v, float) else v for v in row if v is not None]
+            for row in rows
+        ]
 
     return values
 

@@ -5,6 +5,8 @@ import pytest
 from ax import ChoiceParameterConfig, RangeParameterConfig
 
 import ax_manifold as am
+from ax_manifold.bridge.internals import rows_of
+from ax_manifold.campaign.notes import step_of
 from tests.helpers import make_client
 
 PARTS = ["water", "oil", "wax"]
@@ -15,7 +17,8 @@ GUM = ChoiceParameterConfig("gum", ["guar", "xanthan", "agar"], "str", is_ordere
 
 def campaign(configs=(MIX, HEAT, GUM), objective="foam", running=4, **options):
     client = make_client(list(configs), objective, method="random_search", **options)
-    client.get_next_trials(running)
+    if running:
+        client.get_next_trials(running)
     return client
 
 
@@ -44,8 +47,20 @@ def statuses(client):
 
 
 def results(client, metric="foam"):
-    data = client._experiment.lookup_data().df
-    return dict(data.loc[data.metric_name == metric, ["trial_index", "mean"]].to_numpy().tolist())
+    """Each trial's last result. Ax's own frames of data are slow to build."""
+    rows = sorted(rows_of(client._experiment.data), key=step_of)
+    return {row.trial_index: row.mean for row in rows if row.metric_name == metric}
+
+
+def trials_of(client):
+    """The settings, results and status of each trial, by its index."""
+    by_metric = {metric: results(client, metric) for metric in client._experiment.metrics}
+    return {
+        index: trial.arm.parameters
+        | {metric: means.get(index) for metric, means in by_metric.items()}
+        | {"trial_status": trial.status.name}
+        for index, trial in client._experiment.trials.items()
+    }
 
 
 def state(client):

@@ -12,6 +12,7 @@ from ax import ChoiceParameterConfig, RangeParameterConfig
 import ax_manifold as am
 from tests.client.test_files import refused, workbook
 from tests.helpers import make_client
+from tests.sheets.lab import trials_of
 
 pytestmark = pytest.mark.filterwarnings("error::ax_manifold.ManifoldWarning")
 
@@ -20,21 +21,30 @@ SUPPLIER = ChoiceParameterConfig("supplier", ["old", "new"], "str", is_ordered=F
 HEAT = RangeParameterConfig("heat", (20, 90), "float")
 
 
-@pytest.fixture(params=["csv", "xlsx", "frame"])
-def attach(request, tmp_path):
-    """The summary of a new client that has read a table, in each of its forms."""
+every_form = pytest.mark.parametrize("form", ["csv", "xlsx", "frame"])
 
-    def summary(text, configs=(MIX,), **options):
+
+@pytest.fixture
+def form():
+    """Most rules apply to cells whatever they came from, and are tested on a CSV file."""
+    return "csv"
+
+
+@pytest.fixture
+def attach(form, tmp_path):
+    """The trials of a new client that has read a table."""
+
+    def trials(text, configs=(MIX,), **options):
         client, path = make_client(list(configs), "foam"), tmp_path / "runs"
-        if request.param == "frame":
+        if form == "frame":
             client.attach_dataframe(pd.read_csv(io.StringIO(text)), **options)
-            return client.summarize()
-        rows = [[cell or None for cell in line.split(",")] for line in text.splitlines()]
-        path.write_bytes(workbook(A=rows) if request.param == "xlsx" else text.encode())
-        client.attach_file(path, **options)
-        return client.summarize()
+        else:
+            rows = [[cell or None for cell in line.split(",")] for line in text.splitlines()]
+            path.write_bytes(workbook(A=rows) if form == "xlsx" else text.encode())
+            client.attach_file(path, **options)
+        return pd.DataFrame(trials_of(client).values())
 
-    return summary
+    return trials
 
 
 def calls_in(message):
@@ -71,6 +81,7 @@ def test_other_brackets_are_units_and_a_target_is_a_setting(attach, title):
 @pytest.mark.parametrize(
     "title", ["Foam (repeat)", "Foam rep 2", "Foam 2", "FoamRetest", "Foam", ""]
 )
+@every_form
 def test_a_second_measurement_is_not_dropped(attach, title):
     text = f"Water,Oil,Foam,{title}\n60,40,7,9\n50,50,3,\n"
     both, last = offered_calls(attach, text)
@@ -101,12 +112,14 @@ def test_a_column_that_looks_alike_is_pointed_out(attach, title):
     assert attach(text, columns=calls_in(warning.message)[0])["foam"].tolist() == [7]
 
 
+@every_form
 def test_comments_copies_and_empty_columns_need_no_word(attach):
     text = "Foam,,Foam notes,Water,Oil,Water (actual),Foam (repeat),Boiler\n"
     assert attach(text + "7,3 bubbles,fine,60,40,60,,5\n")["foam"].tolist() == [7]
 
 
 @pytest.mark.parametrize("below", ["", ",,1,2,3\n", "g,g,Rep 1,Rep 2,Rep 3\n", ",,A,B,C\n"])
+@every_form
 def test_replicates_under_a_merged_header(attach, below):
     text = f"Water,Oil,Foam,,\n{below}60,40,1,2,3\n50,50,,4,8\n"
     assert attach(text, columns=offered_calls(attach, text)[0])["foam"].tolist() == [2, 6]
@@ -146,6 +159,7 @@ def test_a_replicate_that_columns_does_not_name_is_refused(attach):
         attach("Heat,R1,R2\n60,7,lost\n", [HEAT], columns={"R1": "foam", "R2": "foam"})
 
 
+@every_form
 def test_columns_says_what_a_column_is(attach):
     columns = {"aqua (%)": "water", "Water": "oil", "Oil": None, "Height": "foam"}
     before = dict(columns)
@@ -163,6 +177,7 @@ def test_results_under_a_longer_title_are_not_dropped():
     assert client.summarize()["foam"].tolist() == [7]
 
 
+@every_form
 def test_a_column_named_status_is_read(attach):
     text = "Heat,Foam,Status\n30,7,OK\n40,,Failed\n50,,cancelled\n60,,ok\n"
     expected = ["COMPLETED", "FAILED", "ABANDONED", "RUNNING"]
@@ -198,6 +213,7 @@ def test_a_frame_without_titles():
     assert client.summarize()[["heat", "foam"]].values.tolist() == [[30, 1], [40, 0]]
 
 
+@every_form
 def test_defaults_fill_missing_columns_and_empty_cells(attach):
     text, configs = "Water,Oil,Heat,Foam\n60,40,,7\n50,50,30,8\n", [MIX, SUPPLIER, HEAT]
     with refused(r"defaults=\{'supplier'"):
@@ -208,6 +224,7 @@ def test_defaults_fill_missing_columns_and_empty_cells(attach):
         assert attach(text, [MIX, HEAT], defaults={"mix": [70, 30]})["oil"].tolist() == [30]
 
 
+@every_form
 def test_a_default_is_not_scaled_with_its_column_and_not_given_to_a_note(attach):
     share = RangeParameterConfig("share", (0, 1), "float")
     with pytest.warns(am.ManifoldWarning, match="passed over as notes"):
@@ -215,6 +232,7 @@ def test_a_default_is_not_scaled_with_its_column_and_not_given_to_a_note(attach)
     assert table["share"].tolist() == [0.4, 0.1]
 
 
+@every_form
 def test_a_default_counts_only_where_its_parameter_exists(attach):
     oven = ChoiceParameterConfig("oven", ["on", "off"], "str", False, {"on": ["heat"]})
     table = attach("Oven,Foam\n,7\noff,8\n", [oven, HEAT], defaults={"heat": 50, "oven": "on"})

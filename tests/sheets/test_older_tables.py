@@ -36,12 +36,10 @@ def blank(request, tmp_path):
 
     def start(objective="foam"):
         client = campaign([HEAT], objective, running=3)
-        table = sheet_of(client, tmp_path / "week.csv")
         if request.param == "summary":
-            table = client.summarize()
-        elif request.param == "plain":
-            table = table[["heat"]]
-        return client, table.assign
+            return client, client.summarize().assign
+        sheet = sheet_of(client, tmp_path / "week.csv")
+        return client, (sheet[["heat"]] if request.param == "plain" else sheet).assign
 
     return start
 
