@@ -96,7 +96,6 @@ class CampaignAdapter(Adapter):
     def _read(self, data: Data | None, state: State) -> None:
         for name in self.set_by_ax:
             vars(self).pop(name, None)
-        vars(self.generator).pop("surrogate", None)
         self.set_by_ax, self.data = [], data
         self.campaign = self.generator.campaign = self._campaign(None, state)
         self.version = self._version()
@@ -118,15 +117,16 @@ class CampaignAdapter(Adapter):
         method = Method(generator.method, options, is_design, engine, self.device, tracks)
         return Campaign(history, method, state)
 
-    def _version(self) -> tuple[Any, ...]:
+    def _version(self) -> list[Any]:
+        """The objects that a change of the experiment replaces."""
         experiment = self.experiment
-        objects = experiment.data, experiment.search_space, experiment.optimization_config
-        return objects, [trial.status for trial in experiment.trials.values()]
+        whole = experiment.data, experiment.search_space, experiment.optimization_config
+        statuses = [trial.status for trial in experiment.trials.values()]
+        return [*whole, experiment.status_quo, *statuses, *experiment.arms_by_name.values()]
 
     def up_to_date(self) -> Campaign:
         """The campaign of the last fit, or a new one if the experiment has changed since."""
-        (now, statuses), (then, earlier) = self._version(), self.version
-        is_same = statuses == earlier and all(a is b for a, b in zip(now, then, strict=True))
+        is_same = list(map(id, self._version())) == list(map(id, self.version))
         return self.campaign if is_same else self._campaign(None, self.campaign.state)
 
     def campaign_for(self, config: OptimizationConfig | None) -> Campaign:

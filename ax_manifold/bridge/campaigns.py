@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
+from typing import Any
+
 import numpy as np
 from ax.adapter.base import Adapter
 from ax.adapter.cross_validation import cross_validate
@@ -48,11 +51,10 @@ class AxModels:
         self.metrics = set(adapter.metric_signatures) & set(history.metrics)
 
     def estimate(self, x: Tensor, noisy: bool = False) -> Table:
-        points = [ObservationFeatures(self.history.columns.decode(row)) for row in x.tolist()]
-        return self.at(points, noisy)
+        return self.predict([self.history.columns.decode(row) for row in x.tolist()], noisy)
 
-    def at(self, points: list[ObservationFeatures], noisy: bool = False) -> Table:
-        """The estimate at points as Ax spells them, which may lie outside the search space."""
+    def predict(self, parameterizations: Sequence[Mapping[str, Any]], noisy: bool = False) -> Table:
+        points = [ObservationFeatures(dict(each)) for each in parameterizations]
         table = np.full((2, len(points), len(self.history.metrics)), np.nan)
         for start in range(0, len(points), 512):
             rows = slice(start, start + 512)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,6 +14,7 @@ from ax.generators.torch.botorch_modular.generator import BoTorchGenerator
 from ax.generators.torch.botorch_modular.surrogate import SurrogateSpec
 from torch import Tensor
 
+from ax_manifold.bridge.reading import kept
 from ax_manifold.bridge.surrogate import FittedSurrogate
 from ax_manifold.campaign.campaign import Campaign
 from ax_manifold.engine.outcomes import OutcomeModel
@@ -115,12 +115,13 @@ class ManifoldGenerator(BoTorchGenerator):
     def search_space_digest(self) -> SearchSpaceDigest:
         return self.campaign.columns.digest()
 
-    @cached_property
+    @property
     def surrogate(self) -> FittedSurrogate:
         """The models in BoTorch, which are built only when one of Ax's tools asks for them."""
         if not self.models:
             raise DataRequiredError("There is no model yet. Complete some trials first.")
-        return FittedSurrogate(self.models, self.search_space_digest.feature_names)
+        names = self.search_space_digest.feature_names
+        return kept(self.campaign, "surrogate", None, lambda: FittedSurrogate(self.models, names))
 
     def predict(self, X: Tensor, use_posterior_predictive: bool = False) -> tuple[Tensor, Tensor]:
         """`n x metrics` means and `n x metrics x metrics` covariances, as users are told them."""

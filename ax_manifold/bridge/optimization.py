@@ -13,7 +13,7 @@ from ax_manifold.bridge import keys
 from ax_manifold.bridge.experiments import make_mutable
 from ax_manifold.bridge.goals import Formulas, goals_of, has_formulas
 from ax_manifold.bridge.reserved_names import check_for_database, read_config, storable
-from ax_manifold.bridge.strategy import check_generators
+from ax_manifold.bridge.strategy import check_generators, forget_adapters
 from ax_manifold.bridge.study import Study
 from ax_manifold.errors import ManifoldInputError, listed, logger, loosely
 from ax_manifold.expressions.goals import NoMetricError, formula_in
@@ -47,8 +47,9 @@ def set_config(study: Study, config: OptimizationConfig) -> None:
 def _check(study: Study, config: OptimizationConfig) -> None:
     if study.is_in_database:
         check_for_database(config)
-    if has_formulas(config):
-        goals_of(config).bind(study.columns.readings, None)
+    goals = goals_of(config)  # which refuses what Ax's parser has misread
+    if goals.is_formula:
+        goals.bind(study.columns.readings, None)
         if study.strategy is not None:
             check_generators(study.strategy, study.space, config)
 
@@ -56,6 +57,7 @@ def _check(study: Study, config: OptimizationConfig) -> None:
 def _adopt(study: Study, config: OptimizationConfig) -> None:
     make_mutable(study)
     study.experiment.optimization_config = config
+    forget_adapters(study.strategy)
     _declare(study, config.metric_names)
 
 

@@ -19,8 +19,10 @@ from ax.utils.common.executils import retry_on_exception
 from ax_manifold.bridge import internals
 from ax_manifold.bridge.experiments import strategy_of
 from ax_manifold.bridge.results import attach_rows, computed_rows
+from ax_manifold.bridge.strategy import check_generators
 from ax_manifold.bridge.study import Study
-from ax_manifold.errors import listed, warn
+from ax_manifold.bridge.suggestions import check_suggested
+from ax_manifold.errors import ManifoldInputError, listed, warn
 from ax_manifold.expressions.goals import computed_metrics
 
 
@@ -125,9 +127,17 @@ class StudyOrchestrator(Orchestrator):
     ) -> tuple[list[BaseTrial], Exception | None]:
         """Start trials, and store them at once so that no other writer gets their indices."""
         with self.changing():
+            config = self.experiment.optimization_config
+            check_generators(self.generation_strategy, self.study.space, config)
             trials, error = super()._get_next_trials(num_trials, n)
             self.study.unsaved.strategy |= bool(trials)
             self.study.unsaved.trials.update(trial.index for trial in trials)
+            try:
+                check_suggested(self.study, [arm for trial in trials for arm in trial.arms])
+            except ManifoldInputError:
+                for trial in trials:
+                    trial.mark_abandoned()  # or the next call would run it
+                raise
         self.own.update(trial.index for trial in trials)
         return trials, error
 
@@ -165,13 +175,12 @@ class StudyOrchestrator(Orchestrator):
     def poll_and_process_results(self, poll_all_trial_statuses: bool = False) -> bool:
         with self.changing():
             self.fetched[:] = filter(_can_fetch, self.experiment.metrics.values())
-            statuses = {trial.index: trial.status for trial in self.trials}
+            trials = self.experiment.trials
+            statuses = {index: trial.status for index, trial in trials.items()}
             before = internals.rows_of(self.experiment.data)
             has_news, known = super().poll_and_process_results(poll_all_trial_statuses), set(before)
             fetched = [row for row in internals.rows_of(self.experiment.data) if row not in known]
             attach_rows(self.study, computed_rows(self.study, fetched))
-            changed = [
-                trial.index for trial in self.trials if trial.status != statuses[trial.index]
-            ]
+            changed = [index for index, old in statuses.items() if trials[index].status != old]
             self.study.unsaved.trials.update(changed, (row.trial_index for row in fetched))
             return has_news

@@ -204,6 +204,22 @@ def is_ours(strategy: GenerationStrategy) -> bool:
     return any(isinstance(spec.generator_enum, ManifoldGenerators) for spec in specs_of(strategy))
 
 
+def is_plain(strategy: GenerationStrategy) -> bool:
+    """Whether it only picks among our generators, so that their campaigns can be asked directly."""
+    nodes = strategy.nodes_by_name.values()
+    return all(type(n) is GenerationNode and not n.input_constructors for n in nodes) and all(
+        isinstance(spec.generator_enum, ManifoldGenerators)
+        and spec.generator_gen_kwargs.keys().isdisjoint({"optimization_config", "search_space"})
+        for spec in specs_of(strategy)
+    )
+
+
+def forget_adapters(strategy: GenerationStrategy | None) -> None:
+    """Have the next fit build new adapters. Ax's own keep their first search space and goals."""
+    for spec in specs_of(strategy):
+        vars(spec).update(vars(spec.copy()))  # in place, since its node remembers the spec
+
+
 def space_of_strategy(strategy: GenerationStrategy | None) -> ManifoldSpace | None:
     """The space that a strategy's generators were given, if any."""
     spaces = (spec.generator_kwargs.get("space") for spec in specs_of(strategy))

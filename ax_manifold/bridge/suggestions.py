@@ -5,27 +5,28 @@ from __future__ import annotations
 import copy
 import logging
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from typing import Any
 
-from ax.core import GeneratorRun, ObservationFeatures
+from ax.core import Arm, GeneratorRun, ObservationFeatures
 from ax.exceptions.core import DataRequiredError, SearchSpaceExhausted
 from ax.exceptions.generation_strategy import GenerationStrategyCompleted
 from ax.generation_strategy.generation_strategy import GenerationStrategy
 from ax.utils.common.random import with_rng_seed
 
 from ax_manifold.bridge import internals, keys
-from ax_manifold.bridge.adapter import CampaignAdapter
 from ax_manifold.bridge.campaigns import campaign_of
 from ax_manifold.bridge.experiments import strategy_of
 from ax_manifold.bridge.notes import give_mark
+from ax_manifold.bridge.reading import states_of
 from ax_manifold.bridge.registry import ManifoldGenerators
 from ax_manifold.bridge.strategy import (
     DESIGN_SIZE,
     check_generators,
     is_ours,
+    is_plain,
     manifold_generation_strategy,
 )
 from ax_manifold.bridge.study import Study
@@ -43,7 +44,7 @@ def start_trials(study: Study, request: Request) -> dict[int, dict[str, Any]]:
     _warn_of_awaited_metrics(study)
     # This leaves a finished design, whose budget Ax would apply to the batch.
     strategy.current_generator_run_limit()
-    runs = (_own_runs if _is_plain(strategy) else _runs_by_ax)(study, strategy, request)
+    runs = (_own_runs if is_plain(strategy) else _runs_by_ax)(study, strategy, request)
     started = {}
     for run in runs:
         trial = experiment.new_trial(run).mark_running(no_runner_required=True)
@@ -57,16 +58,6 @@ def start_trials(study: Study, request: Request) -> dict[int, dict[str, Any]]:
     study.unsaved.strategy = True
     study.unsaved.trials.update(started)
     return started
-
-
-def _is_plain(strategy: GenerationStrategy) -> bool:
-    """Whether each node has just one generator of ours, so that Ax has nothing to decide in it."""
-    return all(
-        len(node.generator_specs) == 1
-        and isinstance(node.generator_specs[0].generator_enum, ManifoldGenerators)
-        and not node.input_constructors
-        for node in strategy.nodes_by_name.values()
-    )
 
 
 def _own_runs(study: Study, strategy: GenerationStrategy, request: Request) -> list[GeneratorRun]:
@@ -87,8 +78,10 @@ def _own_runs(study: Study, strategy: GenerationStrategy, request: Request) -> l
             node = strategy.current_node
             node.should_transition_to_next_node()  # which raises if the node must wait
             if from_node == 0:
-                adapter = _adapter_of(study, strategy)
-                options = node.generator_specs[0].generator_gen_kwargs.get("model_gen_options")
+                strategy.fit(study.experiment)
+                spec: Any = node.generator_spec_to_gen_from
+                adapter = spec.fitted_adapter
+                options = spec.generator_gen_kwargs.get("model_gen_options")
                 request = replace(request, optimizer=adapter.optimizer_kwargs(options))
             try:
                 suggestion = adapter.campaign.ask(replace(request, count=1))
@@ -105,37 +98,29 @@ def _own_runs(study: Study, strategy: GenerationStrategy, request: Request) -> l
     return runs
 
 
-def _adapter_of(study: Study, strategy: GenerationStrategy) -> CampaignAdapter:
-    """The adapter of a plain strategy's current node, with the state of that node's last run."""
-    node, (spec,) = strategy.current_node, strategy.current_node.generator_specs
-    runs = reversed(internals.runs_of(strategy))
-    last = next(
-        (r for r in runs if internals.origin_of(r) == (node.name, spec.generator_key)), None
-    )
-    spec.fit(
-        study.experiment, **({keys.STATE: internals.state_of(last).get(keys.STATE)} if last else {})
-    )
-    assert isinstance(spec.fitted_adapter, CampaignAdapter)
-    return spec.fitted_adapter
-
-
 def _runs_by_ax(study: Study, strategy: GenerationStrategy, request: Request) -> list[GeneratorRun]:
     """The runs of a strategy with generators or nodes that are Ax's own, or the user's."""
     if request.feasible or request.pool or request.fidelities:
         raise ManifoldInputError(
-            "Ax's own generators cannot honour feasible, candidates or max_cost. Use method='auto'."
+            "Ax's own generators cannot honour feasible, candidates or max_cost, and nor can "
+            "nodes that choose what to ask of ours. Use method='auto'."
         )
     fixed = ObservationFeatures(dict(request.fixed)) if request.fixed else None
     with with_rng_seed(study.seed):
         groups = strategy.gen(study.experiment, n=1, fixed_features=fixed, num_trials=request.count)
     runs = [run for (run,) in groups]
-    points = [arm.parameters for run in runs for arm in run.arms]
+    check_suggested(study, [arm for run in runs for arm in run.arms])
+    return runs
+
+
+def check_suggested(study: Study, arms: Sequence[Arm]) -> None:
+    """Refuse arms that lie off a manifold or break a rule, as those of a user's own node may."""
+    points = [arm.parameters for arm in arms]
     if study.space._needs_our_generators and not obey_rules(study.columns, points).all():
         raise ManifoldInputError(
             f"A node of the generation strategy suggested one of {points!r:.200}, which lies off a "
             "manifold or breaks a rule. Correct that node, or use ManifoldGenerators."
         )
-    return runs
 
 
 def _warn_of_awaited_metrics(study: Study) -> None:
@@ -157,13 +142,14 @@ def fitted_campaign(study: Study, strategy: GenerationStrategy | None = None) ->
     if experiment.data.empty:
         return Campaign(study.history())
     _, is_over = strategy.current_generator_run_limit()
-    if _is_plain(strategy):
-        return _adapter_of(study, strategy).campaign
     try:
         if not is_over:
             strategy.fit(experiment)
+        # Ax refuses to fit a strategy that has no trial left to give.
         for spec in strategy.current_node.generator_specs if is_over else ():
-            spec.fit(experiment)
+            last = {keys.STATE: next((state for _, state in states_of(experiment)), None)}
+            takes_state = isinstance(spec.generator_enum, ManifoldGenerators)
+            spec.fit(experiment, None, **(last if takes_state else {}))
     except DataRequiredError:
         return Campaign(study.history())
     return campaign_of(experiment, strategy)

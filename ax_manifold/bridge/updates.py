@@ -24,7 +24,7 @@ from ax_manifold.bridge.experiments import make_mutable, parameter_of
 from ax_manifold.bridge.goals import goals_of
 from ax_manifold.bridge.reading import columns_of
 from ax_manifold.bridge.stock import guard
-from ax_manifold.bridge.strategy import check_strategy
+from ax_manifold.bridge.strategy import check_strategy, forget_adapters
 from ax_manifold.bridge.study import Study
 from ax_manifold.campaign.explanations import warn_of_broken_rules
 from ax_manifold.campaign.points import obey_rules
@@ -62,11 +62,7 @@ def update_parameters(
     additions.apply(strategy)
     internals.replace_search_space(experiment, search_space)
     guard(experiment, space)
-    for node in strategy.nodes_by_name.values() if strategy else ():
-        for spec in node.generator_specs:
-            # Drop its adapter, which would keep the old search space. The node remembers the spec
-            # itself, so a copy cannot take its place.
-            vars(spec).update(vars(spec.copy()))
+    forget_adapters(strategy)
     added = study.properties.get(keys.RECORD, {}).get(keys.ADDED, [])
     added = added + (additions.groups if experiment.trials else [])
     record = {"random_seed": study.seed, **to_record(space), keys.UPDATED: True, keys.ADDED: added}

@@ -95,6 +95,10 @@ class Campaign:
         self.options = method.engine_options(self.columns) if method else Options()
         self.device = method.device if method else None
 
+    def __getstate__(self) -> dict[str, Any]:
+        """All but the fitted models, which hold closures. A copy fits its own."""
+        return {name: value for name, value in vars(self).items() if name != "models"}
+
     # Models
 
     @cached_property
@@ -225,7 +229,8 @@ class Campaign:
         """The mean and the standard error of each modelled metric, at flat parameterizations."""
         if (forecaster := self.forecaster) is None:
             raise UnsupportedError("There is no model yet. Complete the initial design first.")
-        means, variances = forecaster.estimate(self.points(parameterizations))
+        self.points(parameterizations)  # which refuses what no model can read
+        means, variances = forecaster.predict(parameterizations)
         modelled = self.models.by_metric if self.models else forecaster.metrics
         columns = {m: column for column, m in enumerate(self.history.metrics) if m in modelled}
         return [

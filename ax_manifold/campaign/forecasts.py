@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -40,6 +40,9 @@ class Forecaster(Protocol):
     def estimate(self, x: Tensor, noisy: bool = False) -> Table:
         """All metrics at `n x width` points: the mean result or, if `noisy`, one measurement."""
 
+    def predict(self, parameterizations: Sequence[Mapping[str, Any]]) -> Table:
+        """All metrics at flat parameterizations, which may lie outside the domain."""
+
     def forecast(self, metric: str, x: Tensor, noisy: bool = False) -> Forecast:
         """One metric at `n x width` points: the mean result or, if `noisy`, one measurement."""
 
@@ -63,6 +66,9 @@ class Models:
 
     def estimate(self, x: Tensor, noisy: bool = False) -> Table:
         return self._table(x, lambda model, at: model.predictive(at, noisy))
+
+    def predict(self, parameterizations: Sequence[Mapping[str, Any]]) -> Table:
+        return self.estimate(self.history.columns.encode(parameterizations))
 
     def as_searched(self, x: Tensor) -> Table:
         """An estimate by the models that the search uses, which needs no further fit."""

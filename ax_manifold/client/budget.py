@@ -6,7 +6,7 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-from ax_manifold.bridge.strategy import is_ours
+from ax_manifold.bridge.strategy import is_plain
 from ax_manifold.bridge.study import Study
 from ax_manifold.errors import ManifoldInputError
 from ax_manifold.parameters.contexts import Context, fidelity_of
@@ -51,12 +51,12 @@ class Budget:
 
 
 def budget_of(study: Study, max_trials: int, max_cost: float | None) -> Budget | None:
-    """The budget of a call. None without a fidelity, or where Ax's own strategy chooses that."""
+    """The budget of a call. None without a fidelity, or where the strategy itself chooses that."""
     fidelity, strategy = fidelity_of(study.columns.contexts), study.strategy
     if fidelity is None and max_cost is not None:
         raise ManifoldInputError(
             "max_cost needs a FidelityParameterConfig, which gives the costs. Use max_trials."
         )
-    if fidelity is None or (max_cost is None and strategy and not is_ours(strategy)):
+    if fidelity is None or (max_cost is None and strategy and not is_plain(strategy)):
         return None
     return Budget(fidelity, max_trials, max_cost)

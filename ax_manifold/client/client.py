@@ -326,11 +326,9 @@ class ManifoldClient(Client):
 
     def should_stop_trial_early(self, trial_index: int) -> bool:
         """Whether a trial's learning curve lags behind those of the same task and fidelity."""
-        with self._store.changing() as study:
-            index, node = (
-                study.trial(trial_index).index,
-                experiments.strategy_of(study).current_node,
-            )
+        with self._store.reading() as study:
+            index = study.trial(trial_index).index
+            node = experiments.strategy_of(study).current_node
             curves = curves_beside(study, index)
             reasons = self._curve_judge.should_stop_trials_early({index}, curves, node)
         if index in reasons:

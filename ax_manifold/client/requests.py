@@ -11,7 +11,6 @@ from ax_manifold.bridge.study import Study
 from ax_manifold.bridge.suggestions import start_trials
 from ax_manifold.campaign.request import Request
 from ax_manifold.errors import ManifoldInputError
-from ax_manifold.parameters.space import ManifoldSpace
 from ax_manifold.parameters.values import flat_parameters
 from ax_manifold.sheets.candidates import read_pool
 
@@ -21,11 +20,11 @@ Feasible = Callable[[dict[str, Any]], bool]  # of a parameterization with whole 
 class _FlatTest:
     """A user's `feasible`, on flat parameterizations. It remembers whether any point passed."""
 
-    def __init__(self, test: Feasible, space: ManifoldSpace) -> None:
-        self.test, self.space, self.asked, self.passed = test, space, 0, False
+    def __init__(self, test: Feasible, study: Study) -> None:
+        self.test, self.study, self.asked, self.passed = test, study, 0, False
 
     def __call__(self, flat: Mapping[str, Any]) -> bool:
-        answer = self.test(self.space._unflatten(flat))
+        answer = self.test(self.study.space._unflatten(flat))
         if not isinstance(answer := getattr(answer, "tolist", lambda: answer)(), int):
             raise ManifoldInputError(f"feasible must return True or False, not {answer!r:.80}.")
         self.asked, self.passed = self.asked + 1, self.passed or bool(answer)
@@ -51,7 +50,7 @@ def request_of(
         pool = (
             None if candidates is None else read_pool(study.history(), candidates, targets | fixed)
         )
-    return Request(count, fixed, feasible and _FlatTest(feasible, study.space), pool)
+    return Request(count, fixed, feasible and _FlatTest(feasible, study), pool)
 
 
 def suggest(study: Study, request: Request) -> dict[int, dict[str, Any]]:
