@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ax_manifold.sheets.cells import Unreadable, folded, is_blank, is_missing
+from ax_manifold.sheets.digits import decimals_of, half_unit
 
 SURE_LABELS = (
     "mean|average|avg|median|total|subtotal|sum|std|stdev|std dev|standard deviation|"
@@ -68,8 +69,7 @@ def is_statistic(row: Values, above: Sequence[Values], labelled: bool = True) ->
         column = column[np.isfinite(column)]
         if len(column) < (2 if labelled else 3) or not math.isfinite(value):
             return False
-        decimals = next((d for d in range(16) if round(value, d) == value), 16)
-        rounding = min(0.501 * 10.0**-decimals, (0.1 if labelled else 0.02) * np.ptp(column))
+        rounding = min(half_unit(decimals_of(value)), (0.1 if labelled else 0.02) * np.ptp(column))
         slack = rounding + 1e-9 * abs(value)
         if not (statistics := [f for f in statistics if abs(f(column) - value) <= slack]):
             return False

@@ -1,19 +1,18 @@
-"""Workbooks: which sheet has the table, and what the cells of an Excel file show."""
+"""Workbooks: which sheet has the table, and what its cells show."""
 
 from __future__ import annotations
 
 import io
+import math
 import re
 import warnings
 import zipfile
 from functools import lru_cache
+from numbers import Integral
 from typing import Any
 from xml.etree import ElementTree
 
-import numpy as np
-
-from ax_manifold.errors import ManifoldInputError, listed
-from ax_manifold.sheets.calamine import OtherWorkbook
+from ax_manifold.errors import ManifoldInputError, import_extra, listed
 from ax_manifold.sheets.cells import (
     Grid,
     Merged,
@@ -28,6 +27,7 @@ from ax_manifold.sheets.headers import Header, Names
 
 ZIP, XLS = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"  # how the files start
 MAIN_PART = re.compile(r"xl/workbook[^/]*\.(xml|bin)|content\.xml")
+HAS_PASSWORD = "It has a password. Save it without one."
 MOST_UNPACKED_BYTES = 100_000_000
 UNCALCULATED = Unreadable(
     "its formula has no saved result. Open the workbook in a spreadsheet, recalculate and save it"
@@ -42,6 +42,8 @@ LOCAL_PERCENT_FORMATS = {67, 68}
 STRICT_NAMESPACE = re.compile(rb"http://purl\.oclc\.org/ooxml/(spreadsheetml|officeDocument)/")
 USUAL_NAMESPACE = rb"http://schemas.openxmlformats.org/\1/2006/"
 
+Rows = dict[int, list[Any]]  # by their numbers, from 1
+
 
 def read_workbook(names: Names, data: bytes, sheet: str | int | None) -> tuple[str, Grid, Header]:
     """The title, cells and header of the sheet that is asked for, or that has the table."""
@@ -52,33 +54,35 @@ def read_workbook(names: Names, data: bytes, sheet: str | int | None) -> tuple[s
             grids = {t: (book.grid(t), book.visible[t]) for t in _chosen([*book.visible], sheet)}
     except (ManifoldInputError, MemoryError):
         raise
-    except Exception as error:  # damage surfaces as errors of zipfile, zlib, XML and openpyxl
+    except BaseException as error:  # damage surfaces as errors of zipfile, zlib, XML and openpyxl
+        if not isinstance(error, Exception) and type(error).__name__ != "PanicException":  # Rust's
+            raise
         message = f"It is a damaged workbook ({error!s:.80}). Open it, and save it again."
         raise ManifoldInputError(message) from None
     headers = {title: names.find_header(grid) for title, (grid, _) in grids.items()}
 
-    def merit(title: str) -> tuple[bool, bool, bool]:
+    def merit(title: str) -> tuple[float, bool, bool]:
         (grid, visible), header = grids[title], headers[title]
-        return names.is_complete(header), any(grid.rows[header.row + 1 :]), visible
+        fit = math.inf if names.is_complete(header) else len(header.positions)
+        return fit, any(grid.rows[header.row + 1 :]), visible
 
-    complete = [title for title, header in headers.items() if names.is_complete(header)]
-    best = [title for title in complete if merit(title) == max(map(merit, complete))]
-    if len(best) > 1:
+    title = max(grids, key=merit)
+    best = [each for each in grids if merit(each) == merit(title)]
+    if len(best) > 1 and names.is_complete(headers[title]):
         raise ManifoldInputError(
-            f"Sheets {listed(best)} all have the columns. Choose one, as in sheet={best[0]!r}."
+            f"Sheets {listed(best)} all have the columns. Choose one, as in sheet={title!r}."
         )
-    title = best[0] if best else max(grids, key=lambda t: (len(headers[t].positions), merit(t)))
     grid, visible = grids[title]
     if sheet is None and not visible:
         grid.hidden.update(grid.labels)
     return title, grid, headers[title]
 
 
-def _open(data: bytes) -> _Workbook | OtherWorkbook:
+def _open(data: bytes) -> _ExcelWorkbook | _OtherWorkbook:
     if data.startswith(XLS):
         if "EncryptedPackage".encode("utf-16-le") in data:
-            raise ManifoldInputError("It has a password. Save it without one.")
-        return OtherWorkbook(data, may_hide_percentages=True)
+            raise ManifoldInputError(HAS_PASSWORD)
+        return _OtherWorkbook(data, may_hide_percentages=True)
     archive = zipfile.ZipFile(io.BytesIO(data))
     if (size := sum(part.file_size for part in archive.infolist())) > MOST_UNPACKED_BYTES:
         raise ManifoldInputError(
@@ -93,10 +97,10 @@ def _open(data: bytes) -> _Workbook | OtherWorkbook:
         raise zipfile.BadZipFile(damaged)
     main = archive.read(parts[0])
     if parts[0] == "content.xml":
-        return OtherWorkbook(data, bool(re.search(rb"""value-type=["']percentage""", main)))
+        return _OtherWorkbook(data, bool(re.search(rb"""value-type=["']percentage""", main)))
     if parts[0].endswith(".bin"):
-        return OtherWorkbook(data, may_hide_percentages=True)
-    return _Workbook(_from_strict(archive) if STRICT_NAMESPACE.search(main) else data, main)
+        return _OtherWorkbook(data, may_hide_percentages=True)
+    return _ExcelWorkbook(_from_strict(archive) if STRICT_NAMESPACE.search(main) else data, main)
 
 
 def _from_strict(archive: zipfile.ZipFile) -> bytes:
@@ -113,7 +117,7 @@ def _chosen(titles: list[str], sheet: str | int | None) -> list[str]:
         raise ManifoldInputError("It has no sheet of cells. Save the table as .xlsx or CSV.")
     if isinstance(sheet, str):
         chosen = [sheet] if sheet in titles else [t for t in titles if folded(t) == folded(sheet)]
-    elif isinstance(sheet, int | np.integer):
+    elif isinstance(sheet, Integral):
         chosen = [titles[sheet]] if -len(titles) <= sheet < len(titles) else []
     if not chosen:
         raise ManifoldInputError(
@@ -122,7 +126,7 @@ def _chosen(titles: list[str], sheet: str | int | None) -> list[str]:
     return chosen
 
 
-class _Workbook:
+class _ExcelWorkbook:
     """An `.xlsx` or `.xlsm` file. `visible` maps the title of each sheet to whether it is shown."""
 
     def __init__(self, data: bytes, main: bytes) -> None:
@@ -138,19 +142,20 @@ class _Workbook:
     def grid(self, title: str) -> Grid:
         sheet = self.book[title]
         sheet.reset_dimensions()  # the declared ones may be far too large, or too small
-        rows: dict[int, list[Any]] = {}
+        rows: Rows = {}
         for number, cells in enumerate(sheet.iter_rows(), 1):
-            self._count(len(cells), number)
+            self.cells = _within_limits(self.cells + len(cells), number)
             for at, cell in enumerate(cells):
                 if cell.value is not None:
                     _put(rows, number, at, _shown(cell))
         source = self.archive.read(sheet._worksheet_path)
         hidden = self._read_layout(source, rows) if LAYOUT.search(source) else set()
-        numbers = sorted(rows)
-        return Grid([rows[number] for number in numbers], numbers, hidden=hidden)
+        return Grid([rows[number] for number in sorted(rows)], sorted(rows), hidden=hidden)
 
-    def _read_layout(self, source: bytes, rows: dict[int, list[Any]]) -> set[int]:
+    def _read_layout(self, source: bytes, rows: Rows) -> set[int]:
         """Mark uncalculated formulas and merged cells in `rows`, and return the hidden rows."""
+        from openpyxl.utils import range_boundaries
+
         hidden, number = set(), 0
         for _, element in ElementTree.iterparse(io.BytesIO(source)):
             if element.tag.endswith("}row"):
@@ -160,17 +165,13 @@ class _Workbook:
                 self._mark_uncalculated(element, number, rows)
                 element.clear()
             elif element.tag.endswith("}mergeCell"):
-                self._fill_merged(element.attrib["ref"], rows, number)
+                left, top, _, bottom = range_boundaries(element.attrib["ref"])
+                if left and top:  # a range of whole rows or columns has no corner
+                    filled = _fill_merged(rows, left - 1, top, min(bottom, number))
+                    self.cells = _within_limits(self.cells + filled)
         return hidden
 
-    def _count(self, cells: int, row_number: int) -> None:
-        self.cells += cells
-        if row_number > MOST_ROWS or self.cells > MOST_CELLS:
-            raise ManifoldInputError(TOO_MANY_CELLS)
-
-    def _mark_uncalculated(
-        self, row: ElementTree.Element, number: int, rows: dict[int, list[Any]]
-    ) -> None:
+    def _mark_uncalculated(self, row: ElementTree.Element, number: int, rows: Rows) -> None:
         from openpyxl.utils import coordinate_to_tuple
 
         column = 0
@@ -184,22 +185,70 @@ class _Workbook:
             if not is_saved or (self.is_stale and result in ("", "0", "0.0")):
                 _put(rows, number, column - 1, UNCALCULATED)
 
-    def _fill_merged(self, reference: str, rows: dict[int, list[Any]], last_row: int) -> None:
-        from openpyxl.utils import range_boundaries
 
-        left, top, _, bottom = range_boundaries(reference)
-        first = rows.get(top, [])
-        if left and len(first) >= left and not is_blank(value := first[left - 1]):
-            below = range(top + 1, min(bottom, last_row) + 1)
-            self._count(len(below), top)
-            for number in rows.keys() & below:
-                _put(rows, number, left - 1, Merged(value))
+class _OtherWorkbook:
+    """An `.xls`, `.xlsb` or `.ods` file, of which python-calamine gives values but no formats.
+
+    Args:
+        data: The content of the file.
+        may_hide_percentages: Whether any of its cells may show 0.12 as 12%.
+    """
+
+    def __init__(self, data: bytes, may_hide_percentages: bool) -> None:
+        try:
+            calamine = import_extra("python_calamine", "sheets")
+            self.book = calamine.load_workbook(io.BytesIO(data))
+        except ImportError as error:
+            raise ManifoldInputError(
+                f"It is an .xls, .xlsb or .ods workbook. Save it as .xlsx or CSV. Or: {error}"
+            ) from None
+        except calamine.PasswordError:
+            raise ManifoldInputError(HAS_PASSWORD) from None
+        self.may_hide_percentages, self.cells = may_hide_percentages, 0
+        self.visible = {
+            each.name: each.visible == calamine.SheetVisibleEnum.Visible
+            for each in self.book.sheets_metadata
+            if each.typ == calamine.SheetTypeEnum.WorkSheet
+        }
+
+    def grid(self, title: str) -> Grid:
+        sheet = self.book.get_sheet_by_name(title)
+        height, width = (size + 1 for size in sheet.end or (0, 0))
+        self.cells = _within_limits(self.cells + height * width)
+        cells = sheet.to_python(skip_empty_area=False)
+        rows = {number: [*map(_plain, row)] for number, row in enumerate(cells, 1)}
+        for (top, left), (bottom, _) in sheet.merged_cell_ranges or ():
+            _fill_merged(rows, left, top + 1, min(bottom + 1, height))
+        return Grid([*rows.values()], [*rows], may_hide_percentages=self.may_hide_percentages)
 
 
-def _put(rows: dict[int, list[Any]], number: int, at: int, value: Any) -> None:
+def _within_limits(cells: int, rows: int = 0) -> int:
+    """A count of cells, unless it or that of the rows is past its limit."""
+    if rows > MOST_ROWS or cells > MOST_CELLS:
+        raise ManifoldInputError(TOO_MANY_CELLS)
+    return cells
+
+
+def _fill_merged(rows: Rows, at: int, top: int, bottom: int) -> int:
+    """Give a merged cell's value to the rows below its first, and return how many those are."""
+    if len(first := rows.get(top, [])) <= at or is_blank(first[at]):
+        return 0
+    for number in rows.keys() & (below := range(top + 1, bottom + 1)):
+        _put(rows, number, at, Merged(first[at]))
+    return len(below)
+
+
+def _put(rows: Rows, number: int, at: int, value: Any) -> None:
     row = rows.setdefault(number, [])
     row += [None] * (at + 1 - len(row))
     row[at] = value
+
+
+def _plain(cell: Any) -> Any:
+    """A cell's value as openpyxl would give it: None if empty, and 1 rather than 1.0."""
+    if isinstance(cell, float) and cell.is_integer() and abs(cell) < 1e15:
+        return int(cell)
+    return None if cell == "" else cell
 
 
 def _shown(cell: Any) -> Any:
