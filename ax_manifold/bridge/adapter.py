@@ -19,7 +19,7 @@ from ax.utils.common.constants import Keys
 
 from ax_manifold.bridge import internals, keys
 from ax_manifold.bridge.generators import DesignGenerator
-from ax_manifold.bridge.reading import NO_MANIFOLDS, history_of, recorded_space, states_of
+from ax_manifold.bridge.reading import NO_MANIFOLDS, history_of, space_for, states_of
 from ax_manifold.bridge.stock import guard
 from ax_manifold.bridge.support import check_supported
 from ax_manifold.campaign.campaign import Campaign, Suggestion
@@ -81,11 +81,10 @@ class CampaignAdapter(Adapter):
         return State(seed, count, fits)
 
     def _space(self) -> ManifoldSpace:
-        space, record = self.generator.space, internals.properties(self.experiment).get(keys.RECORD)
+        space = self.generator.space
         if space is not None and not isinstance(space, ManifoldSpace):
             raise ManifoldInputError(f"space must be a ManifoldSpace, not {space!r:.80}.")
-        if space is None or (record and record.get(keys.UPDATED)):
-            space = recorded_space(self.experiment)
+        space = space_for(self.experiment, space)
         if space is None and self.generator.method in NEED_MANIFOLDS:
             raise ManifoldInputError(
                 f"{self.generator.method} must know the manifolds. Pass "

@@ -13,9 +13,9 @@ from ax.utils.common.constants import Keys
 
 from ax_manifold.bridge import internals, keys
 from ax_manifold.bridge.constraints import with_constraints
-from ax_manifold.bridge.goals import restore_formulas
+from ax_manifold.bridge.goals import restore_goals
 from ax_manifold.bridge.notes import campaign_name
-from ax_manifold.bridge.reading import recorded_space
+from ax_manifold.bridge.reading import recorded_space, space_for
 from ax_manifold.bridge.reserved_names import storable
 from ax_manifold.bridge.stock import guard
 from ax_manifold.bridge.strategy import (
@@ -70,7 +70,7 @@ def set_experiment(study: Study, experiment: Experiment) -> None:
     """Give a study an experiment that was loaded, or built by the user."""
     space = recorded_space(experiment) or ManifoldSpace([])
     check_search_space(space, experiment.search_space)
-    restore_formulas(experiment)
+    restore_goals(experiment)
     if experiment.optimization_config is not None:
         internals.replace_config(experiment, storable(experiment.optimization_config))
     if record := internals.properties(experiment).get(keys.RECORD):
@@ -104,6 +104,7 @@ def set_strategy(study: Study, strategy: GenerationStrategy) -> None:
         )
     given = None if keys.RECORD in study.properties else space_of_strategy(strategy)
     try:
+        space_for(experiment, space_of_strategy(strategy))  # which refuses one that conflicts
         check_strategy(strategy, given or study.space, experiment)
     except ManifoldInputError as error:
         if not is_own:

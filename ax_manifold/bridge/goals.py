@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
-from ax.core import Experiment, Objective, OutcomeConstraint
+from ax.core import Arm, Experiment, Objective, OutcomeConstraint
 from ax.core.optimization_config import MultiObjectiveOptimizationConfig, OptimizationConfig
 from ax.core.types import ComparisonOp
 from ax.exceptions.core import UnsupportedError
@@ -109,9 +109,10 @@ def _limit(constraint: OutcomeConstraint) -> Limit:
 
 @contextmanager
 def as_stored(experiment: Experiment) -> Iterator[None]:
-    """Move any formulas to the experiment's properties, where Ax neither parses nor loses them.
+    """Move what Ax would misread or refuse to load into the experiment's properties.
 
-    A stock client then finds no optimization config, and not a wrong one.
+    That is any formulas, and a status quo that lacks dependent parameters. A stock client then
+    finds no optimization config or no status quo, and not a wrong one.
     """
     config, properties = experiment.optimization_config, internals.properties(experiment)
     if config is not None and isinstance(config.objective, Formulas):
@@ -119,15 +120,24 @@ def as_stored(experiment: Experiment) -> Iterator[None]:
         internals.replace_config(experiment, None)
     elif config is not None:
         properties.pop(keys.FORMULAS, None)
+    if (arm := experiment.status_quo) is not None:
+        properties.pop(keys.BASELINE, None)
+        if not experiment.search_space.check_all_parameters_present(arm.parameters):
+            properties[keys.BASELINE] = {"name": arm.name, "parameters": arm.parameters}
+            internals.replace_status_quo(experiment, None)
     try:
         yield
     finally:
+        internals.replace_status_quo(experiment, arm)
         internals.replace_config(experiment, config)
 
 
-def restore_formulas(experiment: Experiment) -> None:
+def restore_goals(experiment: Experiment) -> None:
     """Undo `as_stored` on a loaded experiment."""
-    record = internals.properties(experiment).get(keys.FORMULAS)
+    properties = internals.properties(experiment)
+    if keys.BASELINE in properties and experiment.status_quo is None:
+        internals.replace_status_quo(experiment, Arm(**properties[keys.BASELINE]))
+    record = properties.get(keys.FORMULAS)
     if record is None or experiment.optimization_config is not None:
         return
     try:

@@ -70,8 +70,8 @@ def replace_config(experiment: Experiment, config: OptimizationConfig | None) ->
     experiment._optimization_config = config
 
 
-def replace_status_quo(experiment: Experiment, arm: Arm) -> None:
-    """Give an experiment another status quo. Ax's own setter refuses once there are trials."""
+def replace_status_quo(experiment: Experiment, arm: Arm | None) -> None:
+    """Replace the status quo. Ax's setter refuses a second one, and one that lacks a parameter."""
     experiment._status_quo = arm
 
 

@@ -3,6 +3,7 @@
 # In an experiment's properties
 RECORD = "ax_manifold"  # the space, the format's version and the seed
 FORMULAS = "ax_manifold_formulas"  # an optimization that Ax's config cannot hold
+BASELINE = "ax_manifold_baseline"  # a status quo that lacks some dependent parameters
 LOGGED = "ax_manifold_logged"  # the metrics that are named like a parameter, and were only logged
 UNITS = "ax_manifold_units"  # the unit that tables have given each column
 CAMPAIGN = "ax_manifold_campaign"  # a random name, from which the marks in sheets derive

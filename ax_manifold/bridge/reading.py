@@ -21,6 +21,7 @@ from ax.core.trial_status import STATUSES_EXPECTING_DATA, TrialStatus
 from ax_manifold.bridge import internals, keys
 from ax_manifold.bridge.goals import goals_of
 from ax_manifold.campaign.history import History, Trial
+from ax_manifold.errors import ManifoldInputError, listed
 from ax_manifold.parameters.columns import Columns
 from ax_manifold.parameters.record import from_record
 from ax_manifold.parameters.rules import rule_of
@@ -95,6 +96,29 @@ def recorded_space(experiment: Experiment) -> ManifoldSpace | None:
     if (record := internals.properties(experiment).get(keys.RECORD)) is None:
         return None
     return kept(experiment, "space", json.dumps(record), lambda: from_record(record))
+
+
+def space_for(experiment: Experiment, own: ManifoldSpace | None) -> ManifoldSpace | None:
+    """The space that a generator searches: its `own`, unless the experiment's says more."""
+    recorded = recorded_space(experiment)
+    if own is None or recorded is None:
+        return own or recorded
+    if internals.properties(experiment)[keys.RECORD].get(keys.UPDATED):
+        return recorded
+    ours, theirs = _declared(own), _declared(recorded)
+    if not (lacking := [name for name in theirs if name not in ours]):
+        return own
+    if all(theirs.get(name) == each for name, each in ours.items()):
+        return recorded
+    raise ManifoldInputError(
+        f"The strategy's space differs from the experiment's, and lacks {listed(lacking)}. Give "
+        "it client.space, or call configure_generation_strategy."
+    )
+
+
+def _declared(space: ManifoldSpace) -> dict[str, Any]:
+    """The configs and the constraints that Ax's search space cannot hold, by name or text."""
+    return {**space.manifolds, **space.choices, **dict.fromkeys(space.parameter_constraints, True)}
 
 
 def columns_of(space: ManifoldSpace, search_space: SearchSpace, has_steps: bool = False) -> Columns:

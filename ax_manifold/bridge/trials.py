@@ -45,6 +45,12 @@ def attach_trial(study: Study, flat: dict[str, Any], arm_name: str | None) -> Ba
     return new_trial(study, flat, arm_name or None)
 
 
+def set_baseline(study: Study, arm: Arm) -> None:
+    """Make a trial's arm the status quo."""
+    internals.replace_status_quo(study.experiment, arm)
+    study.unsaved.experiment = True
+
+
 def replace_settings(study: Study, settings: Mapping[int, dict[str, Any]]) -> None:
     """Give some trials other flat settings. Ax knows an arm by its values, and by its name."""
     experiment, renamed = study.experiment, {}
@@ -76,8 +82,7 @@ def replace_settings(study: Study, settings: Mapping[int, dict[str, Any]]) -> No
             experiment.arms_by_name.pop(old.name, None)
             experiment.arms_by_signature.pop(old.signature, None)
             if experiment.status_quo is not None and experiment.status_quo.name == old.name:
-                internals.replace_status_quo(experiment, Arm(flat, name))
-                study.unsaved.experiment = True
+                set_baseline(study, Arm(flat, name))
         experiment.arms_by_name[name] = experiment.arms_by_signature[arm.signature] = own.arms[0]
         if name != old.name:
             renamed[index] = name

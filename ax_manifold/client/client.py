@@ -268,7 +268,7 @@ class ManifoldClient(Client):
             if study.experiment.status_quo is not None:
                 raise UnsupportedError("There is a baseline already. Change it with amend_trial.")
             index = self.attach_trial(parameters, arm_name or "baseline")
-            study.experiment.status_quo, study.unsaved.experiment = study.trial(index).arms[0], True
+            trials.set_baseline(study, study.trial(index).arms[0])
             return index
 
     def attach_data(

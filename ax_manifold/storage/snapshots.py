@@ -21,7 +21,7 @@ from ax.storage.json_store.registry import (
     CORE_ENCODER_REGISTRY,
 )
 
-from ax_manifold.bridge import internals
+from ax_manifold.bridge import internals, keys
 from ax_manifold.bridge.goals import as_stored
 from ax_manifold.bridge.reserved_names import needs_own_encoding
 from ax_manifold.errors import ManifoldInputError
@@ -38,6 +38,12 @@ def parse_snapshot(content: bytes) -> dict[str, Any]:
         raise ValueError("it holds no experiment")
     _undo_formatting(snapshot)
     experiment = snapshot["experiment"]
+    arm, parameters = experiment.get("status_quo"), experiment["search_space"]["parameters"]
+    if arm and len(arm["parameters"]) < len(
+        parameters
+    ):  # earlier releases left it for Ax to refuse
+        experiment["properties"][keys.BASELINE] = {key: arm[key] for key in ("name", "parameters")}
+        experiment["status_quo"] = None
     experiment["data_by_trial"] = results.merged(experiment["data_by_trial"])
     return snapshot
 

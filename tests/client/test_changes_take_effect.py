@@ -1,11 +1,12 @@
 """What a client has fitted, copied or stored follows each change to its experiment."""
 
 import copy
+import json
 import pickle
 
 import numpy as np
 import pytest
-from ax import Client, RangeParameterConfig
+from ax import ChoiceParameterConfig, Client, RangeParameterConfig
 from ax.api.configs import StorageConfig
 from ax.api.protocols.metric import IMetric
 from ax.api.protocols.runner import IRunner
@@ -167,3 +168,45 @@ def test_run_trials_refuses_a_point_of_an_external_node_that_leaves_the_manifold
     with pytest.raises(am.ManifoldInputError, match="off a manifold"):
         run_one_trial(client)
     assert client._experiment.trials[0].status is TrialStatus.ABANDONED
+
+
+def test_a_strategy_with_a_space_of_its_own_keeps_to_the_experiments_rules():
+    configs = [CONFIGS["sphere"], X]
+    for known in (configs, [X]):
+        client = make_client(configs, constraints=["u_0 * x >= 0.6"])
+        client.set_generation_strategy(am.manifold_generation_strategy(am.ManifoldSpace(known)))
+        for point in client.get_next_trials(3).values():
+            assert np.linalg.norm(point["u"]) == pytest.approx(1)
+            assert point["u"][0] * point["x"] >= 0.6
+    cap = am.SphereParameterConfig("u", 3, center=(0, 0, 1), max_angle=0.2)
+    with pytest.raises(am.ManifoldInputError, match=r"lacks \['u_0 \* x >= 0.6'\]"):
+        client.set_generation_strategy(am.manifold_generation_strategy(am.ManifoldSpace([cap])))
+
+
+@pytest.mark.parametrize("way", ["attach", "amend", "update"])
+def test_a_baseline_without_a_dependent_parameter_is_stored_and_read(way, tmp_path):
+    tool = ChoiceParameterConfig("tool", ["saw", "file"], "str", False, {"saw": ["speed"]})
+    storage, baseline = StorageConfig(url=f"sqlite:///{tmp_path}/a.db"), {"x": 0.5, "tool": "file"}
+    client = am.ManifoldClient(storage)
+    client.configure_experiment([X] if way == "update" else [X, tool, SPEED], name="cut")
+    client.configure_optimization("-cost", ["gain >= baseline"])
+    if way == "attach":
+        client.attach_baseline(baseline)
+    elif way == "amend":
+        client.attach_baseline({"x": 0.5, "tool": "saw", "speed": 1.0})
+        client.amend_trial(0, {"tool": "file"})
+    else:
+        client.attach_baseline({"x": 0.5})
+        client.update_parameters([tool, SPEED], earlier_values={"tool": "file"})
+    client.complete_trial(0, {"cost": 0.5, "gain": 0.5})
+    client.complete_trial(client.attach_trial(baseline | {"x": 0.1}), {"cost": 0.1, "gain": 0.1})
+    client.save_to_json_file(path := tmp_path / "a.json")
+    loaded = [client.load_from_json_file(path), client.load_from_database("cut", storage)]
+    # Earlier releases wrote it as the status quo, which Ax's decoder refuses.
+    experiment = (snapshot := json.loads(path.read_text()))["experiment"]
+    arm = experiment["properties"].pop("ax_manifold_baseline")
+    experiment["status_quo"] = {"__type": "Arm", **arm}
+    path.write_text(json.dumps(snapshot))
+    for each in (client, *loaded, client.load_from_json_file(path)):
+        assert each._experiment.status_quo.parameters == baseline
+        assert each.get_best_parameterization(False)[0] == baseline
