@@ -73,7 +73,7 @@ class Agreement(NamedTuple):
 
 
 def _declustering_weights(view: CampaignView, rows: np.ndarray) -> np.ndarray:
-    """Weights of rows that add up to about one in each cluster, as a search makes near its best."""
+    """Weights for some rows, so that trials which lie close together count about as one."""
     places = view.manifold.balanced(view.history.x[rows])
     distances = pdist(view.manifold.balanced(view.samples))
     reach = NEAR * float(np.median(distances[distances > 0])) if distances.any() else 1e-9

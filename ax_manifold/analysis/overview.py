@@ -40,7 +40,7 @@ Planned = tuple[ManifoldCard, Scene, str]  # a card, with the scene and the subj
 
 
 def scenes_of(view: CampaignView) -> tuple[list[Scene], list[Scene]]:
-    """The scenes of the objectives (or without any, the metrics), and of the further quantities."""
+    """The scenes of the objectives (by default the metrics), and of what else the goals read."""
     main, further = view.objectives or view.metrics, view.further_quantities()
     scenes = [Scene(view, quantity) for quantity in main[:MOST_OBJECTIVES]]
     return scenes, [Scene(view, quantity) for quantity in further[:MOST_OBJECTIVES]]

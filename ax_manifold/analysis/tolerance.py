@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
 import pandas as pd
 import plotly.graph_objects as go
@@ -24,15 +22,6 @@ MOST_ROWS = 12
 LOSS, END = "loss", "end of the range"
 
 
-class Window(NamedTuple):
-    """The positions that a move can take, and what stops it on each side."""
-
-    low: float
-    high: float
-    below: str
-    above: str
-
-
 def _limits(move: Move) -> tuple[float, float]:
     """A move's limits, which hold its origin. An angle has half a turn on each side."""
     (low, high), origin = move.limits, move.origin
@@ -41,51 +30,57 @@ def _limits(move: Move) -> tuple[float, float]:
     return min(low, origin), max(high, origin)
 
 
-def _stops(scene: Scene, move: Move, at: np.ndarray, loss: float, sure: bool) -> np.ndarray:
-    """For each position, why it will not do, or an empty text. `sure` tests the 95% range too."""
+def _stops(scene: Scene, move: Move, at: np.ndarray, loss: float) -> np.ndarray:
+    """What rules out each of `n` positions, if anything: `2 x n`, by prediction and by range."""
     curve = Curve(scene, move, at)
-    changes = np.array(curve.forecast)[: 3 if sure else 1] - scene.best_value
-    lost = (-scene.sign * changes if scene.sign else np.abs(changes)).max(0) > loss
-    reasons, stops = np.where(lost, LOSS, "").astype(object), np.full(len(at), OUTSIDE, object)
+    changes = np.array(curve.forecast) - scene.best_value
+    losses = -scene.sign * changes if scene.sign else np.abs(changes)
+    reasons = np.where([losses[0] > loss, losses.max(0) > loss], LOSS, "").astype(object)
     for obstacle in reversed(curve.obstacles):
-        reasons[obstacle.where] = obstacle.text
-    stops[curve.valid] = reasons
+        reasons[:, obstacle.where] = obstacle.text
+    stops = np.full((2, len(at)), OUTSIDE, object)
+    stops[:, curve.valid] = reasons
     return stops
 
 
-def _window(scene: Scene, move: Move, loss: float, sure: bool) -> Window:
-    origin, sides = move.origin, []
-    for end in _limits(move):
-        at = origin + (end - origin) * np.linspace(0, 1, 65)[1:] ** 2
-        if move.levels is not None:
-            steps = (move.levels - origin) * np.sign(end - origin)
-            at = move.levels[np.argsort(steps)][np.sort(steps) > 1e-9 * np.ptp(move.limits)]
-        reached, reason = origin, END
-        for _ in range(1 if move.levels is not None else 2):  # the second pass refines the first
-            if len(at) == 0 or end == origin:
-                break
-            stops = _stops(scene, move, at, loss, sure)
-            first = int(np.argmax(np.r_[stops != "", True]))
-            reached = at[first - 1] if first else reached
-            if first == len(at):
-                break
-            reason, at = stops[first], np.linspace(reached, at[first], 33)[1:]
-        sides.append((float(reached), reason))
-    return Window(sides[0][0], sides[1][0], sides[0][1], sides[1][1])
+def _reach(scene: Scene, move: Move, end: float, loss: float) -> tuple[list[float], str]:
+    """How far a move can go towards one end within a loss, and what stops its prediction there.
+
+    The first position is that by the prediction, and the second that by its whole 95% range.
+    """
+    origin = move.origin
+    at = origin + (end - origin) * np.linspace(0, 1, 65)[1:] ** 2
+    if move.levels is not None:
+        steps = (move.levels - origin) * np.sign(end - origin)
+        at = move.levels[np.argsort(steps)][np.sort(steps) > 1e-9 * np.ptp(move.limits)]
+    if len(at) == 0 or end == origin:
+        return [origin, origin], END
+    reached, reasons = [], []
+    for kind, stops in enumerate(_stops(scene, move, at, loss)):
+        path, first = np.r_[origin, at], np.argmax(np.r_[stops != "", True])
+        reason = np.r_[stops, [END]][first]
+        if move.levels is None and first < len(at):  # look closely where it stops
+            path = np.linspace(path[first], path[first + 1], 33)
+            stops = _stops(scene, move, path[1:], loss)[kind]
+            first = np.argmax(np.r_[stops != "", True])
+            reason = np.r_[stops, [reason]][first]
+        reached.append(float(path[first]))
+        reasons.append(reason)
+    return reached, reasons[0]
 
 
-def _in_words(move: Move, window: Window) -> str:
-    (low, high), origin = window[:2], move.origin
-    if move.wraps and window[2:] == (END, END):
+def _in_words(move: Move, low: float, high: float, stops: tuple[str, str]) -> str:
+    """A range of positions as text, with what ends it unless that is the loss or the limits."""
+    if move.wraps and stops == (END, END):
         return "any angle"
-    within = float(np.ptp(move.to_user(np.array([low, high])))) / 3 or np.nan
+    origin, within = move.origin, float(np.ptp(move.to_user(np.array([low, high])))) / 3 or np.nan
     if move.wraps:  # its ends may lie on either side of the seam
         words = f"-{number(origin - low)} to +{number(high - origin)} from {move.spelled(origin)}"
     elif low == high:
         words = f"only {move.spelled(low)}"
     else:
         words = f"{move.spelled(low, within)} to {move.spelled(high, within)}"
-    others = dict.fromkeys(stop for stop in window[2:] if stop not in (LOSS, END))
+    others = dict.fromkeys(stop for stop in stops if stop not in (LOSS, END))
     return f"{words} (then {shortened('; '.join(others), 44)})" if others else words
 
 
@@ -140,12 +135,13 @@ class TolerancePlot(ManifoldCard):
         (loss, basis), figure, records, texts = self._loss(scene), go.Figure(), [], []
         moves = ranked_moves(scene, [name] if name else self.subjects(scene))
         for row, move in enumerate(moves[:MOST_ROWS]):
-            likely, sure = (_window(scene, move, loss, each) for each in (False, True))
             ends = _limits(move)
+            (lows, below), (highs, above) = (_reach(scene, move, end, loss) for end in ends)
+            likely, sure = zip(lows, highs, strict=True)
             for window, label, color in (
                 (ends, "whole range", "#e6e9ee"),
-                (likely[:2], "predicted to hold", "#9db4cf"),
-                (sure[:2], "holds throughout the 95% range", BLUE),
+                (likely, "predicted to hold", "#9db4cf"),
+                (sure, "holds throughout the 95% range", BLUE),
             ):
                 bar = {"mode": "lines", "line": {"color": color, "width": 14}, "hoverinfo": "skip"}
                 shares = np.interp(window, ends, [0, 1])
@@ -153,9 +149,9 @@ class TolerancePlot(ManifoldCard):
             star = {"mode": "markers", "marker": BEST | {"size": 11}, "hoverinfo": "skip"}
             shares = np.interp([move.origin], ends, [0, 1])
             figure.add_scatter(x=shares, y=[row], name=scene.best_name, **star)
-            texts.append(as_text(_in_words(move, likely)))
-            positions = move.to_user(np.array([move.origin, *likely[:2], *sure[:2]]))
-            records.append((move.parameter, move.label, *positions, *likely[2:], loss))
+            texts.append(as_text(_in_words(move, *likely, (below, above))))
+            positions = move.to_user(np.array([move.origin, *likely, *sure]))
+            records.append((move.parameter, move.label, *positions, below, above, loss))
         rows = list(range(len(texts)))
         figure.add_trace(labels([(1.03, row) for row in rows], texts, textposition="middle right"))
         names = [as_text(move.full_label, 48) for move in moves[:MOST_ROWS]]
