@@ -11,7 +11,7 @@ from scipy.spatial.transform import Rotation
 import ax_manifold as am
 from ax_manifold.analysis.view import CampaignView
 from ax_manifold.bridge.campaigns import campaign_of
-from tests.helpers import make_client
+from tests.helpers import cost, make_client
 
 TARGET = Rotation.from_euler("z", 90, degrees=True)  # its own x axis is the world's y axis
 
@@ -21,6 +21,11 @@ def filled(client, points, function):
         index, result = client.attach_trial(point), function(point)
         client.complete_trial(index, result) if result else client.mark_trial_failed(index)
     return client
+
+
+def exact_cost(point):
+    """A cost without noise. Where the noise is unknown, forecasts average over many models."""
+    return {"cost": (cost(point), 0.0)}
 
 
 def card_of(client, analysis):

@@ -14,7 +14,8 @@ from ax import ChoiceParameterConfig
 import ax_manifold as am
 from ax_manifold.analysis import FrontPlot, ProgressPlot
 from ax_manifold.analysis.page import card_section
-from tests.helpers import CONFIGS, cost, make_client, run
+from tests.analysis.campaigns import exact_cost
+from tests.helpers import CONFIGS, make_client, run
 
 FLAGS = [
     *("--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-sync"),
@@ -58,7 +59,7 @@ def test_every_card_draws_and_names_stay_text(browse, tmp_path):
     client.configure_tracking_metrics(["cost"])
     client.configure_generation_strategy(initialization_budget=12)
     client.mark_trial_failed(*client.get_next_trials(1), IMAGE)
-    run(client, 12, lambda p: {"cost": cost(p), "yield": p["u"][0]})
+    run(client, 12, lambda p: {**exact_cost(p), "yield": (p["u"][0], 0.0)})
     client.save_report(path := tmp_path / "report.html")
     # A report on both objectives would draw every map twice, so only its further cards are added.
     client.configure_optimization("yield, -cost")

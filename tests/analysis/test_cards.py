@@ -48,7 +48,7 @@ def leaves(client):
 )
 def test_the_cards_fit_the_space_and_never_leave_it(configs, method, expected):
     client = make_client(configs, method=method, initialization_budget=7)
-    run(client, 7)
+    run(client, 7, campaigns.exact_cost)
     cards = leaves(client)
     assert {card.name for card in cards} == expected | ALWAYS
     best = client.space.flatten(client.get_best_parameterization()[0])

@@ -155,7 +155,7 @@ def test_every_kind_of_parameter(words):
         *(CONFIGS["spd"], COUNT, RATE),
     ]
     client = make_client(configs, initialization_budget=12)
-    run(client, 12)
+    run(client, 12, campaigns.exact_cost)
     assert "cost over a_0 and b_0" in words(client)
 
 
