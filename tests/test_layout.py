@@ -4,13 +4,14 @@ import ast
 import inspect
 import pkgutil
 import re
-import subprocess
 import sys
 import textwrap
+from functools import cache
 from graphlib import TopologicalSorter
 from pathlib import Path
 
 from ax_manifold.bridge.internals import INHERITED
+from tests.processes import in_new_process
 
 PACKAGE = Path(__file__).parents[1] / "ax_manifold"
 LAYERS = [
@@ -20,10 +21,14 @@ LAYERS = [
 ]
 
 
+@cache
 def modules():
+    """The path, the layer and the syntax nodes of each module of the package."""
+    found = []
     for path in PACKAGE.rglob("*.py"):
         layer = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
-        yield path, layer, list(ast.walk(ast.parse(path.read_text())))
+        found.append((path, layer, list(ast.walk(ast.parse(path.read_text())))))
+    return found
 
 
 def test_imports_go_downward_only():
@@ -79,6 +84,7 @@ def test_few_private_names_of_ax_are_used_and_all_in_one_module():
             assert reached(nodes) <= ours, path
 
 
+@cache
 def private_names(kind):
     """Those that a class defines, or reads on itself."""
     names = {name for name in vars(kind) if name.startswith("_")}
@@ -116,7 +122,7 @@ def state():
     return torch.get_default_dtype(), torch.get_num_threads(), torch.get_rng_state().tolist()
 before = state()
 import ax_manifold
-assert state() == before
-assert not {"ax.service.ax_client", "mujoco", "dipy", "gymnasium"} & set(sys.modules)
+extras = {"ax.service.ax_client", "mujoco", "dipy", "gymnasium"}
+result = state() == before, extras & set(sys.modules)
 """
-    assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+    assert in_new_process(code) == (True, set())

@@ -1,8 +1,6 @@
 """BoTorch's own models and acquisition functions, on manifolds and under every rule."""
 
 import copy
-import subprocess
-import sys
 
 import numpy as np
 import pytest
@@ -30,6 +28,7 @@ from ax_manifold.manifolds import Sphere
 from ax_manifold.models import fit_manifold_gp
 from ax_manifold.optim import optimize_acqf_manifold
 from tests.helpers import CONFIGS, SPEED, TOOL, as_row, ask, assert_valid, make_client, run
+from tests.processes import in_new_process
 
 SPHERE = CONFIGS["sphere"]
 
@@ -103,16 +102,15 @@ def test_a_spec_is_stored_and_a_new_process_goes_on_with_it(tmp_path):
     client.configure_generation_strategy("botorch", surrogate_spec=given, **options)
     run(client, 6, height)
     client.save_to_json_file(tmp_path / "a.json")
-    code = f"""
+    code = """
 import ax_manifold as am
-client = am.ManifoldClient.load_from_json_file({str(tmp_path / "a.json")!r})
-print(*client.get_next_trials(1)[6]["u"])
+result = am.ManifoldClient.load_from_json_file(path).get_next_trials(1)[6]["u"]
 """
-    printed = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    resumed = in_new_process(code, path=tmp_path / "a.json")
     stored = am.ManifoldClient.load_from_database("a", StorageConfig(url=url))
     expected = ask(stored)[1]["u"]
     assert type(fitted_model(stored).covar_module) is RQKernel
-    np.testing.assert_allclose(np.array(printed.stdout.split(), float), expected, atol=1e-6)
+    np.testing.assert_allclose(resumed, expected, atol=1e-6)
 
 
 CLASSES = {

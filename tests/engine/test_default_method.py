@@ -1,6 +1,5 @@
 """The default under the conditions of a real campaign."""
 
-import subprocess
 import sys
 
 import geoopt
@@ -18,6 +17,7 @@ from ax_manifold.models.feasibility import fit_feasibility
 from ax_manifold.models.likelihood import Observations
 from ax_manifold.models.selection import FitState
 from tests.helpers import CONFIGS, as_row, ask, make_client, run
+from tests.processes import in_new_process
 
 SPHERE, GLOBE = CONFIGS["sphere"], Product([Sphere(3)])
 
@@ -140,9 +140,9 @@ from tests.helpers import *
 client = make_client([CONFIGS["sphere"]], "a, b", ["c <= 0.9"])
 run(client, 7, lambda p: dict(zip("abc", p["u"].tolist())))
 client.get_pareto_frontier()
-assert not {"torch.utils.cpp_extension", "torch._dynamo"} & set(sys.modules)
+result = {"torch.utils.cpp_extension", "torch._dynamo"} & set(sys.modules)
 """
-    assert subprocess.run([sys.executable, "-c", code], capture_output=True).returncode == 0
+    assert in_new_process(code) == set()
 
 
 MATRICES = SPD(6, (0.1, 10))

@@ -1,10 +1,8 @@
-import json
 import os
 import shutil
 import signal
 import sqlite3
-import subprocess
-import sys
+from concurrent.futures.process import BrokenProcessPool
 from contextlib import closing
 from itertools import cycle
 from pathlib import Path
@@ -33,32 +31,31 @@ from tests.helpers import (
     make_client,
     run,
 )
+from tests.processes import in_new_process
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 SPHERE = CONFIGS["sphere"]
 EVERY_KIND = [*CONFIGS.values(), *RESTRICTED.values(), SPEED, TOOL]
 RESUME = """
-import json, sys
 import ax_manifold
 from ax import Client
 from ax.api.configs import StorageConfig
 from ax.service.ax_client import AxClient
 from ax.storage.sqa_store.structs import DBSettings
 
-url, suggestions = sys.argv[1], {}
-for name in sys.argv[2:]:
+result = {}
+for name in names:
     if name.startswith("service"):
         loaded = [AxClient.load_from_json_file(name + ".json")]
         loaded.append(AxClient(db_settings=DBSettings(url=url)))
         loaded[1].load_experiment_from_database(name)
-        suggestions[name] = [client.get_next_trial()[0] for client in loaded]
+        result[name] = [client.get_next_trial()[0] for client in loaded]
         continue
     kind = Client if name.startswith("stock") else ax_manifold.ManifoldClient
     loaded = [kind.load_from_json_file(name + ".json")]
     loaded.append(kind.load_from_database(name, StorageConfig(url=url)))
     points = [client.get_next_trials(1).popitem()[1] for client in loaded]
-    suggestions[name] = points if kind is Client else list(map(loaded[0].space.flatten, points))
-json.dump(suggestions, open("suggestions.json", "w"))
+    result[name] = points if kind is Client else list(map(loaded[0].space.flatten, points))
 """
 
 
@@ -92,10 +89,8 @@ def assert_resumes_in_a_new_process(cases, url):
     expected = {
         f"{k}_{i}": stored_client(k, f"{k}_{i}", *rest, url) for i, (k, *rest) in enumerate(cases)
     }
-    subprocess.run([sys.executable, "-c", RESUME, url, *expected], check=True)
-    assert json.loads(Path("suggestions.json").read_text()) == {
-        k: [v, v] for k, v in expected.items()
-    }
+    resumed = in_new_process(RESUME, url=url, names=list(expected))
+    assert resumed == {name: [point, point] for name, point in expected.items()}
 
 
 def test_every_method_and_type_resumes_exactly_in_a_new_process(tmp_path, monkeypatch):
@@ -153,15 +148,12 @@ def test_the_learned_projection_survives(tmp_path):
 
 def test_the_same_seed_gives_the_same_trials_in_another_process():
     code = """from tests.helpers import *
-print(run(make_client([CONFIGS["vector"]], method="cep_rembo", seed=3), 7)[-1]["v"].tolist())"""
-    printed = subprocess.run(
-        [sys.executable, "-c", code], check=True, capture_output=True, cwd=FIXTURES.parents[1]
-    ).stdout
+result = run(make_client([CONFIGS["vector"]], method="cep_rembo", seed=3), 7)[-1]["v"].tolist()"""
     points = [
         run(make_client([CONFIGS["vector"]], method="cep_rembo", seed=seed), 7)[-1]["v"].tolist()
         for seed in (3, 4)
     ]
-    assert json.loads(printed) == points[0] != points[1]
+    assert in_new_process(code) == points[0] != points[1]
 
 
 def test_sqlite_is_the_default_and_clients_keep_to_their_own_databases(tmp_path, monkeypatch):
@@ -182,11 +174,11 @@ def test_sqlite_is_the_default_and_clients_keep_to_their_own_databases(tmp_path,
 
 
 KILLED = """
-import os, signal, sys
+import os, signal
 from ax.api.configs import StorageConfig
 import ax_manifold as am
 
-client = am.ManifoldClient(StorageConfig(url=sys.argv[1]), random_seed=0)
+client = am.ManifoldClient(StorageConfig(url=url), random_seed=0)
 client.configure_experiment([am.SphereParameterConfig("u", 3)], name="a")
 client.configure_optimization("-cost")
 calls = iter(range(99))
@@ -200,7 +192,8 @@ client.optimize(measure, 20)
 
 def test_a_killed_run_resumes(tmp_path):
     url = f"sqlite:///{tmp_path}/a.db"
-    assert subprocess.run([sys.executable, "-c", KILLED, url]).returncode == -signal.SIGKILL
+    with pytest.raises(BrokenProcessPool):
+        in_new_process(KILLED, url=url)
     client = am.ManifoldClient.load_from_database("a", StorageConfig(url=url))
     client.optimize(lambda p: float(p["u"][0]), 2)
     assert client.summarize()["trial_status"].tolist() == ["COMPLETED"] * 8

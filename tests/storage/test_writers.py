@@ -13,7 +13,7 @@ import pytest
 from ax import ChoiceParameterConfig, Client, RangeParameterConfig
 from ax.api.configs import StorageConfig
 from ax.storage.sqa_store import db
-from sqlalchemy import create_engine, make_url
+from sqlalchemy import make_url
 from sqlalchemy.exc import IntegrityError
 
 import ax_manifold as am
@@ -37,16 +37,11 @@ def config(request, tmp_path):
 
 
 @pytest.fixture
-def other(config, tmp_path):
+def other(config, tmp_path, request):
     """A second database of the same kind."""
-    url = make_url(config.url)
-    if url.get_backend_name() == "sqlite":
+    if make_url(config.url).get_backend_name() == "sqlite":
         return sqlite(tmp_path, "other")
-    engine = create_engine(url, isolation_level="AUTOCOMMIT")
-    with engine.connect() as connection:
-        connection.exec_driver_sql("CREATE DATABASE other")
-    engine.dispose()
-    return StorageConfig(url=str(url.set(database="other")), registry_bundle=bundle())
+    return StorageConfig(url=request.getfixturevalue("new_database")(), registry_bundle=bundle())
 
 
 def connect(config):
