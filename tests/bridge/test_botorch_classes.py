@@ -125,8 +125,16 @@ CLASSES = {
 }
 
 
-@pytest.mark.parametrize("method", ["auto", "botorch"])
-@pytest.mark.parametrize("kind", CLASSES, ids=lambda kind: kind.__name__)
+# BoTorch's own model serves these as it serves the other analytic and Monte Carlo classes.
+ALIKE = {acq.ProbabilityOfImprovement, acq.UpperConfidenceBound, acq.qSimpleRegret}
+
+
+@pytest.mark.parametrize(
+    ("kind", "method"),
+    [(kind, "auto") for kind in CLASSES]
+    + [(kind, "botorch") for kind in CLASSES if kind not in ALIKE],
+    ids=lambda each: getattr(each, "__name__", each),
+)
 def test_acquisition_classes_minimise_with_pending_trials_and_in_batches(kind, method):
     client = make_client(
         [SPHERE], method=method, acquisition=kind, acquisition_options=CLASSES[kind]

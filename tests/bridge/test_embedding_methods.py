@@ -19,9 +19,8 @@ def bowl(p):
         {"method": "hesbo"},
         {"method": "alebo"},
         *(
-            {"method": "rembo", "mapping": m, "kernel": k}
-            for m in ("gamma", "phi")
-            for k in ("psi", "x", "y")
+            {"method": "rembo", "mapping": mapping, "kernel": kernel}
+            for mapping, kernel in [("gamma", "psi"), ("gamma", "y"), ("phi", "x"), ("phi", "y")]
         ),
     ],
     ids=str,

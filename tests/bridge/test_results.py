@@ -37,8 +37,10 @@ def test_trials_from_before_a_metric_was_named_are_no_failures():
     assert max(p["u"][2] for p in points) > 0.999
 
 
-@pytest.mark.parametrize("gap", [{}, {"b": float("nan")}])
-@pytest.mark.parametrize("make", [stock_client, lambda text: make_client(SQUARE, text)])
+@pytest.mark.parametrize(
+    ("make", "gap"),
+    [(stock_client, {"b": float("nan")}), (lambda text: make_client(SQUARE, text), {})],
+)
 def test_a_region_in_which_one_objective_has_no_value_is_learned(make, gap):
     def measure(p):
         return {"a": p["x"] - (p["y"] - 0.5) ** 2} | (

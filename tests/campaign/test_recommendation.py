@@ -29,12 +29,11 @@ def recommended(client, modelled):
     return [client.get_best_parameterization(modelled)]
 
 
-@EITHER_WAY
 @pytest.mark.parametrize("objective", ["a", "a, b"])
 @pytest.mark.parametrize(
     "flaw", ["manifold", "range", "failed", "abandoned", "running", "nan", "limit"]
 )
-def test_a_flawed_trial_is_never_recommended_however_good(flaw, objective, modelled):
+def test_a_flawed_trial_is_never_recommended_however_good(flaw, objective):
     client = make_client([MIX, SPEED], objective, ["load <= 1"], method="ebo")
     run(client, 5, lambda p: {"a": p["w"][0], "b": p["w"][1], "load": 0.5})
     point = {
@@ -46,21 +45,22 @@ def test_a_flawed_trial_is_never_recommended_however_good(flaw, objective, model
     ends = {"failed": client.mark_trial_failed, "abandoned": client.mark_trial_abandoned}
     if flaw != "running":
         ends.get(flaw, client.complete_trial)(index)
-    points = recommended(client, modelled)
-    assert points and index not in [point[2] for point in points]
-    for point, *_ in points:
-        assert_valid([MIX, SPEED], point)
+    for modelled in (False, True):
+        points = recommended(client, modelled)
+        assert points and index not in [point[2] for point in points]
+        for point, *_ in points:
+            assert_valid([MIX, SPEED], point)
 
 
-@EITHER_WAY
-def test_a_stock_clients_front_lies_in_the_domain(modelled):
+def test_a_stock_clients_front_lies_in_the_domain():
     cap = am.SphereParameterConfig("u", 3, center=[0.6, 0, 0.8], max_angle=1.0)
     client, space = stock_client([cap], "a, b")
     outside = np.array([0.9, 0.7, 0.0]) / np.hypot(0.9, 0.7)
     client.complete_trial(client.attach_trial(space.flatten({"u": outside})), {"a": 9, "b": 9})
     run(client, 6, lambda p: {"a": p["u_0"], "b": p["u_1"]})
-    front = client.get_pareto_frontier(modelled)
-    assert front and 0 not in [point[2] for point in front]
+    for modelled in (False, True):
+        front = client.get_pareto_frontier(modelled)
+        assert front and 0 not in [point[2] for point in front]
 
 
 @EITHER_WAY

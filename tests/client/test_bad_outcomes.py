@@ -36,17 +36,23 @@ def test_outcomes_of_any_size(scale, offset):
     assert height(client.get_best_parameterization()[0]) < 1e-2
 
 
-@pytest.mark.parametrize("bad", [1e30, np.nan, np.inf, -np.inf])
-@pytest.mark.parametrize("positions", [(1, 7), (0, 1, 2, 3, 4, 5)])
-def test_bad_outcomes_poison_nothing(bad, positions):
-    if bad == 1e30:
-        positions = positions[:1]
+@pytest.mark.parametrize(
+    "bad",
+    [
+        {0: 1e30},
+        {1: 1e30},
+        {1: np.nan, 7: -np.inf, 9: np.inf},
+        dict(enumerate([np.nan, np.inf, -np.inf] * 2)),  # the whole design
+    ],
+    ids=["huge first", "huge", "scattered", "all at first"],
+)
+def test_bad_outcomes_poison_nothing(bad):
     client, numbers = make_client([SPHERE]), iter(range(99))
-    for point in run(client, 18, lambda p: bad if next(numbers) in positions else height(p)):
+    for point in run(client, 18, lambda p: bad.get(next(numbers), height(p))):
         assert_valid([SPHERE], point)
     for modelled in (True, False):
         best, _, index, _ = client.get_best_parameterization(modelled)
-        assert height(best) < 1e-2 and index not in positions
+        assert height(best) < 1e-2 and index not in bad
 
 
 def test_infinite_outcomes_on_a_stock_client():

@@ -334,13 +334,13 @@ def test_progressions_and_early_stopping():
     assert client.get_best_parameterization()[2] % 3 != 2
 
 
-@pytest.mark.parametrize("folds", [-1, 3])
-def test_cross_validation(folds):
+def test_cross_validation():
     client = make_client([SPHERE], initialization_budget=20)
     run(client, 21, to_target)
-    results = cross_validate(client._generation_strategy.adapter, folds=folds)
-    errors = [abs(r.observed.data.means[0] - r.predicted.means[0]) for r in results]
-    assert len(errors) == 20 and 1e-9 < np.median(errors) < 0.05
+    for folds in (-1, 3):
+        results = cross_validate(client._generation_strategy.adapter, folds=folds)
+        errors = [abs(r.observed.data.means[0] - r.predicted.means[0]) for r in results]
+        assert len(errors) == 20 and 1e-9 < np.median(errors) < 0.05
 
 
 def test_bad_input_leaves_the_experiment_as_it_was():

@@ -151,8 +151,7 @@ def test_a_snapshot_that_would_hang_is_refused(old, new, tmp_path):
         ask(am.ManifoldClient.load_from_json_file(path))
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
-def test_a_snapshot_survives_a_json_formatter(encoding, tmp_path):
+def test_a_snapshot_survives_a_json_formatter(tmp_path):
     """Formatters sort keys, indent, write 1.0 as 1 and NaN as null."""
     configs = [
         CONFIGS["simplex"],
@@ -170,9 +169,10 @@ def test_a_snapshot_survives_a_json_formatter(encoding, tmp_path):
         "parse_constant": lambda _: None,
     }
     text = json.dumps(json.loads(path.read_text(), **loose), indent=2, sort_keys=True)
-    path.write_text(text, encoding=encoding, newline="\r\n")
-    loaded = am.ManifoldClient.load_from_json_file(path)
-    pd.testing.assert_frame_equal(loaded.summarize(), client.summarize())
+    for encoding in ("utf-8", "utf-8-sig", "utf-16"):
+        path.write_text(text, encoding=encoding, newline="\r\n")
+        loaded = am.ManifoldClient.load_from_json_file(path)
+        pd.testing.assert_frame_equal(loaded.summarize(), client.summarize())
     assert np.array_equal(as_row(ask(loaded)[1]), as_row(ask(client)[1]))
 
 

@@ -1,5 +1,7 @@
 """Objectives and limits as formulas, and the predicted optimum."""
 
+import copy
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -147,10 +149,11 @@ def test_the_predicted_optimum_obeys_rules_limits_and_contexts_and_leaves_no_tra
         return {"cost": float(-p["u"][2] - bonus), "load": float(p["u"][2])}
 
     configs = [CONFIGS["sphere"], TOOL]
-    client, twin = (make_client(configs, "-cost", ["load <= 0.6"], ["u_1 >= 0.1"]) for _ in "ab")
+    client = make_client(configs, "-cost", ["load <= 0.6"], ["u_1 >= 0.1"])
     with pytest.raises(DataRequiredError):
         client.get_predicted_optimum()
-    run(client, 22, height), run(twin, 22, height)
+    run(client, 22, height)
+    twin = copy.deepcopy(client)
     best, prediction = client.get_predicted_optimum()
     assert best["tool"] == "saw" and best["u"] == pytest.approx([0.794, 0.1, 0.6], abs=0.03)
     assert prediction == client.predict([best])[0] and prediction["load"][0] <= 0.6

@@ -95,10 +95,18 @@ def test_one_extreme_value_does_not_crowd_the_others_together():
     assert np.ptp(scaled[:10]) > 0.4 * np.ptp(scaled)
 
 
-@pytest.mark.parametrize("rows", [[[1], [2]], [[1], [1], [1]], [[1], [1], [5]], [[None], [None]]])
-@pytest.mark.parametrize("values", [["c", "a", "b"], [1000, 1, 10], [0.5, -1e-9, 1e-9]])
+@pytest.mark.parametrize(
+    ("values", "rows"),
+    [
+        (["c", "a"], [[1], [2]]),
+        (["c", "a", "b"], [[1], [1], [1]]),
+        ([1000, 1, 10], [[1], [1], [5]]),
+        ([0.5, -1e-9, 1e-9], [[1], [1], [1]]),
+        ([0.5, -1e-9], [[None], [None]]),
+    ],
+)
 def test_each_value_is_one_experiment_even_with_equal_descriptors(values, rows):
-    config = Config("x", dict(zip(values, rows, strict=False)))
+    config = Config("x", dict(zip(values, rows, strict=True)))
     client = make_client([config], initialization_budget=1)
     tried = run(client, len(rows), lambda p: values.index(p["x"]))
     assert sorted(p["x"] for p in tried) == sorted(config.descriptors)

@@ -109,14 +109,15 @@ def test_scalar_first_applies_to_values_and_to_the_center():
         ).magnitude() < 0.1 + 1e-9
 
 
-@pytest.mark.parametrize("decimals", [2, 3])
-def test_rounded_values_are_projected_and_exact_ones_keep_their_bits(decimals):
+def test_rounded_values_are_projected_and_exact_ones_keep_their_bits():
     for point in run(make_client(CONFIGS.values(), method="random_search"), 20):
         exact = SPACE.unflatten(SPACE.flatten(point))
         assert all(np.array_equal(exact[name], point[name]) for name in point)
-        mended = SPACE.unflatten(SPACE.flatten({k: v.round(decimals) for k, v in point.items()}))
-        assert_valid([c for c in CONFIGS.values() if c.name != "k"], mended)
-        assert all(np.abs(mended[name] - point[name]).max() < 0.02 for name in point)
+        for decimals in (2, 3):
+            rounded = {name: value.round(decimals) for name, value in point.items()}
+            mended = SPACE.unflatten(SPACE.flatten(rounded))
+            assert_valid([c for c in CONFIGS.values() if c.name != "k"], mended)
+            assert all(np.abs(mended[name] - point[name]).max() < 0.02 for name in point)
 
 
 @pytest.mark.parametrize(

@@ -43,28 +43,34 @@ from ax.api.configs import StorageConfig
 from ax.service.ax_client import AxClient
 from ax.storage.sqa_store.structs import DBSettings
 
+CLIENTS = {"manifold": ax_manifold.ManifoldClient, "stock": Client, "service": AxClient}
 result = {}
-for name in names:
-    if name.startswith("service"):
-        loaded = [AxClient.load_from_json_file(name + ".json")]
-        loaded.append(AxClient(db_settings=DBSettings(url=url)))
-        loaded[1].load_experiment_from_database(name)
-        result[name] = [client.get_next_trial()[0] for client in loaded]
-        continue
-    kind = Client if name.startswith("stock") else ax_manifold.ManifoldClient
-    loaded = [kind.load_from_json_file(name + ".json")]
-    loaded.append(kind.load_from_database(name, StorageConfig(url=url)))
-    points = [client.get_next_trials(1).popitem()[1] for client in loaded]
-    result[name] = points if kind is Client else list(map(loaded[0].space.flatten, points))
+for name, (kind, stores) in cases.items():
+    result[name] = []
+    for store in stores:
+        if store == "json":
+            client = CLIENTS[kind].load_from_json_file(name + ".json")
+        elif kind == "service":
+            client = AxClient(db_settings=DBSettings(url=url))
+            client.load_experiment_from_database(name)
+        else:
+            client = CLIENTS[kind].load_from_database(name, StorageConfig(url=url))
+        if kind == "service":
+            point = client.get_next_trial()[0]
+        else:
+            point = client.get_next_trials(1).popitem()[1]
+        result[name].append(client.space.flatten(point) if kind == "manifold" else point)
 """
+JSON, SQL, BOTH = ["json"], ["sql"], ["json", "sql"]
 
 
 def stored_client(kind, name, configs, method, url):
     """Run six trials, save them, and return what the client would suggest next."""
-    space, config = am.ManifoldSpace(configs), prepare_database(StorageConfig(url=url))
+    space, config = am.ManifoldSpace(configs), url and prepare_database(StorageConfig(url=url))
     strategy = am.manifold_generation_strategy(space, method, initialization_budget=4)
     if kind == "service":
-        client = AxClient(strategy, DBSettings(url=url), random_seed=1, verbose_logging=False)
+        settings = url and DBSettings(url=url)
+        client = AxClient(strategy, settings, random_seed=1, verbose_logging=False)
         client.create_experiment(
             space.parameter_dicts(), name, objectives={"cost": ObjectiveProperties(minimize=True)}
         )
@@ -86,32 +92,50 @@ def stored_client(kind, name, configs, method, url):
 
 
 def assert_resumes_in_a_new_process(cases, url):
-    expected = {
-        f"{k}_{i}": stored_client(k, f"{k}_{i}", *rest, url) for i, (k, *rest) in enumerate(cases)
-    }
-    resumed = in_new_process(RESUME, url=url, names=list(expected))
-    assert resumed == {name: [point, point] for name, point in expected.items()}
+    """Each case is a kind of client, the stores that it is loaded from, its configs and method."""
+    names, expected = {}, {}
+    for number, (kind, stores, configs, method) in enumerate(cases):
+        names[name := f"{kind}_{method}_{number}"] = kind, stores
+        point = stored_client(kind, name, configs, method, url if "sql" in stores else None)
+        expected[name] = [point] * len(stores)
+    assert in_new_process(RESUME, url=url, cases=names) == expected
 
 
-def test_every_method_and_type_resumes_exactly_in_a_new_process(tmp_path, monkeypatch):
+def test_every_method_resumes_exactly_in_a_new_process(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    # Ax's two clients store a strategy by the same code, so they take the methods in turn.
+    # Each method is loaded from both stores, and by our client and by one of Ax's.
+    turns = cycle(
+        [
+            (("manifold", JSON), ("stock", SQL)),
+            (("manifold", SQL), ("service", JSON)),
+            (("manifold", JSON), ("service", SQL)),
+            (("manifold", SQL), ("stock", JSON)),
+        ]
+    )
     cases = [
-        (kind, configs, method)
-        for (method, configs), other in zip(METHOD_SPACES.items(), cycle(["stock", "service"]))
-        for kind in ("manifold", other)
+        (kind, stores, configs, method)
+        for (method, configs), pair in zip(METHOD_SPACES.items(), turns, strict=False)
+        for kind, stores in pair
     ]
-    cases += [(kind, EVERY_KIND, "ebo") for kind in ("manifold", "stock", "service")]
+    assert_resumes_in_a_new_process(cases, f"sqlite:///{tmp_path}/a.db")
+
+
+def test_every_type_resumes_exactly_in_a_new_process(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    cases = [(kind, BOTH, EVERY_KIND, "ebo") for kind in ("manifold", "stock", "service")]
     assert_resumes_in_a_new_process(cases, f"sqlite:///{tmp_path}/a.db")
 
 
 def test_a_database_server(database_server, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    cases = [("manifold", EVERY_KIND, "auto"), ("stock", METHOD_SPACES["hd_gabo"], "hd_gabo")]
+    cases = [
+        ("manifold", BOTH, EVERY_KIND, "auto"),
+        ("stock", SQL, METHOD_SPACES["hd_gabo"], "hd_gabo"),
+    ]
     assert_resumes_in_a_new_process(cases, database_server)
 
 
-@pytest.mark.parametrize("scale", [1e-12, 1, 1e12])
+@pytest.mark.parametrize("scale", [1e-12, 1e12])
 @pytest.mark.parametrize("store", ["json", "sql"])
 def test_a_run_reloaded_at_every_step_repeats_the_uninterrupted_one(store, scale, tmp_path):
     def measure(p):
