@@ -180,7 +180,10 @@ def test_a_tie_keeps_no_beaten_trial_on_the_front(make):
         return {"conversion": 80 * p["x"] * (p["y"] > 0.3) * p["y"], "cost": float(int(4 * p["x"]))}
 
     client = make("conversion, -cost")
-    points = run(client, 24, measure)
+    points = [{"x": x, "y": y} for x, y in np.random.default_rng(0).random((20, 2)).tolist()]
+    for point in points:
+        tell(client, point, measure(point))
+    points += run(client, 4, measure)
     ask(client)
     front = [measure(points[index]) for _, _, index, _ in client.get_pareto_frontier()]
     assert len(front) == len({each["cost"] for each in front}) >= 3

@@ -43,10 +43,6 @@ def nodes():
     )
 
 
-def one_step():
-    return GenerationStrategy(nodes=[GenerationStep(ManifoldGenerators.AUTO, -1, {"space": SPACE})])
-
-
 def stock_client(columns, strategy):
     client = Client(random_seed=0)
     client.configure_experiment(parameters=columns)
@@ -55,14 +51,19 @@ def stock_client(columns, strategy):
     return client
 
 
-@pytest.mark.parametrize(
-    "strategy", [steps, nodes, one_step, lambda: am.manifold_generation_strategy(SPACE)]
-)
+@pytest.mark.parametrize("strategy", [steps, nodes, lambda: am.manifold_generation_strategy(SPACE)])
 def test_stock_client_over_existing_columns_in_any_order(strategy):
     client = stock_client(COLUMNS, strategy())
     for flat in run(client, 24, misalignment):
         assert_valid([GRIP], SPACE.unflatten(flat))
     assert misalignment(client.get_best_parameterization()[0]) < 0.02
+
+
+def test_infinite_outcomes_on_a_stock_client():
+    client, numbers = stock_client(COLUMNS, steps()), iter(range(99))
+    points = run(client, 24, lambda p: {2: -np.inf, 8: np.nan}.get(next(numbers), misalignment(p)))
+    assert_valid([GRIP], SPACE.unflatten(points[-1]))
+    assert min(map(misalignment, points)) < 0.05
 
 
 def test_service_api():

@@ -55,22 +55,6 @@ def test_bad_outcomes_poison_nothing(bad):
         assert height(best) < 1e-2 and index not in bad
 
 
-def test_infinite_outcomes_on_a_stock_client():
-    from tests.bridge.test_strategy import (
-        COLUMNS,
-        GRIP,
-        SPACE,
-        misalignment,
-        steps,
-        stock_client,
-    )
-
-    client, numbers = stock_client(COLUMNS, steps()), iter(range(99))
-    points = run(client, 24, lambda p: {2: -np.inf, 8: np.nan}.get(next(numbers), misalignment(p)))
-    assert_valid([GRIP], SPACE.unflatten(points[-1]))
-    assert min(map(misalignment, points)) < 0.05
-
-
 def test_an_initial_design_that_all_failed():
     client = make_client([SPHERE])
     for index in client.get_next_trials(5):
