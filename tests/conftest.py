@@ -16,7 +16,6 @@ from pathlib import Path
 import pytest
 
 os.environ["OMP_NUM_THREADS"] = "1"
-os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"  # compiling outlasts the few samples drawn
 
 
 @pytest.hookimpl(wrapper=True)

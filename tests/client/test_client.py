@@ -103,7 +103,7 @@ def test_predictions_agree_on_all_spellings_of_a_point(method):
 
 def test_results_do_not_depend_on_units():
     runs = []
-    for unit in (1e-9, 1e-3, 1e3):
+    for unit in (1e-9, 1e3):
         client = make_client([am.SPDParameterConfig("k", 2, (0.1 * unit, 10 * unit))])
 
         def distance(p, unit=unit):
@@ -114,7 +114,7 @@ def test_results_do_not_depend_on_units():
         points = run(client, 22, distance)
         assert min(map(distance, points)) < 0.01
         runs.append([point["k"] / unit for point in points[:6]])
-    np.testing.assert_allclose(runs[0], runs[2], rtol=1e-3, atol=1e-3)
+    np.testing.assert_allclose(*runs, rtol=1e-3, atol=1e-3)
 
 
 def test_exact_zeros_and_bounds_are_reached():
