@@ -3,13 +3,22 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 PIP = $(BIN)/pip install --quiet --constraint constraints.txt
 
-.PHONY: demo test lint docs tutorials clean
+# What `make quick` runs: the geometry, and a cheap sample of most layers above it.
+QUICK = manifolds acquisition models/test_fast_gp.py engine/test_suggest.py \
+	expressions/test_expressions.py parameters/test_parameters.py campaign/test_nearest_settings.py \
+	bridge/test_stock.py storage/test_format_3.py sheets/test_round_trip.py client/test_batches.py \
+	test_documented_api.py
+
+.PHONY: demo test quick lint docs tutorials clean
 
 demo: $(VENV)/demo.stamp
 	$(BIN)/python -m ax_manifold.benchmark.demo
 
 test: $(VENV)/dev.stamp
 	$(BIN)/pytest -n 2 --dist worksteal
+
+quick: $(VENV)/dev.stamp
+	$(BIN)/pytest -n 2 --dist worksteal $(addprefix tests/,$(QUICK))
 
 lint: $(VENV)/dev.stamp
 	$(BIN)/ruff check .
