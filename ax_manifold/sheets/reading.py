@@ -172,8 +172,10 @@ def _averaged(replicates: Mapping[str, Sequence[Any]]) -> dict[str, Any]:
     values = {name: each[0] for name, each in replicates.items()}
     for name in (name for name, each in replicates.items() if len(each) > 1):
         given = [value for value in replicates[name] if not isinstance(value, Word | None)]
-        if bad := [v for v in given if isinstance(v, Unreadable) or not math.isfinite(v)]:
-            values[name] = bad[0]
+        if unreadable := [value for value in given if isinstance(value, Unreadable)]:
+            values[name] = unreadable[0]
+        elif not all(map(math.isfinite, given)):
+            values[name] = math.nan
         elif not given:
             values[name] = next((word for word in Word if word in replicates[name]), None)
         else:
