@@ -31,10 +31,11 @@ def recommended(client, modelled):
 
 @pytest.mark.parametrize("objective", ["a", "a, b"])
 @pytest.mark.parametrize(
-    "flaw", ["manifold", "range", "failed", "abandoned", "running", "nan", "limit"]
+    "flaw", ["manifold", "range", "failed", "abandoned", "running", "nan", "limit", None]
 )
 def test_a_flawed_trial_is_never_recommended_however_good(flaw, objective):
-    client = make_client([MIX, SPEED], objective, ["load <= 1"], method="ebo")
+    """Without a flaw it is recommended, so it is not merely set aside as an outlier."""
+    client = make_client([MIX, SPEED], objective, ["load <= 1"])
     run(client, 5, lambda p: {"a": p["w"][0], "b": p["w"][1], "load": 0.5})
     point = {
         "w": [1, 0, 0] if flaw == "manifold" else [0.5, 0.2, 0.3],
@@ -47,7 +48,7 @@ def test_a_flawed_trial_is_never_recommended_however_good(flaw, objective):
         ends.get(flaw, client.complete_trial)(index)
     for modelled in (False, True):
         points = recommended(client, modelled)
-        assert points and index not in [point[2] for point in points]
+        assert points and (index in [point[2] for point in points]) == (flaw is None)
         for point, *_ in points:
             assert_valid([MIX, SPEED], point)
 

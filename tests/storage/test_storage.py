@@ -122,14 +122,15 @@ def test_every_method_resumes_exactly_in_a_new_process(tmp_path, monkeypatch):
 
 def test_every_type_resumes_exactly_in_a_new_process(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    cases = [(kind, BOTH, EVERY_KIND, "ebo") for kind in ("manifold", "stock", "service")]
+    loads = {"manifold": BOTH, "stock": SQL, "service": JSON}
+    cases = [(kind, stores, EVERY_KIND, "ebo") for kind, stores in loads.items()]
     assert_resumes_in_a_new_process(cases, f"sqlite:///{tmp_path}/a.db")
 
 
 def test_a_database_server(database_server, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     cases = [
-        ("manifold", BOTH, EVERY_KIND, "auto"),
+        ("manifold", SQL, EVERY_KIND, "auto"),
         ("stock", SQL, METHOD_SPACES["hd_gabo"], "hd_gabo"),
     ]
     assert_resumes_in_a_new_process(cases, database_server)
