@@ -59,12 +59,9 @@ class CampaignAdapter(Adapter):
         if arguments.get("search_space") is experiment.search_space:
             del arguments["search_space"]  # so that a later one is read
         self.experiment, self.generator, self.arguments = experiment, generator, arguments
-        self.counted, self.device = (
-            loading.statuses_to_fit_map_metric,
-            arguments.get("torch_device"),
-        )
+        self.counted = loading.statuses_to_fit_map_metric
+        self.device = arguments.get("torch_device")
         self.transforms, self.saved, self.set_by_ax = {}, dict[str, Any](), list[str]()
-        self.fit_time = self.fit_time_since_gen = 0.0
         self._read(arguments.pop("data", None), self._first_state())
 
     def _first_state(self) -> State:

@@ -10,7 +10,7 @@ from ax.core import ParameterConstraint, SearchSpace
 from ax.exceptions.core import AxError
 
 from ax_manifold.bridge.reading import columns_of
-from ax_manifold.bridge.support import check_contexts, check_dependents, check_search_space
+from ax_manifold.bridge.support import check_supported
 from ax_manifold.domains.rules import AnyRule
 from ax_manifold.expressions.parser import checked_constraints
 from ax_manifold.expressions.sympy_guard import check_expression
@@ -35,9 +35,7 @@ def _as_ax_constraint(space: ManifoldSpace, rules: Sequence[AnyRule]) -> Paramet
 
 def with_constraints(space: ManifoldSpace, search_space: SearchSpace, texts: Any) -> ManifoldSpace:
     """Put constraints in a new search space if Ax can hold all, or else in the returned space."""
-    check_search_space(space, search_space)
-    check_dependents(space, search_space)
-    check_contexts(space, search_space)
+    check_supported(space, search_space, None)
     if not (texts := checked_constraints(texts)):
         return space
     rules = [read_rules(space, search_space, [text]) for text in texts]

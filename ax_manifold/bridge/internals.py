@@ -80,11 +80,6 @@ def rows_of(data: Data) -> list[DataRow]:
     return data._data_rows
 
 
-def replace_rows(experiment: Experiment, rows: Sequence[DataRow]) -> None:
-    """Give an experiment other results."""
-    experiment.data = Data(data_rows=rows)
-
-
 def values_of(arm: Arm) -> dict[str, Any]:
     """An arm's parameters, to read, without the copy that `Arm.parameters` makes."""
     return arm._parameters

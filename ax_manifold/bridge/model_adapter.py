@@ -62,10 +62,8 @@ class ManifoldAdapter(CampaignAdapter, TorchAdapter):
         observation_features: list[ObservationFeatures],
         use_posterior_predictive: bool = False,
     ) -> list[ObservationData]:
-        history, x = (
-            self.campaign.history,
-            self.transform_observation_features(observation_features),
-        )
+        history = self.campaign.history
+        x = self.transform_observation_features(observation_features)
         means, variances = self.models.estimate(x, use_posterior_predictive)
         # Ax finds its Pareto front among the predictions for trials.
         indices: list[Any] = [each.trial_index for each in observation_features]

@@ -13,6 +13,7 @@ from typing import Any
 from ax.core import Arm, GeneratorRun, ObservationFeatures
 from ax.exceptions.core import DataRequiredError, SearchSpaceExhausted
 from ax.exceptions.generation_strategy import GenerationStrategyCompleted
+from ax.generation_strategy.center_generation_node import CenterGenerationNode
 from ax.generation_strategy.generation_strategy import GenerationStrategy
 from ax.utils.common.random import with_rng_seed
 
@@ -42,8 +43,6 @@ def start_trials(study: Study, request: Request) -> dict[int, dict[str, Any]]:
     strategy, experiment = strategy_of(study), study.experiment
     check_generators(strategy, study.space, experiment.optimization_config)
     _warn_of_awaited_metrics(study)
-    # This leaves a finished design, whose budget Ax would apply to the batch.
-    strategy.current_generator_run_limit()
     runs = (_own_runs if is_plain(strategy) else _runs_by_ax)(study, strategy, request)
     started = {}
     for run in runs:
@@ -107,6 +106,10 @@ def _runs_by_ax(study: Study, strategy: GenerationStrategy, request: Request) ->
         )
     fixed = ObservationFeatures(dict(request.fixed)) if request.fixed else None
     with with_rng_seed(study.seed):
+        # This leaves a finished design, whose budget Ax would apply to the batch.
+        strategy.current_generator_run_limit()
+        if fixed and isinstance(strategy.current_node, CenterGenerationNode):
+            strategy.gen(study.experiment, n=1)  # passed over, since it ignores fixed values
         groups = strategy.gen(study.experiment, n=1, fixed_features=fixed, num_trials=request.count)
     runs = [run for (run,) in groups]
     check_suggested(study, [arm for run in runs for arm in run.arms])

@@ -8,7 +8,7 @@ from collections import Counter
 from collections.abc import Collection, Mapping
 from typing import Any
 
-from ax.core import Arm, Experiment
+from ax.core import Arm, Data, Experiment
 from ax.core.base_trial import BaseTrial
 from ax.core.data import DataRow
 from ax.core.trial_status import TrialStatus
@@ -93,7 +93,7 @@ def replace_settings(study: Study, settings: Mapping[int, dict[str, Any]]) -> No
         rows = [copy.copy(row) for row in internals.rows_of(experiment.data)]
         for row in rows:
             row.arm_name = renamed.get(row.trial_index, row.arm_name)
-        internals.replace_rows(experiment, rows)
+        experiment.data = Data(rows)
 
 
 def _users_of_arms(experiment: Experiment) -> Counter[str]:
@@ -115,7 +115,7 @@ def withdraw_results(study: Study, indices: Collection[int]) -> None:
     others, withdrawn = list[DataRow](), {index: list[DataRow]() for index in indices}
     for row in internals.rows_of(experiment.data):
         withdrawn.get(row.trial_index, others).append(row)
-    internals.replace_rows(experiment, others)
+    experiment.data = Data(others)
     for index, rows in withdrawn.items():
         notes.outdate_results(experiment.trials[index], rows)
     study.unsaved.trials.update(indices)

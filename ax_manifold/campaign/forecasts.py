@@ -104,10 +104,8 @@ class Models:
     def _table(self, x: Tensor, predict: Callable[[OutcomeModel, Tensor], Prediction]) -> Table:
         means, variances = np.full((2, len(x), len(self.history.metrics)), np.nan)
         for metric in self.by_metric:
-            column, prediction = (
-                self.history.metrics.index(metric),
-                self._by_source(metric, x, predict),
-            )
+            column = self.history.metrics.index(metric)
+            prediction = self._by_source(metric, x, predict)
             means[:, column], variances[:, column] = prediction.mean, prediction.half_width**2
         return means, variances
 

@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterable
 from typing import Any
 
-from ax.core import Experiment
+from ax.core import Data, Experiment
 from ax.core.base_trial import BaseTrial
 
 from ax_manifold.bridge import internals
@@ -59,4 +59,4 @@ def restore_small_outcomes(experiment: Experiment) -> None:
         if mean is not None and _is_rounding_of(row.mean, mean):
             row.mean, row.se = mean, math.nan if sem is None else sem
     if exact:
-        internals.replace_rows(experiment, rows)
+        experiment.data = Data(rows)

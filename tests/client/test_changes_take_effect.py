@@ -210,3 +210,9 @@ def test_a_baseline_without_a_dependent_parameter_is_stored_and_read(way, tmp_pa
     for each in (client, *loaded, client.load_from_json_file(path)):
         assert each._experiment.status_quo.parameters == baseline
         assert each.get_best_parameterization(False)[0] == baseline
+
+
+def test_the_centre_of_a_strategy_of_ax_does_not_override_fixed_values():
+    client = make_client([X, SPEED], method="fast")
+    trials = client.get_next_trials(3, {"x": 0.9})
+    assert [point["x"] for point in trials.values()] == [0.9] * 3
