@@ -87,9 +87,9 @@ def test_a_config_that_ax_misreads_is_refused_before_it_can_block_results():
     assert client.get_best_parameterization(False)[0] == {"x": 0.1}
 
 
-def test_cards_see_an_amendment_before_any_result():
-    client = make_client([X])
-    client.get_next_trials(2)
+def test_a_card_given_the_strategy_sees_an_amendment_since_its_last_fit():
+    client = on_a_line(initialization_budget=3)
+    client.predict([{"x": 0.5}])
     client.amend_trial(1, {"x": 0.777})
     campaign = campaign_of(client._experiment, client._generation_strategy)
     assert campaign.history.parameters(1) == {"x": 0.777}
