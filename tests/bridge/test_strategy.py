@@ -60,7 +60,8 @@ def test_stock_client_over_existing_columns_in_any_order(strategy):
 
 
 def test_infinite_outcomes_on_a_stock_client():
-    client, numbers = stock_client(COLUMNS, steps()), iter(range(99))
+    client = stock_client(COLUMNS, am.manifold_generation_strategy(SPACE))
+    numbers = iter(range(99))
     points = run(client, 24, lambda p: {2: -np.inf, 8: np.nan}.get(next(numbers), misalignment(p)))
     assert_valid([GRIP], SPACE.unflatten(points[-1]))
     assert min(map(misalignment, points)) < 0.05
