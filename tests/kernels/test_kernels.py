@@ -125,9 +125,8 @@ def test_extrinsic_kernel_is_gpytorchs_matern_on_projectors(generator):
     assert_close(kernel(x).to_dense(), reference((bases @ bases.mT).flatten(1)).to_dense())
 
 
-@pytest.mark.parametrize("nu", [1.5, 2.5, math.inf])
 @pytest.mark.parametrize("name", ["s2", "s4", "simplex", "rotation", "circle"])
-def test_matern_values_agree_with_geometric_kernels(name, nu, generator):
+def test_matern_values_agree_with_geometric_kernels(name, generator):
     from geometric_kernels import spaces
     from geometric_kernels.kernels import MaternGeometricKernel
 
@@ -143,13 +142,15 @@ def test_matern_values_agree_with_geometric_kernels(name, nu, generator):
         "circle": (Torus(1), spaces.Circle(), np.asarray),
     }[name]
     build = kernels.TorusMaternKernel if name == "circle" else kernels.ZonalMaternKernel
-    kernel, x = build(manifold, nu, levels=15), manifold.sample(8, generator)
-    kernel.lengthscale = 0.6
-    # That library measures rotations by their whole angle, and we by half of it.
-    settings = {"nu": np.array([nu]), "lengthscale": np.array([1.2 if name == "rotation" else 0.6])}
+    theirs, x = MaternGeometricKernel(space, num=15), manifold.sample(8, generator)
     a, b = convert(x[:4].numpy()), convert(x[4:].numpy())
-    expected = MaternGeometricKernel(space, num=15).K(settings, a, b)
-    np.testing.assert_allclose(kernel.forward(x[:4], x[4:]).detach(), expected, atol=1e-6)
+    # That library measures rotations by their whole angle, and we by half of it.
+    lengthscale = np.array([1.2 if name == "rotation" else 0.6])
+    for nu in (1.5, 2.5, math.inf):
+        kernel = build(manifold, nu, levels=15)
+        kernel.lengthscale = 0.6
+        expected = theirs.K({"nu": np.array([nu]), "lengthscale": lengthscale}, a, b)
+        np.testing.assert_allclose(kernel.forward(x[:4], x[4:]).detach(), expected, atol=1e-6)
 
 
 def test_torus_matern_equals_the_literal_sum_over_the_lattice(generator):
