@@ -71,6 +71,14 @@ def snapshot(client):
         return path.read_text()
 
 
+def reloaded(client, folder):
+    """A new client with the same experiment: from its database, or else through a snapshot."""
+    if (config := client._store.config) is not None:
+        return am.ManifoldClient.load_from_database(client._experiment.name, config)
+    client.save_to_json_file(folder / "a.json")
+    return am.ManifoldClient.load_from_json_file(folder / "a.json")
+
+
 def ask(client, **options):
     ((index, parameters),) = client.get_next_trials(max_trials=1, **options).items()
     return index, parameters

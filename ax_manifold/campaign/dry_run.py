@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -59,16 +61,9 @@ def check_acquisition(spec: AcquisitionSpec, objective: Objective | None, method
     if isinstance(spec.function, str):
         return
     shape = _simplest_for(spec.function) if objective is None else objective
-    try:
-        with manual_seed(0), warnings.catch_warnings(), torch.enable_grad():
-            warnings.simplefilter("ignore")
-            _rehearse(spec, shape, method)
-    except Exception as error:
-        raise ManifoldInputError(
-            f"acquisition={spec.function.__name__} cannot be used here ({type(error).__name__}: "
-            f"{error!s:.300}). Give any arguments that it lacks in acquisition_options, or choose "
-            "another."
-        ) from error
+    fix = "Give any arguments that it lacks in acquisition_options, or choose another."
+    with _dry_run(f"acquisition={spec.function.__name__} cannot be used here", fix):
+        _rehearse(spec, shape, method)
 
 
 def check_model(spec: SurrogateSpec | None, manifold: Product) -> None:
@@ -78,16 +73,21 @@ def check_model(spec: SurrogateSpec | None, manifold: Product) -> None:
     x = manifold.sample(8, torch.Generator().manual_seed(0))
     train_X = UnitFeatures(manifold)(x)
     train_Y = torch.linspace(-1.5, 1.5, len(x), dtype=torch.float64)[:, None]
+    fault = f"The surrogate_spec cannot be built on {train_X.shape[-1]} features"
     for config in model_configs(spec):
-        try:
-            with manual_seed(0), warnings.catch_warnings(), torch.enable_grad():
-                warnings.simplefilter("ignore")
-                try_model(config, train_X, train_Y)
-        except Exception as error:
-            raise ManifoldInputError(
-                f"The surrogate_spec cannot be built on {train_X.shape[-1]} features "
-                f"({type(error).__name__}: {error!s:.300}). Correct its ModelConfig."
-            ) from error
+        with _dry_run(fault, "Correct its ModelConfig."):
+            try_model(config, train_X, train_Y)
+
+
+@contextmanager
+def _dry_run(fault: str, fix: str) -> Iterator[None]:
+    """Run a block seeded, silent and with gradients, and refuse the input if it raises."""
+    try:
+        with manual_seed(0), warnings.catch_warnings(action="ignore"), torch.enable_grad():
+            yield
+    except Exception as error:
+        cause = f"{type(error).__name__}: {error!s:.300}"
+        raise ManifoldInputError(f"{fault} ({cause}). {fix}") from error
 
 
 def _simplest_for(kind: type) -> Objective:

@@ -14,7 +14,7 @@ from ax.core.trial_status import STATUSES_EXPECTING_DATA, TrialStatus
 from torch import Tensor
 
 from ax_manifold.acquisition.objective import Objective
-from ax_manifold.campaign.notes import Notes, step_of
+from ax_manifold.campaign.notes import Notes, outdated_settings, step_of
 from ax_manifold.campaign.points import points_of_trials
 from ax_manifold.errors import listed, warn
 from ax_manifold.expressions.goals import Goals
@@ -221,9 +221,11 @@ class History:
 
     def plans(self) -> dict[int, dict[str, Any]]:
         """The first settings of each row that has been amended since."""
-        noted = ((row, trial.notes) for row, trial in enumerate(self.trials) if trial.notes)
-        plans = {row: [*n.get("outdated_settings", ()), n.get("plan")][0] for row, n in noted}
-        return {row: plan for row, plan in plans.items() if plan and self.readable[row]}
+        return {
+            row: earlier[0]
+            for row, trial in enumerate(self.trials)
+            if (earlier := outdated_settings(trial.notes, {})) and self.readable[row]
+        }
 
     def points(self, rows: np.ndarray, x: Tensor | None = None) -> tuple[np.ndarray, np.ndarray]:
         """Group rows by settings: each group's first position in `rows`, and each row's group.

@@ -13,7 +13,7 @@ from typing import Any
 
 import pandas as pd
 
-from ax_manifold.errors import listed
+from ax_manifold.errors import listed, loosely
 
 WORD = re.compile(r"[^\W_]+")
 
@@ -54,7 +54,8 @@ def positions(
 ) -> list[int]:
     """Where each of `names`, or else each of `axes`, stands among a value's labels, the `keys`."""
     texts = [str(key) for key in keys]
-    spellings = (texts, names), (_loose(texts), _loose(names)), (_marks(keys), axes)
+    loose = [*map(loosely, texts)], [*map(loosely, names)]
+    spellings = (texts, names), loose, (_marks(keys), axes)
     for given, wanted in spellings:
         found = {text: at for at, text in enumerate(given)}
         if len(found) == len(keys) == len(wanted) and found.keys() == set(wanted):
@@ -63,10 +64,6 @@ def positions(
         f"{label} has the labels {listed(keys)}, which are not {listed(names)}. Use those, or "
         "give a plain array, which is read by position"
     )
-
-
-def _loose(texts: Sequence[str]) -> list[str]:
-    return [re.sub(r"[\s_]+", "_", text.strip().casefold()) for text in texts]
 
 
 def _marks(names: Sequence[Any]) -> list[str]:

@@ -39,9 +39,8 @@ def parse_snapshot(content: bytes) -> dict[str, Any]:
     _undo_formatting(snapshot)
     experiment = snapshot["experiment"]
     arm, parameters = experiment.get("status_quo"), experiment["search_space"]["parameters"]
-    if arm and len(arm["parameters"]) < len(
-        parameters
-    ):  # earlier releases left it for Ax to refuse
+    # Earlier releases stored a baseline without a dependent parameter where Ax refuses it.
+    if arm and len(arm["parameters"]) < len(parameters):
         experiment["properties"][keys.BASELINE] = {key: arm[key] for key in ("name", "parameters")}
         experiment["status_quo"] = None
     experiment["data_by_trial"] = results.merged(experiment["data_by_trial"])

@@ -1,5 +1,7 @@
 """What was really run, and results that are withdrawn."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,7 +10,7 @@ from ax.api.configs import DerivedParameterConfig, StorageConfig
 
 import ax_manifold as am
 from tests.client.test_files import refused
-from tests.helpers import make_client
+from tests.helpers import make_client, reloaded
 from tests.sheets.lab import (
     GUM,
     HEAT,
@@ -68,14 +70,7 @@ def stored(request, tmp_path):
     client.configure_experiment([MIX, HEAT], name="foams")
     client.configure_optimization("foam")
     client.configure_generation_strategy(method="random_search")
-
-    def reloaded(client):
-        if storage:
-            return am.ManifoldClient.load_from_database("foams", storage)
-        client.save_to_json_file(tmp_path / "ax.json")
-        return am.ManifoldClient.load_from_json_file(tmp_path / "ax.json")
-
-    return client, reloaded
+    return client, partial(reloaded, folder=tmp_path)
 
 
 def test_a_sheet_its_amendments_and_withdrawals_are_stored(stored, tmp_path):

@@ -10,7 +10,7 @@ from ax import ChoiceParameterConfig, Client, RangeParameterConfig
 from ax.api.configs import DerivedParameterConfig, StorageConfig
 
 import ax_manifold as am
-from tests.helpers import CONFIGS, RATE, SPEED, TOOL, ask, make_client, run, snapshot
+from tests.helpers import CONFIGS, RATE, SPEED, TOOL, ask, make_client, reloaded, run, snapshot
 
 HEAT = RangeParameterConfig("heat", (20, 90), "float")
 
@@ -32,13 +32,6 @@ def foam(p):
 @pytest.mark.parametrize("store", ["json", "sql"])
 def test_an_ingredient_and_a_parameter_join_with_nothing_lost(store, tmp_path):
     config = StorageConfig(url=f"sqlite:///{tmp_path}/a.db") if store == "sql" else None
-
-    def reloaded(client):
-        if store == "sql":
-            return am.ManifoldClient.load_from_database("foam", config)
-        client.save_to_json_file(tmp_path / "a.json")
-        return am.ManifoldClient.load_from_json_file(tmp_path / "a.json")
-
     first = am.ManifoldClient(config, random_seed=0)
     first.configure_experiment([OLD], ["wax <= 50"], name="foam")
     first.configure_optimization("foam - wax / 1000", ["foam >= baseline"])
@@ -46,10 +39,10 @@ def test_an_ingredient_and_a_parameter_join_with_nothing_lost(store, tmp_path):
     run(first, 9 if store == "json" else 5, foam)
     failed, running = first.get_next_trials(2)
     first.mark_trial_failed(failed)
-    before, client = first.summarize(), reloaded(first)
+    before, client = first.summarize(), reloaded(first, tmp_path)
 
     client.update_parameters([NEW, HEAT], earlier_values={"heat": 20})
-    twin, client = client, reloaded(client)
+    twin, client = client, reloaded(client, tmp_path)
     after = client.summarize()
     pd.testing.assert_frame_equal(after[before.columns], before, rtol=1e-9)
     assert (after["soap"] == 0).all() and (after["heat"] == 20).all()

@@ -11,7 +11,7 @@ from ax.exceptions.core import DataRequiredError, UnsupportedError
 from botorch.acquisition import qLogExpectedImprovement
 
 import ax_manifold as am
-from tests.helpers import CONFIGS, RATE, TOOL, ask, make_client, run
+from tests.helpers import CONFIGS, RATE, TOOL, ask, make_client, reloaded, run
 
 X = RangeParameterConfig("x", (0, 10), "float")
 MIX = am.SimplexParameterConfig("mix", 3, component_names=["water", "oil", "wax"], total=100)
@@ -98,13 +98,6 @@ def test_names_may_hold_spaces_and_be_reserved():
 @pytest.mark.parametrize("store", ["json", "sql"])
 def test_formulas_are_stored_whole_and_can_be_replaced(store, tmp_path):
     config = StorageConfig(url=f"sqlite:///{tmp_path}/a.db") if store == "sql" else None
-
-    def reloaded(client):
-        if store == "sql":
-            return am.ManifoldClient.load_from_database("a", config)
-        client.save_to_json_file(tmp_path / "a.json")
-        return am.ManifoldClient.load_from_json_file(tmp_path / "a.json")
-
     client = am.ManifoldClient(config, random_seed=0)
     client.configure_experiment([X], name="a")
     client.configure_optimization("v", ["w <= 3"])
@@ -112,7 +105,7 @@ def test_formulas_are_stored_whole_and_can_be_replaced(store, tmp_path):
     for texts in (("-abs(v - 37), -x", ["0 <= w <= 9"]), ("-abs(v - 37)", []), ("-w", ["v <= 90"])):
         client.configure_optimization(*texts)
         expected = client._experiment.optimization_config
-        client = reloaded(client)
+        client = reloaded(client, tmp_path)
         assert client._experiment.optimization_config.objective == expected.objective
         run(client, 1, measure)
     assert client.get_best_parameterization()[0]["x"] == pytest.approx(4, abs=0.4)

@@ -9,7 +9,7 @@ from ax.api.protocols.runner import IRunner
 from ax.core.trial_status import TrialStatus
 
 import ax_manifold as am
-from tests.helpers import ask, make_client, run
+from tests.helpers import ask, make_client, reloaded, run
 
 X, HEAT = (
     RangeParameterConfig("x", (0, 1), "float"),
@@ -24,11 +24,6 @@ def tell(client, parameters, results):
     index = client.attach_trial(parameters)
     client.complete_trial(index, results)
     return index
-
-
-def reloaded(client, folder):
-    client.save_to_json_file(folder / "a.json")
-    return am.ManifoldClient.load_from_json_file(folder / "a.json")
 
 
 def best(client):

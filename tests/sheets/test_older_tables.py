@@ -12,6 +12,7 @@ from ax.service.ax_client import AxClient, ObjectiveProperties
 import ax_manifold as am
 from ax_manifold.benchmark.soak_tables import table_episode
 from tests.client.test_files import refused
+from tests.helpers import reloaded
 from tests.sheets.lab import (
     HEAT,
     MIX,
@@ -42,11 +43,6 @@ def blank(request, tmp_path):
         return client, (sheet[["heat"]] if request.param == "plain" else sheet).assign
 
     return start
-
-
-def reloaded(client, tmp_path):
-    client.save_to_json_file(tmp_path / "campaign.json")
-    return am.ManifoldClient.load_from_json_file(tmp_path / "campaign.json")
 
 
 def year(*values):
